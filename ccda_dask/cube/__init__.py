@@ -1,0 +1,1 @@
+"""The cube of estimates: its schema, and its Zarr store."""

@@ -1,0 +1,196 @@
+"""All that a store knows besides its bootstrap fits. Its layout is a function of this."""
+
+import json
+import uuid
+from typing import Any, NamedTuple
+from urllib.parse import quote
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from ccda_dask.cube import schema
+from ccda_dask.cube.location import TEMPORARY, Location
+from ccda_dask.cube.lock import LOCK
+from ccda_dask.cube.schema import Variable
+from ccda_dask.errors import InputError, listing
+
+ROOT = "zarr.json"
+_CREATING = {"zarr_format": 3, "node_type": "group", "attributes": {"ccda_creating": True}}
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True, ser_json_inf_nan="strings")
+
+
+class Fingerprint(_Record):
+    """What makes a model the same model: its class, and digests of its settings and its code."""
+
+    type: str = ""
+    settings: dict[str, str] = {}
+    code: str = ""
+
+
+class Drawn(_Record):
+    """The form of an array that a pivot simulates."""
+
+    shape: tuple[int, ...]
+    dtype: str
+
+
+class ModelRecord(_Record):
+    """A model and its base fit. The fields from ``base_nll`` on are the variables of that name."""
+
+    name: str
+    fingerprint: Fingerprint = Fingerprint()
+    quantities: dict[str, float | list[float]]
+    parameters: dict[str, float] = {}
+    simulates: dict[str, Drawn] = {}
+    base_nll: float = float("nan")
+    base_max_gradient: float = float("nan")
+    base_min_eigenvalue: float = float("nan")
+    base_message: str = ""
+    n_parameters: int = 0
+    n_observations: int = 0
+    fitted_data: str = ""
+    p: float = float("nan")
+
+
+class Block(NamedTuple):
+    """The fits of every candidate to a run of one pivot's replicates: whole chunks."""
+
+    pivot: int
+    start: int
+    stop: int
+
+
+def node_name(name: str) -> str:
+    """Return a name of the user's as a name that Zarr and every file system accept."""
+    escaped = quote(name, safe=" ").replace(".", "%2E")
+    return escaped.replace("_", "%5F", 1) if escaped.startswith("__") else escaped
+
+
+class Manifest(_Record):
+    """The store's identity, extent and base fits. A store without a seed was imported."""
+
+    store_id: str = Field(default_factory=lambda: uuid.uuid4().hex)
+    seed: int | None
+    study: str = ""
+    data: dict[str, str] = {}
+    versions: dict[str, str]
+    models: list[ModelRecord]
+    replicates: int
+    years: list[int | float] = []
+    series: list[str] = []
+    candidate_chunk: int
+    replicate_chunk: int
+
+    @property
+    def names(self) -> list[str]:
+        """The models' names, in the store's order."""
+        return [model.name for model in self.models]
+
+    @property
+    def quantities(self) -> dict[str, bool]:
+        """Every quantity of any model, and whether it is a series."""
+        return {
+            name: isinstance(value, list)
+            for model in self.models
+            for name, value in model.quantities.items()
+        }
+
+    @property
+    def estimates(self) -> list[Variable]:
+        """The quantities that are kept for every fit."""
+        return [
+            schema.estimate(name, series=series)
+            for name, series in self.quantities.items()
+            if not series or name in self.series
+        ]
+
+    @property
+    def simulated(self) -> dict[str, tuple[Variable, tuple[int, ...]]]:
+        """The array that keeps each simulated part of the data, and one data set's shape."""
+        arrays = {}
+        for model in self.models:
+            for name, drawn in model.simulates.items():
+                dims = ("pivot", "replicate", *self.data_dims(name, drawn.shape))
+                path = f"simulated/{node_name(name)}"
+                arrays[name] = Variable(path, dims, drawn.dtype, f"simulated {name}"), drawn.shape
+        return arrays
+
+    def data_dims(self, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+        """Name the axes of an array of the data."""
+        yearly = bool(self.years) and shape[:1] == (len(self.years),)
+        return tuple(
+            "year" if yearly and axis == 0 else f"{node_name(name)}_axis_{axis}"
+            for axis in range(len(shape))
+        )
+
+    def blocks(self) -> list[Block]:
+        """List the blocks, low replicates first, so that a partial cube covers every pivot."""
+        return [
+            Block(pivot, start, min(start + self.replicate_chunk, self.replicates))
+            for start in range(0, self.replicates, self.replicate_chunk)
+            for pivot in range(len(self.models))
+        ]
+
+    def attrs(self) -> dict[str, Any]:
+        """Return the cube's attributes. None is nested, so that the cube can be saved as netCDF."""
+        fingerprints = {model.name: model.fingerprint.model_dump() for model in self.models}
+        return {
+            "ccda_format_version": schema.FORMAT_VERSION,
+            "store_id": self.store_id,
+            **({} if self.seed is None else {"seed": self.seed}),
+            "study": self.study,
+            "model_fingerprints": json.dumps(fingerprints),
+            "data_fingerprints": json.dumps(self.data),
+            "versions": json.dumps(self.versions),
+        }
+
+
+def replicate_chunk(replicates: int) -> int:
+    """Choose a chunk length that gives a large run some hundreds of blocks, not thousands."""
+    return 500 * min(max(replicates // 16_000, 1), 32)
+
+
+def mark_as_ours(location: Location) -> None:
+    """Claim an empty folder, so that a creation which is cut short can be finished."""
+    location.write({ROOT: json.dumps(_CREATING).encode()})
+
+
+def read_manifest(location: Location) -> Manifest | None:
+    """Return a store's manifest, or None where one may be created. Refuse anything else."""
+    with location.reaching():
+        content = location.read(ROOT)
+        others = [] if content else location.entries()
+    others = [name for name in others if name != LOCK and not name.endswith(TEMPORARY)]
+    if content is None and not others:
+        return None
+    try:
+        root = json.loads(content or "{}")
+        version = root.get("attributes", {}).get("ccda_format_version")
+    except (ValueError, AttributeError) as error:
+        raise InputError(
+            f"{location}/{ROOT} is damaged, and the store cannot be read without it. "
+            "Restore that file from a backup, or run the study into another store."
+        ) from error
+    if root == _CREATING:
+        return None
+    if version is None:
+        holds = f"it holds {listing(sorted(others)[:3])}" if others else "it is other Zarr data"
+        raise InputError(
+            f"{location} exists and is not a ccda store ({holds}), so it is left as it is. "
+            "Choose another store."
+        )
+    if version != schema.FORMAT_VERSION:
+        raise InputError(
+            f"{location} has store format version {version}, but this release of ccda-dask "
+            f"reads up to version {schema.FORMAT_VERSION}. Upgrade to a newer release."
+        )
+    try:
+        text = root["consolidated_metadata"]["metadata"]["log"]["attributes"]["manifest"]
+        return Manifest.model_validate_json(text)
+    except (KeyError, TypeError, ValidationError) as error:
+        raise InputError(
+            f"{location}/{ROOT} has lost its manifest, so another program has changed it. "
+            "Restore that file from a backup, or run the study into another store."
+        ) from error

@@ -1,0 +1,101 @@
+"""Opening a store as a lazy Dataset that never mistakes a lost chunk for a result."""
+
+import os
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from ccda_dask.cube import schema
+from ccda_dask.cube.location import Location
+from ccda_dask.cube.manifest import Block
+from ccda_dask.cube.schema import Variable
+from ccda_dask.cube.store import Array, Store
+from ccda_dask.errors import RunError
+from ccda_dask.status import Status
+
+
+def open_cube(
+    store: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
+) -> xr.Dataset:
+    """Open a store. Nothing but its base fits is read until a result is computed.
+
+    Parameters
+    ----------
+    store
+        A local path, or an fsspec URL such as ``s3://bucket/cod.zarr``.
+    storage_options
+        Options for fsspec. They travel to the workers that read the store.
+
+    Returns
+    -------
+    xarray.Dataset
+        The cube, on (pivot, candidate, replicate). Reading a damaged chunk raises `RunError`.
+    """
+    return lazy_cube(Store.open(Location(store, storage_options)))
+
+
+def _read(store: Store, variable: Variable, block_id: tuple[int, ...]) -> Array:
+    with store.location.reaching(RunError):
+        if not store.is_visible():
+            raise RunError(
+                f"This process cannot see the store {store.location.url}: it was moved or "
+                "replaced, or it is on a disk that this Dask worker does not share. Use shared "
+                "or object storage, or compute on the client: result.compute(scheduler='threads')."
+            )
+    length = store.manifest.replicate_chunk
+    start = block_id[2] * length
+    block = Block(block_id[0], start, min(start + length, store.manifest.replicates))
+    return store.read_block(variable, block)[None]
+
+
+def _read_values(store: Store, variable: Variable, status: Array, block_id: tuple[int, ...]) -> Array:
+    """Read values after their statuses, the reverse of a write, so a run may be in progress."""
+    values = _read(store, variable, block_id)
+    status = status.reshape(status.shape[:3])
+    store.check_estimates(variable.name, values[0], status[0])
+    values[status == Status.PENDING] = np.nan
+    return values
+
+
+def lazy_cube(store: Store) -> xr.Dataset:
+    """Return a store's cube, with one Dask chunk for each block."""
+    manifest = store.manifest
+    models = len(manifest.models)
+    chunks = da.core.normalize_chunks(
+        (1, models, manifest.replicate_chunk), (models, models, manifest.replicates)
+    )
+    # A new name for each opening keeps a cluster from answering with what it read before.
+    token = os.urandom(16).hex()
+    status = da.map_blocks(
+        partial(_read, store, schema.STATUS),
+        chunks=chunks,
+        meta=np.empty((0, 0, 0), np.int8),
+        name=f"read-status-{token}",
+    )
+    variables: dict[str, Any] = {}
+    for variable in (*manifest.estimates, *schema.DIAGNOSTICS):
+        series = "year" in variable.dims
+        values = da.map_blocks(
+            partial(_read_values, store, variable),
+            status[..., None] if series else status,
+            chunks=chunks + ((len(manifest.years),),) * series,
+            meta=np.empty((0,) * len(variable.dims)),
+            name=f"read-{variable.name}-{token}",
+        )
+        variables[variable.name] = variable.dims, values, variable.attrs
+    variables["status"] = schema.DIMS, status, schema.STATUS.attrs
+    base = [schema.base_estimate(name, series=series) for name, series in manifest.quantities.items()]
+    for variable in (*base, *schema.BASE):
+        values = store.read(variable.name)
+        values = values.astype(object) if variable.dtype == "str" else values
+        variables[variable.name] = variable.dims, values, variable.attrs
+
+    names = np.array(manifest.names, dtype=object)
+    coordinates = {"pivot": names, "candidate": names, "replicate": np.arange(manifest.replicates)}
+    if any(manifest.quantities.values()):
+        coordinates["year"] = np.array(manifest.years)
+    return xr.Dataset(variables, coordinates, manifest.attrs())

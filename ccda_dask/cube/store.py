@@ -1,0 +1,189 @@
+"""Reading and writing blocks of fits. Every chunk exists from the start, so a gap is damage."""
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+from zarr.storage import WrapperStore
+
+from ccda_dask.cube import schema
+from ccda_dask.cube.layout import WRITE_ALL, block_arrays
+from ccda_dask.cube.location import Location
+from ccda_dask.cube.lock import holder
+from ccda_dask.cube.manifest import ROOT, Block, Manifest, read_manifest
+from ccda_dask.cube.schema import Variable
+from ccda_dask.errors import InputError, RunError
+from ccda_dask.status import Status
+
+Array = NDArray[Any]
+Item = TypeVar("Item")
+
+_STORES_KEPT = 16
+_groups: dict[tuple[Any, ...], zarr.Group] = {}
+
+
+class DamageError(RunError):
+    """A chunk is missing, or fails its checksum."""
+
+
+class _MissingChunkError(Exception):
+    pass
+
+
+class _NoGaps(WrapperStore[Any]):
+    """Raises where Zarr would read a missing chunk as the fill value."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        content = await super().get(key, prototype, byte_range)
+        if content is None and key.rpartition("/")[2] not in (ROOT, ".zgroup", ".zattrs"):
+            raise _MissingChunkError(f"chunk {key} is missing")
+        return content
+
+
+@dataclass
+class Cells:
+    """Finished fits of one block, in any order, and the data sets that they were fitted to.
+
+    ``values`` maps a variable of the cube to one entry for each fit, and ``simulated`` maps an
+    array of the data to one entry for each replicate in ``drawn``.
+    """
+
+    candidate: Array
+    replicate: Array
+    values: dict[str, Array]
+    drawn: Array = field(default_factory=lambda: np.zeros(0, int))
+    simulated: dict[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, repr=False)
+class Store:
+    """A store as its manifest describes it. It can be pickled, and used in any process."""
+
+    location: Location
+    manifest: Manifest
+
+    @classmethod
+    def open(cls, location: Location) -> "Store":
+        """Open an existing store."""
+        manifest = read_manifest(location)
+        if manifest is None:
+            raise InputError(f"There is no store at {location}. Check the path, or run the study.")
+        return cls(location, manifest)
+
+    def __repr__(self) -> str:
+        return f"Store({self.location})"
+
+    def is_visible(self) -> bool:
+        """Say whether this process finds this very store at its location."""
+        return self.manifest.store_id.encode() in (self.location.read(ROOT) or b"")
+
+    def is_locked_by(self, token: str) -> bool:
+        """Say whether this process sees the store locked by the run that holds ``token``."""
+        return (holder(self.location) or {}).get("token") == token
+
+    def group(self) -> zarr.Group:
+        """Return the root group, opened once in each process for each extent of the store."""
+        manifest = self.manifest
+        key = (self.location.url, manifest.store_id, len(manifest.models), manifest.replicates)
+        group = _groups.get(key)
+        if group is None:
+            if len(_groups) >= _STORES_KEPT:
+                _groups.clear()
+            store = _NoGaps(self.location.zarr_store())
+            group = zarr.open_group(store, mode="r+", zarr_format=3, use_consolidated=True)
+            _groups[key] = group
+        return group
+
+    def read(self, name: str, region: Any = ...) -> Array:
+        """Read part of an array, or raise DamageError."""
+        with self.location.reaching(RunError):
+            array: Any = self.group()[name]
+            try:
+                return array[region]
+            except (_MissingChunkError, ValueError, RuntimeError) as error:
+                raise self.damage(name, str(error)) from error
+
+    def damage(self, name: str, cause: str) -> DamageError:
+        """Word the discovery of damage."""
+        remedy = "Import the table" if self.manifest.seed is None else "Run the study"
+        return DamageError(
+            f"{self.location} is damaged: in {name!r}, {cause}. {remedy} again to repair it."
+        )
+
+    def region(self, variable: Variable, block: Block) -> tuple[Any, ...]:
+        """Index a block's part of an array."""
+        candidates = (slice(len(self.manifest.models)),) * ("candidate" in variable.dims)
+        return (block.pivot, *candidates, slice(block.start, block.stop))
+
+    def read_block(self, variable: Variable, block: Block) -> Array:
+        """Read a block's part of an array, with axes (candidate, replicate, ...)."""
+        return self.read(variable.name, self.region(variable, block))
+
+    def check_estimates(self, name: str, values: Array, status: Array) -> None:
+        """Refuse a block whose statuses outlived their estimates, as after a power cut."""
+        reported = np.array([name in model.quantities for model in self.manifest.models])
+        if not np.isfinite(values[(status == Status.CONVERGED) & reported[:, None]]).all():
+            raise self.damage(name, "a converged fit has lost its estimate")
+
+    def each(self, function: Callable[[Item], Any], items: Iterable[Item]) -> list[Any]:
+        """Map a function that reads or writes, side by side where each request has to wait."""
+        if self.location.is_local:
+            return list(map(function, items))
+        with ThreadPoolExecutor(16) as pool:
+            return list(pool.map(function, items))
+
+    def _blank(self, block: Block) -> dict[Variable, Array]:
+        blanks = {}
+        for variable, shape, _ in block_arrays(self.manifest):
+            sizes = dict(zip(variable.dims, shape, strict=True))
+            sizes["replicate"] = block.stop - block.start
+            dtype = np.dtypes.StringDType() if variable.dtype == "str" else variable.dtype
+            blanks[variable] = np.full(list(sizes.values())[1:], variable.fill, dtype)
+        return blanks
+
+    def _write(self, block: Block, arrays: dict[Variable, Array]) -> None:
+        def write(variable: Variable) -> None:
+            array: Any = self.group()[variable.name]
+            target = zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, WRITE_ALL))
+            target[self.region(variable, block)] = arrays[variable]
+
+        with self.location.reaching(RunError):
+            self.each(write, arrays)
+
+    def update(self, block: Block, results: Sequence[Cells]) -> None:
+        """Add finished fits to a block. The caller must be that block's only writer."""
+        status = self.read_block(schema.STATUS, block)
+        arrays = self._blank(block)
+        del arrays[schema.STATUS]
+        if not any(schema.MESSAGE.name in cells.values for cells in results):
+            del arrays[schema.MESSAGE]
+        if status.any():
+            stored = self.each(lambda variable: self.read_block(variable, block), arrays)
+            arrays = dict(zip(arrays, stored, strict=True))
+        named = {variable.name: values for variable, values in arrays.items()} | {"status": status}
+        simulated = self.manifest.simulated
+        for cells in results:
+            for name, values in cells.values.items():
+                named[name][cells.candidate, cells.replicate - block.start] = values
+            for name, values in cells.simulated.items():
+                arrays[simulated[name][0]][cells.drawn - block.start] = values
+        self._write(block, arrays)
+        # A write is atomic for one chunk only, so the statuses go last and vouch for the rest.
+        self._write(block, {schema.STATUS: status})
+
+    def inspect(self, block: Block) -> Array:
+        """Read all of a block, and return its statuses, or raise DamageError."""
+        status = self.read_block(schema.STATUS, block)
+        estimates = self.manifest.estimates
+
+        def check(variable: Variable) -> None:
+            values = self.read_block(variable, block)
+            if variable in estimates:
+                self.check_estimates(variable.name, values, status)
+
+        self.each(check, (variable for variable, _, _ in block_arrays(self.manifest)))
+        return status

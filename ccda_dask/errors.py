@@ -1,0 +1,33 @@
+"""The errors and warnings that users are meant to read, and helpers to word them."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class CcdaError(Exception):
+    """A problem whose message names the cause and the remedy."""
+
+
+class InputError(CcdaError, ValueError):
+    """A file, option or model that cannot be used as given. The command exits with 2."""
+
+
+class RunError(CcdaError, RuntimeError):
+    """Valid input that gave no result. The command exits with 1."""
+
+
+class CcdaWarning(UserWarning):
+    """Something that a reader of the advice should know."""
+
+
+def listing(names: Iterable[object]) -> str:
+    """Quote names and join them with commas."""
+    return ", ".join(repr(str(name)) for name in names) or "none"
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """Return a sentence with the nearest known name, if one is near, and the full choice."""
+    choices = {str(choice).lower(): str(choice) for choice in known}
+    nearest = difflib.get_close_matches(str(name).lower(), choices, n=1)
+    guess = f"Did you mean {choices[nearest[0]]!r}? " if nearest else ""
+    return f"{guess}The choices are {listing(choices.values())}."

@@ -1,0 +1,157 @@
+"""What a model must provide, and what a fit returns."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ccda_dask.errors import InputError
+from ccda_dask.status import Status, verdict
+
+Array = NDArray[Any]
+Data = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One model fitted to one data set.
+
+    Attributes
+    ----------
+    quantities
+        The estimates by name: numbers, or series with one value for each year of the data.
+    parameters
+        Numbers, arrays or text by name: all that ``simulate`` and a refit need to know.
+    nll
+        The negative log-likelihood.
+    converged
+        False if the model knows that the fit failed. It is set to False, too, if an estimate is
+        not finite or a diagnostic breaks the convergence rule.
+    max_gradient, min_eigenvalue
+        The largest absolute gradient, and the smallest eigenvalue of the Hessian.
+    n_parameters
+        How many parameters were estimated; by default, all the numbers in ``parameters``.
+    n_observations
+        How many observations were fitted; by default, all that ``simulate`` redraws.
+    message
+        Anything that a user should be told about this fit.
+    status
+        Why the fit failed, or that it converged. It is worked out if left out.
+    """
+
+    quantities: Mapping[str, Any]
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    nll: float | None = None
+    converged: bool = True
+    max_gradient: float | None = None
+    min_eigenvalue: float | None = None
+    n_parameters: int | None = None
+    n_observations: int | None = None
+    message: str = ""
+    status: Status = Status.CONVERGED
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.quantities, Mapping):
+            raise InputError(
+                f"A Fit's quantities must map names to numbers, as in {{'ofl': 1.2}}, "
+                f"but are {self.quantities!r}."
+            )
+        status = Status(self.status)
+        if status is Status.CONVERGED:
+            values = [*self.quantities.values(), 0.0 if self.nll is None else self.nll]
+            finite = all(np.isfinite(np.asarray(value, dtype=float)).all() for value in values)
+            diagnostics = np.array([self.max_gradient, self.min_eigenvalue], dtype=float)
+            status = Status(int(verdict(finite, *diagnostics)))
+            if finite and not self.converged:
+                status = Status.NOT_CONVERGED
+        object.__setattr__(self, "parameters", self.parameters or {})
+        object.__setattr__(self, "status", status)
+        object.__setattr__(self, "converged", status is Status.CONVERGED)
+
+    @property
+    def reason(self) -> str:
+        """How the fit ended, in words."""
+        return f"{self.status.reason}. {self.message}".strip()
+
+
+class Model(Protocol):
+    """The contract of every model. A plain class with these three members is enough."""
+
+    @property
+    def name(self) -> str:
+        """The model's label in the cube."""
+
+    def fit(self, data: Data, start: Fit | None = None) -> Fit:
+        """Fit to ``data``. On a refit, ``start`` is this model's fit to the observed data."""
+
+    def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
+        """Return the observed arrays redrawn from ``fit``, using no randomness but ``rng``."""
+
+
+class Ensemble(list[Model]):
+    """A study's models, which carry its probabilities and its text into the store."""
+
+    def __init__(
+        self, models: Iterable[Model], p: Mapping[str, float] | None = None, study: str = ""
+    ) -> None:
+        super().__init__(models)
+        self.p = p
+        self.study = study
+
+
+def check_models(models: Iterable[Any]) -> list[Model]:
+    """Return the models as a list, or say which one breaks the contract."""
+    if not isinstance(models, Iterable) or isinstance(models, str | Mapping):
+        raise InputError(f"The models must be a list, such as study.models, but are {models!r}.")
+    checked = list(models)
+    if not checked:
+        raise InputError("There are no models. Give at least one.")
+    names = set()
+    for model in checked:
+        if isinstance(model, type):
+            raise InputError(f"{model.__name__} is a class. Pass an instance: {model.__name__}().")
+        name = getattr(model, "name", None)
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"The model {model!r} has no name. Give it a text attribute `name`.")
+        for method in ("fit", "simulate"):
+            if not callable(getattr(model, method, None)):
+                raise InputError(
+                    f"Model {name!r} has no method `{method}`. A model needs "
+                    "fit(data, start=None) and simulate(fit, data, rng)."
+                )
+        if name in names:
+            raise InputError(f"Duplicate model name {name!r}. Give each model a name of its own.")
+        names.add(name)
+    return checked
+
+
+def check_data(data: Any) -> dict[str, Array]:
+    """Return the data as arrays of numbers or text, or say which entry is neither."""
+    if not hasattr(data, "keys"):
+        raise InputError(f"The data must map names to arrays, as study.data does, not {data!r}.")
+    return {name: as_array(name, data[name]) for name in data.keys()}  # noqa: SIM118
+
+
+def as_array(name: Any, values: Any) -> Array:
+    """Return one entry of the data as an array of numbers or text."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        array = np.asarray(values, dtype=object)
+    if array.dtype.kind in "OT" and all(isinstance(item, str) for item in array.flat):
+        array = np.array(array.tolist(), dtype=str)
+    if not isinstance(name, str) or not name or array.dtype.kind not in "biufU":
+        raise InputError(
+            f"The data's entry {name!r} must have a name in text, and be a rectangular array of "
+            "numbers or of text. Use NaN for a missing number."
+        )
+    return array
+
+
+def is_batched(model: Any) -> bool:
+    """Say whether the batched optimiser fits a model, without importing JAX to find out."""
+    return getattr(model.fit, "__module__", None) == f"{__package__}.likelihood" and (
+        getattr(model.fit, "__self__", None) is model
+    )
