@@ -6,45 +6,73 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from ccda_dask.advice.harvest import advise as advise
+    from ccda_dask.advice.implied import implied_ra as implied_ra
+    from ccda_dask.advice.trust import replicates_needed as replicates_needed
+    from ccda_dask.analysis.mass import mass_function as mass_function
+    from ccda_dask.analysis.methods import average as average
     from ccda_dask.analysis.methods import decide as decide
+    from ccda_dask.analysis.tables import risk_tables as risk_tables
+    from ccda_dask.analysis.validation import cross_validate as cross_validate
     from ccda_dask.compute.runner import run as run
+    from ccda_dask.cube.importing import from_estimates as from_estimates
     from ccda_dask.cube.reading import open_cube as open_cube
     from ccda_dask.errors import CcdaError as CcdaError
     from ccda_dask.errors import CcdaWarning as CcdaWarning
     from ccda_dask.errors import InputError as InputError
     from ccda_dask.errors import RunError as RunError
+    from ccda_dask.experiments.precision import run_to_precision as run_to_precision
     from ccda_dask.fitting.terms import Normal as Normal
     from ccda_dask.models.beverton_holt import BevertonHolt as BevertonHolt
     from ccda_dask.models.contract import Fit as Fit
     from ccda_dask.models.contract import Model as Model
+    from ccda_dask.models.distributions import InverseGaussian as InverseGaussian
+    from ccda_dask.models.distributions import Lognormal as Lognormal
     from ccda_dask.models.likelihood import LikelihoodModel as LikelihoodModel
     from ccda_dask.models.parameters import Parameter as Parameter
     from ccda_dask.models.production import Fox as Fox
     from ccda_dask.models.production import PellaTomlinson as PellaTomlinson
     from ccda_dask.models.production import Schaefer as Schaefer
+    from ccda_dask.models.recruitment import BevertonHoltMsy as BevertonHoltMsy
+    from ccda_dask.models.recruitment import Ricker as Ricker
+    from ccda_dask.report.export import export_tables as export_tables
     from ccda_dask.status import Status as Status
     from ccda_dask.study.loading import load_study as load_study
 
 # Each name is imported on first use, so that analysing a store never loads JAX.
 _MODULES = {
     "BevertonHolt": "models.beverton_holt",
+    "BevertonHoltMsy": "models.recruitment",
     "CcdaError": "errors",
     "CcdaWarning": "errors",
     "Fit": "models.contract",
     "Fox": "models.production",
     "InputError": "errors",
+    "InverseGaussian": "models.distributions",
     "LikelihoodModel": "models.likelihood",
+    "Lognormal": "models.distributions",
     "Model": "models.contract",
     "Normal": "fitting.terms",
     "Parameter": "models.parameters",
     "PellaTomlinson": "models.production",
+    "Ricker": "models.recruitment",
     "RunError": "errors",
     "Schaefer": "models.production",
     "Status": "status",
+    "advise": "advice.harvest",
+    "average": "analysis.methods",
+    "cross_validate": "analysis.validation",
     "decide": "analysis.methods",
+    "export_tables": "report.export",
+    "from_estimates": "cube.importing",
+    "implied_ra": "advice.implied",
     "load_study": "study.loading",
+    "mass_function": "analysis.mass",
     "open_cube": "cube.reading",
+    "replicates_needed": "advice.trust",
+    "risk_tables": "analysis.tables",
     "run": "compute.runner",
+    "run_to_precision": "experiments.precision",
 }
 __all__ = list(_MODULES)
 

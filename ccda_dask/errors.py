@@ -1,7 +1,9 @@
 """The errors and warnings that users are meant to read, and helpers to word them."""
 
 import difflib
+import numbers
 from collections.abc import Iterable
+from typing import Any
 
 
 class CcdaError(Exception):
@@ -31,3 +33,12 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     nearest = difflib.get_close_matches(str(name).lower(), choices, n=1)
     guess = f"Did you mean {choices[nearest[0]]!r}? " if nearest else ""
     return f"{guess}The choices are {listing(choices.values())}."
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Return an option as an int, or say what it must be."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise InputError(f"{name} must be a whole number of {least} or more, but is {value!r}.")
+    if value >= 2**63:
+        raise InputError(f"{name} must be below 2**63, but is {value}.")
+    return int(value)

@@ -92,3 +92,14 @@ def locked(location: Location) -> Iterator[str]:
                 if location.is_local and not location.entries():
                     with suppress(OSError):
                         Path(location.url).rmdir()
+
+
+def clear(location: Location) -> dict[str, Any] | None:
+    """Remove the lock, whoever holds it, and return what it said."""
+    with location.reaching():
+        writer = holder(location)
+        if writer is None and not location.entries():
+            raise InputError(f"There is no store at {location}. Check the path.")
+        if writer is not None:
+            location.remove(LOCK)
+    return writer

@@ -52,7 +52,9 @@ def _read(store: Store, variable: Variable, block_id: tuple[int, ...]) -> Array:
     return store.read_block(variable, block)[None]
 
 
-def _read_values(store: Store, variable: Variable, status: Array, block_id: tuple[int, ...]) -> Array:
+def _read_values(
+    store: Store, variable: Variable, status: Array, block_id: tuple[int, ...]
+) -> Array:
     """Read values after their statuses, the reverse of a write, so a run may be in progress."""
     values = _read(store, variable, block_id)
     status = status.reshape(status.shape[:3])
@@ -88,7 +90,9 @@ def lazy_cube(store: Store) -> xr.Dataset:
         )
         variables[variable.name] = variable.dims, values, variable.attrs
     variables["status"] = schema.DIMS, status, schema.STATUS.attrs
-    base = [schema.base_estimate(name, series=series) for name, series in manifest.quantities.items()]
+    base = [
+        schema.base_estimate(name, series=series) for name, series in manifest.quantities.items()
+    ]
     for variable in (*base, *schema.BASE):
         values = store.read(variable.name)
         values = values.astype(object) if variable.dtype == "str" else values

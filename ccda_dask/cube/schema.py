@@ -61,7 +61,9 @@ BASE = (
     Variable("n_parameters", ("pivot",), "int64", "parameters estimated; 0 if not known"),
     Variable("n_observations", ("pivot",), "int64", "observations fitted; 0 if not known"),
     Variable("fitted_data", ("pivot",), "str", "fingerprint of the observations fitted"),
-    Variable("p", ("pivot",), "float64", "the study's probability of the model; NaN if it has none"),
+    Variable(
+        "p", ("pivot",), "float64", "the study's probability of the model; NaN if it has none"
+    ),
 )
 GROUPS = ("observed", "simulated", "parameters", "log")
 RESERVED = {

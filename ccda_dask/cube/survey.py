@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ccda_dask.cube import schema
+from ccda_dask.cube import lock, schema
 from ccda_dask.cube.layout import block_arrays
 from ccda_dask.cube.manifest import Block
 from ccda_dask.cube.store import DamageError, Store
@@ -23,6 +23,8 @@ class Survey:
         The number of fits with each status, with axes (pivot, candidate, status).
     usable
         For each pivot, the replicates in which every candidate converged.
+    statuses
+        Those of each block that has been written to, by its pivot and first replicate.
     examples
         One message of a failed fit, by (pivot, candidate, status).
     problems
@@ -31,6 +33,7 @@ class Survey:
 
     counts: NDArray[Any]
     usable: NDArray[Any]
+    statuses: dict[tuple[int, int], NDArray[Any]] = field(default_factory=dict)
     examples: dict[tuple[int, int, int], str] = field(default_factory=dict)
     damaged: list[Block] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
@@ -55,6 +58,8 @@ def survey(store: Store) -> Survey:
             found.damaged.append(block)
             found.problems.append(str(error))
             status = np.zeros((models, block.stop - block.start), np.int8)
+        if status.any():
+            found.statuses[block.pivot, block.start] = status
         found.counts[block.pivot] += [np.bincount(row, minlength=len(Status)) for row in status]
         found.usable[block.pivot] += (status == Status.CONVERGED).all(axis=0).sum()
         if (status > Status.CONVERGED).any():
@@ -63,3 +68,35 @@ def survey(store: Store) -> Survey:
                 key = block.pivot, int(candidate), int(status[candidate, at])
                 found.examples.setdefault(key, str(messages[candidate, at]))
     return found
+
+
+def summary(store: Store) -> dict[str, Any]:
+    """Return a store's state in plain values: progress, failures, damage and any writer."""
+    found, names = survey(store), store.manifest.names
+    with store.location.reaching():
+        writer = lock.holder(store.location)
+    totals = found.counts.sum(axis=(0, 1))
+    return {
+        "store": store.location.label,
+        "models": names,
+        "replicates": store.manifest.replicates,
+        "seed": store.manifest.seed,
+        "fits": int(totals.sum()),
+        "pending": int(totals[Status.PENDING]),
+        "converged": int(totals[Status.CONVERGED]),
+        "failed": int(totals[Status.CONVERGED + 1 :].sum()),
+        "usable": found.usable.tolist(),
+        "failures": [
+            {
+                "pivot": names[pivot],
+                "candidate": names[candidate],
+                "reason": Status(status).label,
+                "count": int(found.counts[pivot, candidate, status]),
+                "example": found.examples.get((pivot, candidate, status), ""),
+            }
+            for pivot, candidate, status in np.argwhere(found.counts).tolist()
+            if status > Status.CONVERGED
+        ],
+        "damage": found.problems,
+        "writer": None if writer is None or lock.is_dead(writer) else lock.describe(writer),
+    }

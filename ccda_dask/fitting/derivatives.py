@@ -5,7 +5,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +13,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccda_dask.fitting.compiler import compiled
-from ccda_dask.fitting.terms import Normal
+from ccda_dask.fitting.terms import Normal, as_terms
 
 Array = NDArray[Any]
 LaneFunction = Callable[[Any, Mapping[str, Any]], Any]
+Transform = Callable[[Any], Any]
+
+
+class Problem(NamedTuple):
+    """What to compile.
+
+    ``likelihood`` and ``quantities`` take one lane's parameters and data. ``transform`` maps the
+    optimiser's points to those parameters, for all lanes at once.
+    """
+
+    likelihood: LaneFunction
+    quantities: LaneFunction
+    transform: Transform
+
 
 _PROGRAMS_KEPT = 64
 _programs: OrderedDict[str, "Program"] = OrderedDict()
 _lock = threading.RLock()
-
-
-def _terms(likelihood: Any) -> list[Any]:
-    several = isinstance(likelihood, list | tuple) and not isinstance(likelihood, Normal)
-    return list(likelihood) if several else [likelihood]
 
 
 def _seen(term: Normal) -> jax.Array:
@@ -50,7 +59,7 @@ def _standardised(term: Normal) -> tuple[jax.Array, jax.Array, jax.Array, jax.Ar
 def total(likelihood: Any) -> jax.Array:
     """Add up a negative log-likelihood: an array, a `Normal`, or a list of those."""
     value = jnp.zeros(())
-    for term in _terms(likelihood):
+    for term in as_terms(likelihood):
         if isinstance(term, Normal):
             residual, precision, log_sd, count = _standardised(term)
             value += jnp.sum((residual * precision) ** 2) / 2
@@ -60,11 +69,13 @@ def total(likelihood: Any) -> jax.Array:
     return value
 
 
-def _across_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.vmap(function, in_axes=-1, out_axes=-1)
+def _across_lanes(function: LaneFunction, transform: Transform) -> LaneFunction:
+    """Make a function of one lane's natural parameters into one of every lane's points."""
+    mapped = jax.vmap(function, in_axes=-1, out_axes=-1)
+    return lambda points, data: mapped(transform(points), data)
 
 
-def _differentiated(function: LaneFunction, points: Any, data: Mapping[str, Any]) -> Any:
+def _differentiated(function: Callable[[Any], Any], points: Any) -> Any:
     """Return a function's values and its derivatives, with axes (..., parameter, lane).
 
     Mapping over parameters outside the map over lanes keeps the lanes innermost, which runs
@@ -72,20 +83,24 @@ def _differentiated(function: LaneFunction, points: Any, data: Mapping[str, Any]
     """
 
     def along(direction: jax.Array) -> Any:
-        tangent = jnp.broadcast_to(direction[:, None], points.shape)
-        return jax.jvp(lambda at: _across_lanes(function)(at, data), (points,), (tangent,))
+        return jax.jvp(function, (points,), (jnp.broadcast_to(direction[:, None], points.shape),))
 
     return jax.vmap(along, out_axes=(None, -2))(jnp.eye(len(points)))
 
 
-def _exact(likelihood: LaneFunction, points: Any, data: Mapping[str, Any]) -> Any:
+def _exact(likelihood: LaneFunction, transform: Transform, points: Any, data: Any) -> Any:
     """Return the value, the gradient and the Hessian."""
-    slope = jax.value_and_grad(lambda point, lane: total(likelihood(point, lane)))
-    (value, gradient), (_, hessian) = _differentiated(slope, points, data)
+    values = _across_lanes(lambda point, lane: total(likelihood(point, lane)), transform)
+
+    def slope(at: Any) -> Any:
+        value, pull_back = jax.vjp(lambda each: values(each, data), at)
+        return value, pull_back(jnp.ones_like(value))[0]
+
+    (value, gradient), (_, hessian) = _differentiated(slope, points)
     return value, gradient, hessian
 
 
-def _scoring(likelihood: LaneFunction, points: Any, data: Mapping[str, Any]) -> Any:
+def _scoring(likelihood: LaneFunction, transform: Transform, points: Any, data: Any) -> Any:
     """Return the value, the gradient and the Fisher information, from first derivatives.
 
     Each mean and each sd gives one row, whose derivative is scaled to unit information. The
@@ -93,7 +108,7 @@ def _scoring(likelihood: LaneFunction, points: Any, data: Mapping[str, Any]) -> 
     """
 
     def rows(point: Any, lane: Mapping[str, Any]) -> Any:
-        terms = _terms(likelihood(point, lane))
+        terms = as_terms(likelihood(point, lane))
         parts, scores = [], []
         for term in terms:
             residual, precision, log_sd, count = _standardised(term)
@@ -103,7 +118,8 @@ def _scoring(likelihood: LaneFunction, points: Any, data: Mapping[str, Any]) -> 
             scores += [standard, (count - _sum_to_shape(standard**2, count.shape)) / root]
         return total(terms), jnp.concatenate(parts, axis=None), jnp.concatenate(scores, axis=None)
 
-    (value, _, scores), (_, jacobian, _) = _differentiated(rows, points, data)
+    mapped = _across_lanes(rows, transform)
+    (value, _, scores), (_, jacobian, _) = _differentiated(lambda at: mapped(at, data), points)
     bordered = jnp.concatenate([jacobian, scores[:, None]], axis=1)
     product, _ = jax.lax.scan(
         lambda partial_sum, row: (partial_sum + row[:, None] * row, None),
@@ -120,22 +136,25 @@ class Program:
     Each method takes points of shape (parameters, width) and the lanes' data.
     """
 
-    def __init__(self, likelihood: LaneFunction, quantities: LaneFunction, *lane: Any) -> None:
+    def __init__(self, problem: Problem, *lane: Any) -> None:
+        likelihood, quantities, transform = problem
         # About 8,000 Hessian entries a batch keep the working arrays in the processor's cache.
         self.width = int(2 ** np.clip(np.floor(np.log2(8192 / lane[0].size ** 2)), 0, 7))
-        terms = _terms(jax.eval_shape(likelihood, *lane))
+        terms = as_terms(jax.eval_shape(likelihood, *lane))
         self.can_score = all(isinstance(term, Normal) for term in terms)
         self._functions = {
-            "scoring": partial(_scoring, likelihood),
-            "exact": partial(_exact, likelihood),
-            "quantities": _across_lanes(quantities),
+            "scoring": partial(_scoring, likelihood, transform),
+            "exact": partial(_exact, likelihood, transform),
+            "quantities": _across_lanes(quantities, transform),
         }
         self._executables: dict[str, Any] = {}
 
     def _call(self, name: str, points: Array, data: Mapping[str, Array]) -> Any:
         with _lock:
             if name not in self._executables:
-                self._executables[name] = compiled(self._functions[name], points, data)
+                function = self._functions[name]
+                hot = name == ("scoring" if self.can_score else "exact")
+                self._executables[name] = compiled(function, points, data, hot=hot)
         return self._executables[name](points, data)
 
     def scoring(self, points: Array, data: Mapping[str, Array]) -> Any:
@@ -161,26 +180,27 @@ class Program:
         }
 
 
-def program_for(
-    likelihood: LaneFunction, quantities: LaneFunction, size: int, data: Mapping[str, Array]
-) -> Program:
-    """Return the program of two functions of ``size`` parameters and one lane's ``data``.
+def program_for(problem: Problem, size: int, data: Mapping[str, Array]) -> Program:
+    """Return the program of a problem with ``size`` parameters and one lane's ``data``.
 
-    Functions that trace to the same operations and constants share one program. So a family of
+    Problems that trace to the same operations and constants share one program. So a family of
     models that differ only in which parameters are fixed compiles once in each process.
     """
 
     def both(point: jax.Array, lane: Mapping[str, Any]) -> Any:
-        return likelihood(point, lane), quantities(point, lane)
+        natural = problem.transform(point[:, None])[:, 0]
+        return problem.likelihood(natural, lane), problem.quantities(natural, lane)
 
     with _lock, jax.enable_x64(True):
         lane = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (np.zeros(size), dict(data))
         )
         lowered = jax.jit(both, keep_unused=True).lower(*lane)
-        key = hashlib.sha256(f"{lowered.in_tree}{lowered.out_tree}{lowered.as_text()}".encode()).hexdigest()
+        key = hashlib.sha256(
+            f"{lowered.in_tree}{lowered.out_tree}{lowered.as_text()}".encode()
+        ).hexdigest()
         if key not in _programs:
-            _programs[key] = Program(likelihood, quantities, *lane)
+            _programs[key] = Program(problem, *lane)
             if len(_programs) > _PROGRAMS_KEPT:
                 _programs.popitem(last=False)
         return _programs[key]

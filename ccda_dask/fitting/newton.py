@@ -65,7 +65,9 @@ def solve(matrix: Any, vector: Any) -> tuple[Any, Any]:
         return jnp.where(rows == row, unit, reduced), positive & (pivot > 0)
 
     system = jnp.concatenate([matrix, vector[:, None]], axis=1)
-    system, positive = jax.lax.fori_loop(0, size, eliminate, (system, jnp.ones_like(vector[0], bool)))
+    system, positive = jax.lax.fori_loop(
+        0, size, eliminate, (system, jnp.ones_like(vector[0], bool))
+    )
     return system[:, size], positive
 
 
@@ -110,7 +112,9 @@ def _moved(state: State, trial: Point, fresh: Any, exact: Any) -> State:
     )
 
 
-def iterate(state: State, trial: Point, free: Any, fresh: Any, exact: Any) -> tuple[State, Any, Any]:
+def iterate(
+    state: State, trial: Point, free: Any, fresh: Any, exact: Any
+) -> tuple[State, Any, Any]:
     """Take in the evaluated ``trial``; return the new state, the next trial, and who is at rest.
 
     Parameters

@@ -36,7 +36,7 @@ class Solution:
 
     position: Array
     hessian: Array
-    nll: Array
+    objective: Array
     max_gradient: Array
     min_eigenvalue: Array
     status: Array

@@ -14,3 +14,9 @@ class Normal(NamedTuple):
     observed: Any
     mean: Any
     sd: Any
+
+
+def as_terms(likelihood: Any) -> list[Any]:
+    """Return an array, a `Normal` or a list of those as a list."""
+    several = isinstance(likelihood, list | tuple) and not isinstance(likelihood, Normal)
+    return list(likelihood) if several else [likelihood]

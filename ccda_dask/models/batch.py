@@ -37,7 +37,8 @@ def refit_in_batches(
     bound = {number: bind(model, data, redrawn) for number, (model, _) in models.items()}
     for program, traced in {each.program: each.traced for each in bound.values()}.items():
         members = sorted(number for number, each in bound.items() if each.program is program)
-        starts = np.stack([bound[n].layout.pack(models[n][1].parameters) for n in members], -1)
+        restarts = {n: models[n][0].restart(models[n][1]) for n in members}
+        starts = np.stack([bound[n].layout.pack(restarts[n]) for n in members], -1)
         free = np.stack([bound[n].layout.free for n in members], -1)
         wanted = np.flatnonzero(np.isin(candidate, members))
         size = _REFILLS * program.width
@@ -51,7 +52,8 @@ def refit_in_batches(
             began = time.perf_counter()
             end = minimise(program, starts[:, member], free[:, member], lanes, REFIT)
             values = {name: np.moveaxis(each, -1, 0) for name, each in end.quantities.items()}
-            for name in ("status", "nll", "max_gradient", "min_eigenvalue"):
+            values["nll"] = end.objective - bound[members[0]].layout.penalty(end.position)
+            for name in ("status", "max_gradient", "min_eigenvalue"):
                 values[name] = getattr(end, name)
             yield Batch(positions, values, time.perf_counter() - began)
 

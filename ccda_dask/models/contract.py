@@ -1,5 +1,6 @@
 """What a model must provide, and what a fit returns."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -14,6 +15,12 @@ Array = NDArray[Any]
 Data = Mapping[str, Any]
 
 
+def _is_finite(value: Any) -> bool:
+    if isinstance(value, float):
+        return math.isfinite(value)
+    return bool(np.isfinite(np.asarray(value, dtype=float)).all())
+
+
 @dataclass(frozen=True)
 class Fit:
     """One model fitted to one data set.
@@ -25,7 +32,7 @@ class Fit:
     parameters
         Numbers, arrays or text by name: all that ``simulate`` and a refit need to know.
     nll
-        The negative log-likelihood.
+        The negative log-likelihood of the data, without any prior.
     converged
         False if the model knows that the fit failed. It is set to False, too, if an estimate is
         not finite or a diagnostic breaks the convergence rule.
@@ -61,11 +68,13 @@ class Fit:
         status = Status(self.status)
         if status is Status.CONVERGED:
             values = [*self.quantities.values(), 0.0 if self.nll is None else self.nll]
-            finite = all(np.isfinite(np.asarray(value, dtype=float)).all() for value in values)
-            diagnostics = np.array([self.max_gradient, self.min_eigenvalue], dtype=float)
-            status = Status(int(verdict(finite, *diagnostics)))
-            if finite and not self.converged:
+            if not all(map(_is_finite, values)):
+                status = Status.NOT_FINITE
+            elif not self.converged:
                 status = Status.NOT_CONVERGED
+            elif self.max_gradient is not None or self.min_eigenvalue is not None:
+                diagnostics = np.array([self.max_gradient, self.min_eigenvalue], dtype=float)
+                status = Status(int(verdict(True, *diagnostics)))
         object.__setattr__(self, "parameters", self.parameters or {})
         object.__setattr__(self, "status", status)
         object.__setattr__(self, "converged", status is Status.CONVERGED)

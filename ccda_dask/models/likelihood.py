@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ccda_dask.fitting.derivatives import Program, program_for
+from ccda_dask.fitting.derivatives import Problem, Program, program_for
 from ccda_dask.fitting.optimiser import FIRST_FIT, REFIT, Solution, minimise
-from ccda_dask.models.contract import Array, Data, Fit
+from ccda_dask.fitting.terms import as_terms
+from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.parameters import Layout, Parameter
 from ccda_dask.status import Status
 
@@ -68,22 +69,30 @@ class LikelihoodModel(ABC):
         """
         layout = Layout(self.name, self.parameters(data))
         shifts = np.random.default_rng(0).normal(size=(_RANDOM_STARTS, layout.free.size))
-        return [_natural(layout, layout.pack({}) + shift) for shift in shifts]
+        return [layout.unpack(layout.pack({}) + shift) for shift in shifts]
+
+    def restart(self, fit: Fit) -> Mapping[str, Any]:
+        """Return the values from which a refit starts, given the fit to the observed data."""
+        return fit.parameters
 
     def fit(self, data: Data, start: Fit | None = None) -> Fit:
         """Fit to ``data``: from ``start`` if given, else from several starts, keeping the best."""
         data = {name: np.asarray(values) for name, values in data.items()}
         bound = bind(self, data, ())
-        starts = [{}, *self.starts(data)] if start is None else [start.parameters]
+        starts = [{}, *self.starts(data)] if start is None else [self.restart(start)]
         points = np.stack([bound.layout.pack(values) for values in starts], axis=-1)
         free = np.broadcast_to(bound.layout.free[:, None], points.shape)
-        lanes = {name: np.stack([data[name]] * len(starts), -1, dtype=float) for name in bound.traced}
+        lanes = {
+            name: np.stack([data[name]] * len(starts), -1, dtype=float) for name in bound.traced
+        }
         solution = minimise(bound.program, points, free, lanes, REFIT if start else FIRST_FIT)
         lane, message = _choose(solution, bound.layout)
         return Fit(
-            quantities={name: values[..., lane][()] for name, values in solution.quantities.items()},
-            parameters=_natural(bound.layout, solution.position[:, lane]),
-            nll=float(solution.nll[lane]),
+            quantities={
+                name: values[..., lane][()] for name, values in solution.quantities.items()
+            },
+            parameters=bound.layout.unpack(solution.position[:, lane]),
+            nll=float((solution.objective - bound.layout.penalty(solution.position))[lane]),
             max_gradient=float(solution.max_gradient[lane]),
             min_eigenvalue=float(solution.min_eigenvalue[lane]),
             n_parameters=int(bound.layout.free.sum()),
@@ -92,13 +101,9 @@ class LikelihoodModel(ABC):
         )
 
 
-def _natural(layout: Layout, vector: Array) -> dict[str, Any]:
-    return {name: np.asarray(value)[()] for name, value in layout.unpack(vector).items()}
-
-
 def _choose(solution: Solution, layout: Layout) -> tuple[int, str]:
     """Pick the lane that stands for the fit, and say what a user should know about it."""
-    nll = np.where(solution.status == Status.NOT_FINITE, np.inf, solution.nll)
+    nll = np.where(solution.status == Status.NOT_FINITE, np.inf, solution.objective)
     if np.isinf(nll).all():
         return 0, "Every start gave impossible values. Check the data and the starting values."
     lowest = int(nll.argmin())
@@ -111,18 +116,19 @@ def _choose(solution: Solution, layout: Layout) -> tuple[int, str]:
     if gap < _SIGNIFICANT:
         return best, (
             f"This is the best interior optimum, but the negative log-likelihood is lower by "
-            f"{gap:.2g} where {weakest}. The data say little about that parameter."
+            f"{gap:.2g} where {weakest}. The data say little about that: consider a prior."
         )
-    return lowest, f"The data do not determine the model: {weakest}."
+    return lowest, (
+        f"The data do not determine the model: {weakest}. Give such a parameter a prior, as in "
+        "priors = { r = { median = 0.3, log_sd = 0.5 } }, or a fixed value."
+    )
 
 
 def _weakest(solution: Solution, layout: Layout, lane: int) -> str:
     """Name the parameter that leads the flattest direction of the likelihood, and its value."""
     free = np.flatnonzero(layout.free)
     direction = np.abs(np.linalg.eigh(solution.hessian[..., lane][np.ix_(free, free)])[1][:, 0])
-    values = np.concatenate(
-        [np.ravel(value) for value in _natural(layout, solution.position[:, lane]).values()]
-    )
+    values = layout.natural(solution.position)[:, lane]
     leading = free[direction > 0.7 * direction.max()][:3]
     return " and ".join(f"{layout.labels[at]} runs off to {values[at]:.3g}" for at in leading)
 
@@ -148,19 +154,21 @@ def bind(model: LikelihoodModel, data: Data, redrawn: Sequence[str]) -> Bound:
     lane = {name: np.asarray(data[name], dtype=float) for name in traced}
 
     def likelihood(point: jax.Array, arrays: Data) -> Any:
-        return model.nll(layout.unpack(point), {**constants, **arrays})
+        terms = as_terms(model.nll(layout.split(point), {**constants, **arrays}))
+        return terms + layout.prior_terms(point)
 
     def quantities(point: jax.Array, arrays: Data) -> Any:
-        values = model.quantities(layout.unpack(point), {**constants, **arrays})
+        values = model.quantities(layout.split(point), {**constants, **arrays})
         return {name: jnp.asarray(value, dtype=float) for name, value in values.items()}
 
     # Tracing costs as much as a thousand fits, so it is skipped for a model already seen.
     shapes = {name: values.shape for name, values in lane.items()}
-    state = cloudpickle.dumps((model, constants, shapes, layout.transforms))
+    state = cloudpickle.dumps((model, constants, shapes, layout.structure))
     key = type(model), hashlib.sha256(state).digest()
     program = _bound.get(key)
     if program is None:
         if len(_bound) >= _BOUND_KEPT:
             _bound.clear()
-        program = _bound[key] = program_for(likelihood, quantities, layout.free.size, lane)
+        problem = Problem(likelihood, quantities, layout.natural)
+        program = _bound[key] = program_for(problem, layout.free.size, lane)
     return Bound(layout, program, traced)

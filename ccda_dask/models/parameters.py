@@ -2,13 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ccda_dask.errors import InputError, suggestion
+from ccda_dask.fitting.terms import Normal
 from ccda_dask.models.contract import Array
+
+
+class Prior(NamedTuple):
+    """A lognormal prior. It acts on the logarithm of the parameter, so its mode is ``median``."""
+
+    median: float
+    log_sd: float
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,8 @@ class Parameter:
         For a parameter without bounds, the size of a change that matters.
     fixed
         True, or an array that is True, where the value stays at ``start``.
+    prior
+        ``(median, log_sd)`` of a lognormal prior, for a parameter that is positive.
     """
 
     start: ArrayLike
@@ -34,17 +44,20 @@ class Parameter:
     upper: float | None = None
     scale: ArrayLike = 1.0
     fixed: ArrayLike = False
+    prior: tuple[float, float] | None = None
 
-    def natural(self, unbounded: Any) -> Any:
-        """Map a NumPy or JAX array from the optimiser's scale."""
-        exp = unbounded.__array_namespace__().exp
+    def coefficients(self) -> Array:
+        """Return (a, b, c, d) of the map ``a + (b u + c exp u) / (1 + d exp u)`` from ``u``."""
+        terms: tuple[Any, ...]
         if self.lower is not None and self.upper is not None:
-            return self.lower + (self.upper - self.lower) / (1 + exp(-unbounded))
-        if self.lower is not None:
-            return self.lower + exp(unbounded)
-        if self.upper is not None:
-            return self.upper - exp(unbounded)
-        return unbounded * np.asarray(self.scale)
+            terms = self.lower, 0, self.upper - self.lower, 1
+        elif self.lower is not None:
+            terms = self.lower, 0, 1, 0
+        elif self.upper is not None:
+            terms = self.upper, 0, -1, 0
+        else:
+            terms = 0, self.scale, 0, 0
+        return np.array([np.broadcast_to(t, np.shape(self.start)).ravel() for t in terms], float)
 
     def unbounded(self, natural: ArrayLike) -> Array:
         """Map to the optimiser's scale. A value outside the bounds gives NaN or infinity."""
@@ -77,21 +90,25 @@ class Layout:
                     f"Model {model!r} starts {name!r} at {parameter.start}. Give a finite value "
                     f"strictly between its bounds, {parameter.lower} and {parameter.upper}."
                 )
+            if parameter.prior is not None and (parameter.lower is None or parameter.lower < 0):
+                raise InputError(
+                    f"Model {model!r} has a lognormal prior on {name!r}, which can be zero or "
+                    "negative. Remove the prior, or fix the value instead."
+                )
             shape = np.shape(parameter.start)
             self.labels += [name + (str(list(at)) if at else "") for at in np.ndindex(shape)]
             free += list(~np.broadcast_to(np.asarray(parameter.fixed, dtype=bool), shape).ravel())
         self.free = np.array(free, dtype=bool)
         if not self.free.any():
             raise InputError(f"Model {model!r} estimates nothing. Leave a parameter free.")
+        self.priors = {n: Prior(*each.prior) for n, each in parameters.items() if each.prior}
         self._start = self._vector({})
+        self._coefficients = np.hstack([each.coefficients() for each in parameters.values()])
 
     @property
-    def transforms(self) -> list[tuple[Any, ...]]:
-        """All that `unpack` depends on."""
-        return [
-            (name, np.shape(parameter.start), parameter.lower, parameter.upper, parameter.scale)
-            for name, parameter in self._parameters.items()
-        ]
+    def structure(self) -> tuple[Any, ...]:
+        """All that a compiled program depends on."""
+        return self.labels, self._coefficients.tobytes(), self.priors
 
     def _vector(self, values: Mapping[str, Any]) -> Array:
         return np.concatenate(
@@ -110,12 +127,37 @@ class Layout:
             )
         return np.where(self.free, self._vector(values), self._start)
 
-    def unpack(self, vector: Any) -> dict[str, Any]:
-        """Return the values in a vector by name, on their natural scales."""
+    def natural(self, vector: Any) -> Any:
+        """Map NumPy or JAX columns to the natural scales. One formula keeps compilation short."""
+        offset, slope, growth, saturation = self._coefficients[..., None]
+        exponential = vector.__array_namespace__().exp(vector * np.abs(np.sign(growth)))
+        return offset + (slope * vector + growth * exponential) / (1 + saturation * exponential)
+
+    def split(self, natural: Any) -> dict[str, Any]:
+        """Return the values in a vector by name."""
         values, first = {}, 0
         for name, parameter in self._parameters.items():
-            shape = np.shape(parameter.start)
-            part = vector[first : first + int(np.prod(shape))]
-            values[name] = parameter.natural(part.reshape(shape))
-            first += len(part)
+            size = np.size(parameter.start)
+            values[name] = natural[first : first + size].reshape(
+                np.shape(parameter.start) + natural.shape[1:]
+            )
+            first += size
         return values
+
+    def unpack(self, vector: Array) -> dict[str, Any]:
+        """Undo `pack`."""
+        values = self.split(self.natural(vector[:, None])[:, 0])
+        return {name: value[()] for name, value in values.items()}
+
+    def prior_terms(self, natural: Any) -> list[Normal]:
+        """Return the priors' terms of the objective, for a NumPy or JAX vector or columns."""
+        log, values = natural.__array_namespace__().log, self.split(natural)
+        return [Normal(np.log(m), log(values[name]), sd) for name, (m, sd) in self.priors.items()]
+
+    def penalty(self, points: Array) -> Array:
+        """Return the priors' part of the objective in each lane."""
+        total = np.zeros(points.shape[-1])
+        for observed, mean, sd in self.prior_terms(self.natural(points)):
+            each = ((observed - mean) / sd) ** 2 / 2 + np.log(2 * np.pi * sd**2) / 2
+            total += sum(each.reshape(-1, total.size))
+        return total

@@ -2,19 +2,17 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ccda_dask.errors import InputError
 from ccda_dask.fitting.terms import Normal
-from ccda_dask.models.contract import Data, Fit
-from ccda_dask.models.likelihood import LikelihoodModel
+from ccda_dask.models.contract import Array, Data, Fit
 from ccda_dask.models.parameters import Parameter
-from ccda_dask.models.series import checked_series, index_columns, redrawn_index
+from ccda_dask.models.stock import StockModel
 
 
 def _expm1_ratio(x: Any) -> Any:
@@ -31,57 +29,56 @@ def _log1p_ratio(x: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class PellaTomlinson(LikelihoodModel):
+class PellaTomlinson(StockModel):
     """``B[t+1] = B[t] + r/(n-1) B[t] (1 - (B[t]/K)^(n-1)) - C[t]``.
 
-    Each index is ``q B[t]`` at the start of the year, with median-unbiased lognormal error and
-    its own ``q`` and ``sigma``. There is no floor under biomass, since one can make a false
-    optimum: parameters that empty the stock are impossible.
+    Each index is ``q B`` with median-unbiased lognormal error, and has its own ``q`` and
+    ``sigma``. Covariates multiply ``r`` by ``exp(Z[t] d)``. There is no floor under biomass,
+    since one can make a false optimum: parameters that empty the stock are impossible.
 
     Attributes
     ----------
     initial
-        Whether the first year's biomass is ``K`` (unfished), or is estimated as a share of it.
+        Whether the first year's biomass is ``K``, or is ``initial_depletion`` times it.
+    index_timing
+        When in the year the indices are observed, from 0 (the start) to 1 (the end).
     shape
         ``n``, or None to estimate it. Bmsy/K is ``n^(-1/(n-1))``.
     """
 
     name: str = "pella-tomlinson"
+    _: KW_ONLY
     initial: Literal["unfished", "estimated"] = "unfished"
+    index_timing: float = 0.0
     shape: float | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.initial not in ("unfished", "estimated"):
-            raise InputError(
-                f"Model {self.name!r} has initial = {self.initial!r}. "
-                "Use 'unfished' or 'estimated'."
-            )
+            raise self._error(f"has initial = {self.initial!r}. Use 'unfished' or 'estimated'.")
+        if not 0 <= self.index_timing <= 1:
+            raise self._error(f"has index_timing = {self.index_timing}. Give a number from 0 to 1.")
         if self.shape is not None and not 0 < self.shape < np.inf:
-            raise InputError(
-                f"Model {self.name!r} has shape = {self.shape}. Give a positive number "
-                "(2 is Schaefer, 1 is Fox), or leave it out to estimate it."
+            raise self._error(
+                f"has shape = {self.shape}. Give a positive number (2 is Schaefer, 1 is Fox), "
+                "or leave it out to estimate it."
             )
 
-    def parameters(self, data: Data) -> Mapping[str, Parameter]:
-        """Declare ``r``, ``k``, ``initial_depletion``, ``q``, ``sigma`` and, if estimated, ``n``."""
-        catch, index = checked_series(self.name, data)
+    def _dynamics_parameters(self, catch: Array, index: Array) -> dict[str, Parameter]:
         # A stock this large survives the catches with no growth at all.
-        k = 2 * catch.sum()
+        k = 2.0 * catch.sum()
         parameters = {
             # From r = 2 an unfished stock oscillates, and chaos can fit any index.
             "r": Parameter(0.2, lower=0, upper=2),
             "k": Parameter(k, lower=0),
             "initial_depletion": Parameter(1.0, lower=0, fixed=self.initial == "unfished"),
             "q": Parameter(np.exp(np.nanmean(np.log(index), axis=0)) / k, lower=0),
-            "sigma": Parameter(np.full(index.shape[1], 0.3), lower=0),
         }
-        if self.shape is None:
-            parameters["n"] = Parameter(2.0, lower=0)
-        return parameters
+        return parameters | ({"n": Parameter(2.0, lower=0)} if self.shape is None else {})
 
     def starts(self, data: Data) -> Sequence[Mapping[str, Any]]:
         """Span slow to fast growth, and an MSY from near the mean catch to far above it."""
-        catch, index = checked_series(self.name, data)
+        catch, index = self._checked(data)
         level = np.exp(np.nanmean(np.log(index), axis=0))
         starts = []
         for r, surplus, depletion in itertools.product(
@@ -94,6 +91,7 @@ class PellaTomlinson(LikelihoodModel):
     def _biomass(self, parameters: Mapping[str, Any], data: Data) -> tuple[Any, Any]:
         """Return the biomass at the start of each year of the data, and of the year after."""
         r, k, n = parameters["r"], parameters["k"], parameters.get("n", self.shape)
+        effects = list(parameters.get("d", ()))
 
         def growth(depletion: Any) -> Any:
             if self.shape == 2:
@@ -102,20 +100,29 @@ class PellaTomlinson(LikelihoodModel):
             return -log if self.shape == 1 else -log * _expm1_ratio((n - 1) * log)
 
         @jax.checkpoint
-        def year(biomass: Any, catch: Any) -> tuple[Any, Any]:
-            following = biomass + r * biomass * growth(biomass / k) - catch
+        def year(biomass: Any, inputs: Any) -> tuple[Any, Any]:
+            catch, conditions = inputs
+            rate = r * jnp.exp(sum(d * z for d, z in zip(effects, conditions, strict=True)))
+            following = biomass + rate * biomass * growth(biomass / k) - catch
             return jnp.where(following > 0, following, jnp.nan), biomass
 
-        start = k * parameters["initial_depletion"]
-        last, series = jax.lax.scan(year, start, jnp.asarray(data["catch"], dtype=float))
+        inputs = jnp.asarray(data["catch"], dtype=float), self._standardised(data)
+        last, series = jax.lax.scan(year, k * parameters["initial_depletion"], inputs)
         return series, last
+
+    def _exposed(self, series: Any, last: Any) -> Any:
+        """Return the biomass that the indices see, as a column, for NumPy or JAX."""
+        if self.index_timing:
+            following = series.__array_namespace__().append(series[1:], last)
+            series = series + self.index_timing * (following - series)
+        return series[:, None]
 
     def nll(self, parameters: Mapping[str, Any], data: Data) -> Normal:
         """Return the likelihood of the log indices."""
         series, last = self._biomass(parameters, data)
-        mean = jnp.log(series)[:, None] + jnp.log(parameters["q"])
-        mean = jnp.where(last > 0, mean, jnp.nan)
-        return Normal(jnp.log(index_columns(data)), mean, parameters["sigma"])
+        log_q = jnp.where(last > 0, jnp.log(parameters["q"]), jnp.nan)
+        mean = jnp.log(self._exposed(series, last)) + log_q
+        return Normal(self._log_index(data), mean, self._log_sd(parameters["sigma"], data))
 
     def quantities(self, parameters: Mapping[str, Any], data: Data) -> Mapping[str, Any]:
         """Return reference points, and the stock's state in the year after the last catch."""
@@ -138,8 +145,9 @@ class PellaTomlinson(LikelihoodModel):
 
     def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
         """Redraw the indices around the fitted biomass."""
-        median = fit.quantities["biomass_series"][:, None] * fit.parameters["q"]
-        return redrawn_index(data, median, fit.parameters["sigma"], rng)
+        exposed = self._exposed(fit.quantities["biomass_series"], fit.quantities["biomass"])
+        log_sd = self._log_sd(fit.parameters["sigma"], data)
+        return self._redrawn(data, exposed * fit.parameters["q"], log_sd, rng)
 
 
 @dataclass(frozen=True)

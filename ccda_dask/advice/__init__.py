@@ -1,0 +1,1 @@
+"""Harvest specifications, and how far they can be trusted."""

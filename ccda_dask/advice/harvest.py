@@ -1,0 +1,115 @@
+"""The overfishing limit and the acceptable biological catch (Thompson 2019, Discussion)."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ccda_dask.advice.question import Question
+from ccda_dask.advice.trust import concerns, sensitivity
+from ccda_dask.analysis.methods import Method, Target
+from ccda_dask.analysis.selection import Keep, Rule, checked_ra
+from ccda_dask.errors import CcdaWarning, InputError
+from ccda_dask.status import MAX_GRADIENT, MIN_EIGENVALUE
+
+
+def checked_p_star(p_star: float) -> float:
+    """Refuse a probability of overfishing that the P* rule does not allow."""
+    if not 0 < p_star <= 0.5:
+        raise InputError(f"P* must be above 0 and at most 0.5, such as 0.45, but is {p_star!r}.")
+    return p_star
+
+
+def advise(
+    cube: xr.Dataset,
+    quantity: str = "ofl",
+    ra: float | Sequence[float] = (0, 2),
+    p: Any = None,
+    *,
+    method: Method = "ccda",
+    target: Target | None = None,
+    weights: Any = None,
+    cap_at_median: bool = False,
+    cap: str | None = None,
+    p_star: float = 0.45,
+    keep: Keep = "converged",
+    max_gradient: float = MAX_GRADIENT,
+    min_eigenvalue: float = MIN_EIGENVALUE,
+) -> xr.Dataset:
+    """Give the OFL and the ABC, with their sensitivity, and warn of what weakens them.
+
+    The OFL is the optimum at ``ra = 0``, and an ABC is the optimum at an ``ra`` above 0. It
+    computes at once. The arguments that are not listed are those of `decide` and `average`.
+
+    Parameters
+    ----------
+    method
+        ``"ccda"`` or ``"ccma"``.
+    cap_at_median
+        Hold the OFL and each ABC to the median of its own ensemble.
+    cap
+        A quantity, such as ``"max_abc"``, whose risk-neutral optimum the ABC may not exceed.
+    p_star
+        The percentile of the risk-neutral ensemble to give beside the ABC.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result of `decide` or `average`, with ``ofl`` and ``p_star_abc``; ``abc``,
+        ``abc_limit``, ``buffer`` and ``abc_p_star`` on ``ra``; and ``rule_optimum``,
+        ``rule_change`` and ``rule_usable`` for other convergence rules. The attribute
+        ``warnings`` holds the warnings, one to a line.
+    """
+    ras, level = checked_ra(ra), checked_p_star(p_star)
+    rule = Rule(keep, max_gradient, min_eigenvalue)
+    question = Question.checked(cube, quantity, p, method, target, rule=rule, weights=weights)
+    result = question.result(ras)
+    neutral = question.solve(0)
+
+    averse = np.array(ras) > 0
+    ofl, ofl_limit = neutral.optimum, ""
+    ceilings = {"": result["optimum"].values}
+    if cap_at_median:
+        ceilings["the median"] = result["median"].values
+        if (median := question.quantile(neutral, 0.5)) < ofl:
+            ofl, ofl_limit = median, "the median"
+    if cap is not None:
+        ceilings[cap] = np.full(
+            len(ras), replace(question, quantity=cap, weights=None).solve(0).optimum
+        )
+    ceilings["the OFL"] = np.full(len(ras), ofl)
+    stacked = np.array(list(ceilings.values()))
+    abc = np.where(averse, stacked.min(axis=0), np.nan)
+    limit = np.where(averse, np.array(list(ceilings))[stacked.argmin(axis=0)], "")
+
+    added = {
+        "ofl": ((), ofl, "the risk-neutral optimum, after any cap"),
+        "ofl_limit": ((), ofl_limit, "what capped the OFL, if anything"),
+        "abc": ("ra", abc, "the risk-averse optimum, after any cap"),
+        "abc_limit": ("ra", limit, "what capped the ABC, if anything"),
+        "buffer": ("ra", 1 - abc / (ofl or np.nan), "the share by which the ABC is below the OFL"),
+        "abc_p_star": ("ra", question.cumulative(neutral, abc), "risk-neutral P(OFL <= ABC)"),
+        "p_star_abc": ((), question.quantile(neutral, level), "the risk-neutral P* percentile"),
+    }
+    result = result.assign(
+        {name: (*each[:2], {"long_name": each[2]}) for name, each in added.items()}
+    )
+    result = result.assign(sensitivity(question, result).data_vars)
+    messages = list(concerns(question, result))
+    for exceeding in np.array(ras)[
+        result["optimum"].values > neutral.optimum + 1e-9 * abs(neutral.optimum)
+    ]:
+        if exceeding > 0:
+            messages.append(
+                f"The optimum at ra = {exceeding:g} is above the risk-neutral one, because its "
+                "weights favour models with higher estimates. The ABC is held to the OFL."
+            )
+    for message in messages:
+        warnings.warn(message, CcdaWarning, stacklevel=2)
+    pending = question.sample.pending_notice()
+    return result.assign_attrs(
+        p_star_level=level, warnings="\n".join(filter(None, [pending, *messages]))
+    )

@@ -1,0 +1,1 @@
+"""Loss, weights, the ensemble's distribution and cross-validation: Dataset in, Dataset out."""

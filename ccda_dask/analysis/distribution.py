@@ -1,0 +1,108 @@
+"""The ensemble's distribution (steps 7 to 14), computed exactly from the weighted estimates.
+
+Estimate (i, j, k) has the mass ``p[i] w[i, j] / usable[i]``, given here on (pivot, candidate).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ccda_dask.analysis.loss import Array
+from ccda_dask.analysis.sample import Part, Sample, Sums
+
+_BITS = 12
+_FEW_ENOUGH = 1 << 20
+# Sums of masses are rounded, so a level counts as met exactly within this margin.
+_TIE = 1e-12
+
+
+def cumulative(sample: Sample, mass: Array, limits: Sequence[float]) -> Array:
+    """Return the probability of an estimate no greater than each limit."""
+
+    def sums(part: Part) -> Sums:
+        return {"below": np.array([(part.rows <= limit).sum(axis=0) for limit in limits])}
+
+    return np.minimum(np.einsum("pkj,pj->k", sample.reduce(sums)["below"], mass), 1)
+
+
+def _keys(values: Array) -> Array:
+    """Map floats to unsigned integers in the same order."""
+    bits = (values + 0.0).view(np.int64)
+    return (bits ^ ((bits >> 63) | np.int64(-(2**63)))).view(np.uint64)
+
+
+class _Bracket(NamedTuple):
+    """A range of keys, how many estimates it holds, and the mass below it."""
+
+    low: int
+    high: int
+    count: int
+    below: float
+
+    @property
+    def shift(self) -> int:
+        return max((self.high - self.low).bit_length() - _BITS, 0)
+
+    @property
+    def is_final(self) -> bool:
+        return self.count <= _FEW_ENOUGH or self.low == self.high
+
+
+def _look_into(sample: Sample, mass: Array, brackets: Sequence[_Bracket]) -> Sums:
+    """Collect each small bracket's estimates, and make a histogram of each large one."""
+
+    def sums(part: Part) -> Sums:
+        present = mass[part.pivot] > 0
+        values = part.rows.T[present]
+        masses, keys = np.broadcast_to(mass[part.pivot, present, None], values.shape), _keys(values)
+        found: Sums = {}
+        for at, bracket in enumerate(brackets):
+            inside = (keys >= bracket.low) & (keys <= bracket.high)
+            if bracket.is_final:
+                some = slice(1 if bracket.low == bracket.high else None)
+                found[f"pairs{at}"] = [np.array([values[inside][some], masses[inside][some]])]
+            else:
+                bins = ((keys[inside] - bracket.low) >> bracket.shift).astype(np.intp)
+                found[f"mass{at}"] = np.bincount(bins, masses[inside], 1 << _BITS)
+                found[f"count{at}"] = np.bincount(bins, minlength=1 << _BITS)
+        return found
+
+    return sample.reduce(sums)
+
+
+def _first_to_reach(masses: Array, level: float) -> int:
+    reached = (np.cumsum(masses) >= level) & (masses > 0)
+    return int(reached.argmax() if reached.any() else np.flatnonzero(masses)[-1])
+
+
+def quantiles(sample: Sample, mass: Array, levels: Sequence[float]) -> Array:
+    """Return exact quantiles. One that falls between two estimates is midway between them.
+
+    The range that holds each is narrowed by histograms until its estimates fit in memory.
+    """
+    sought = [level + side for level in levels for side in (-_TIE, _TIE)]
+    low, high = map(int, _keys(np.array(sample.extremes)))
+    whole = _Bracket(low, high, int(sample.usable @ (mass > 0).sum(axis=1)), 0.0)
+    searches, ends = dict.fromkeys(range(len(sought)), whole), np.zeros(len(sought))
+    while searches:
+        brackets = list(dict.fromkeys(searches.values()))
+        found = _look_into(sample, mass, brackets)
+        for at, bracket in enumerate(brackets):
+            mine = [k for k, each in searches.items() if each == bracket]
+            if bracket.is_final:
+                values, masses = np.hstack([pair for each in found[f"pairs{at}"] for pair in each])
+                order = values.argsort()
+                for k in mine:
+                    ends[k] = values[
+                        order[_first_to_reach(masses[order], sought[k] - bracket.below)]
+                    ]
+                    del searches[k]
+                continue
+            masses, counts = found[f"mass{at}"].sum(axis=0), found[f"count{at}"].sum(axis=0)
+            for k in mine:
+                b = _first_to_reach(masses, sought[k] - bracket.below)
+                low = bracket.low + (b << bracket.shift)
+                high = min(low + (1 << bracket.shift) - 1, bracket.high)
+                searches[k] = _Bracket(low, high, int(counts[b]), bracket.below + masses[:b].sum())
+    return ends.reshape(-1, 2).mean(axis=1)

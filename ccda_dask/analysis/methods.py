@@ -1,0 +1,220 @@
+"""The two methods: CCDA (Thompson 2019) and CCMA (Thompson, Cross-conditional model averaging)."""
+
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from ccda_dask.analysis import distribution
+from ccda_dask.analysis.chances import model_probabilities
+from ccda_dask.analysis.given import given_weights, on_simplex
+from ccda_dask.analysis.loss import Array, order_mean
+from ccda_dask.analysis.risk import Problems
+from ccda_dask.analysis.sample import Sample
+from ccda_dask.analysis.selection import Keep, Rule, Selection, checked_ra
+from ccda_dask.analysis.uncertainty import HANDFUL, Solved, assess
+from ccda_dask.analysis.weights import optimal_weights
+from ccda_dask.errors import CcdaWarning, InputError
+from ccda_dask.status import MAX_GRADIENT, MIN_EIGENVALUE
+
+Method = Literal["ccda", "ccma"]
+Target = Literal["base", "mean"]
+
+
+def decide(
+    cube: xr.Dataset,
+    quantity: str = "ofl",
+    ra: float | Sequence[float] = (0, 2),
+    p: Any = None,
+    *,
+    weights: Any = None,
+    quantiles: Sequence[float] = (),
+    keep: Keep = "converged",
+    max_gradient: float = MAX_GRADIENT,
+    min_eigenvalue: float = MIN_EIGENVALUE,
+) -> xr.Dataset:
+    """Cross-conditional decision analysis: one vector of weights for all the pivots.
+
+    Parameters
+    ----------
+    cube
+        From `run`, `open_cube` or `from_estimates`. Pending replicates are left out.
+    quantity
+        The name of the quantity of interest.
+    ra
+        One risk aversion or several: 0 is neutral, and above 0 prefers an underestimate.
+    p
+        The models' probabilities: ``"equal"``, ``"aic"``, ``"bic"``, a sequence, or a mapping by
+        name. By default the study's if the cube holds them, else equal ones.
+    weights
+        Weights to apply instead of the optimal ones, such as the ``weight`` of another quantity
+        or of last year's cube. They are matched by name.
+    quantiles
+        Levels at which to give the ensemble's ``quantile``.
+    keep
+        ``"converged"``, or ``"finite"`` to keep failed fits that have a finite estimate.
+    max_gradient, min_eigenvalue
+        The convergence rule, applied to the stored diagnostics.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``weight``, ``risk``, ``optimum``, ``optimum_se``, ``median``, ``p_star``,
+        ``pivot_optimum``, ``usable`` and more, each with its meaning in ``long_name``. It is lazy
+        when the cube is: call ``.compute()`` once, since each variable alone costs the whole.
+    """
+    selection = Selection(cube, quantity, Rule(keep, max_gradient, min_eigenvalue))
+    return analyse(selection, "ccda", "mean", ra, p, weights, quantiles)
+
+
+def average(
+    cube: xr.Dataset,
+    quantity: str = "ofl",
+    ra: float | Sequence[float] = 0,
+    p: Any = None,
+    *,
+    target: Target = "base",
+    weights: Any = None,
+    quantiles: Sequence[float] = (),
+    keep: Keep = "converged",
+    max_gradient: float = MAX_GRADIENT,
+    min_eigenvalue: float = MIN_EIGENVALUE,
+) -> xr.Dataset:
+    """Cross-conditional model averaging: each pivot has weights of its own.
+
+    The arguments and the result are those of `decide`, but that ``weight`` has a ``pivot``
+    dimension. At ``ra = 0``, ``risk`` is the expected mean squared error.
+
+    Parameters
+    ----------
+    target
+        What each pivot's average aims at: its ``"base"`` fit to the observed data, or the
+        ``"mean"`` of order ``1 - ra`` of its own refits, as in `decide`.
+    """
+    selection = Selection(cube, quantity, Rule(keep, max_gradient, min_eigenvalue))
+    return analyse(selection, "ccma", target, ra, p, weights, quantiles)
+
+
+def analyse(
+    selection: Selection,
+    method: Method,
+    target: Target,
+    ra: Any,
+    p: Any,
+    weights: Any = None,
+    quantiles: Sequence[float] = (),
+) -> xr.Dataset:
+    """Run either method on a selection."""
+    ras, sample = checked_ra(ra), selection.sample
+    levels = [float(level) for level in np.atleast_1d(quantiles)]
+    if not all(0 < level < 1 for level in levels):
+        raise InputError(f"A quantile's level must lie between 0 and 1, but they are {levels}.")
+    per_pivot = ("pivot",) * (method == "ccma")
+    outputs = {
+        "weight": (("ra", *per_pivot, "candidate"), "the models' weights"),
+        "weight_se": (("ra", *per_pivot, "candidate"), "Monte Carlo standard error of a weight"),
+        "risk": (("ra",), "expected loss at the weights"),
+        "optimum": (("ra",), "the ensemble's mean of order 1 - ra"),
+        "optimum_se": (("ra",), "Monte Carlo standard error of the optimum"),
+        "median": (("ra",), "the ensemble's median"),
+        "p_star": (("ra",), "the ensemble's cumulative probability at the optimum"),
+        "pivot_optimum": (("ra", "pivot"), "the target under each pivot"),
+        "risk_share_of_few": (("ra",), f"share of the risk from the {HANDFUL} worst replicates"),
+        "optimum_shift_by_few": (("ra",), f"relative change without {HANDFUL} extreme estimates"),
+        "p": (("pivot",), "probability that the pivot is true"),
+        "usable": (("pivot",), "replicates kept"),
+        "finished": (("pivot",), "replicates with no pending fit"),
+        "failed": (("pivot", "candidate"), "fits not kept, among the finished replicates"),
+    }
+    coords: dict[str, Any] = {"ra": ras}
+    if levels:
+        outputs["quantile"] = ("ra", "level"), "the ensemble's quantile"
+        coords["level"] = levels
+    inputs = (
+        model_probabilities(selection.base, sample.pivots, p),
+        base_targets(selection, target),
+        None if weights is None else given_weights(weights, ras, sample, method),
+    )
+    attrs = {"method": method, "target": target, "replicates": len(sample.replicates)}
+    return selection.dataset(partial(_solve, method, ras, levels), inputs, outputs, coords, attrs)
+
+
+def base_targets(selection: Selection, target: Target) -> Any:
+    """Return the base estimates if they are the target, else None."""
+    if target not in ("base", "mean"):
+        raise InputError(f"target must be 'base' or 'mean', but is {target!r}.")
+    name = f"base_{selection.sample.quantity}"
+    if target == "base" and name not in selection.base:
+        raise InputError(
+            f"The cube has no base estimates of {selection.sample.quantity!r} to aim at. Use "
+            "target='mean' (--target mean), or give base= to from_estimates."
+        )
+    return selection.base[name].data if target == "base" else None
+
+
+def checked_targets(sample: Sample, base: Array | None, means: Array, ra: float) -> Array:
+    """Return each pivot's target: its base estimate if given, else its own order mean."""
+    if base is None:
+        return means[np.arange(len(means)), sample.own]
+    for pivot in np.flatnonzero(~np.isfinite(base) | ((base <= 0) & (ra != 0))):
+        raise InputError(
+            f"The base estimate of {sample.quantity!r} is {base[pivot]:g} for model "
+            f"{sample.pivots[pivot]!r}, which cannot be a target at ra = {ra:g}. Use target='mean'."
+        )
+    return base
+
+
+def solve_one(
+    sample: Sample, method: Method, ra: float, p: Array, base: Array | None, given: Array | None
+) -> Solved:
+    """Find the weights and the optimum at one risk aversion (steps 2d to 6, and 14)."""
+    pivots = len(sample.pivots)
+    means = sample.order_means(ra)
+    targets = checked_targets(sample, base, means, ra)
+    conventional = np.eye(len(sample.candidates))[sample.own]
+    chances = p[None] if method == "ccda" else np.eye(pivots)
+    problems = Problems(ra, chances, np.broadcast_to(targets, chances.shape))
+    problem = np.zeros(pivots, int) if method == "ccda" else np.arange(pivots)
+    if given is None:
+        weights = optimal_weights(sample, problems, chances @ conventional)
+    else:
+        weights = on_simplex(given)
+    optimum = order_mean(means.ravel(), (p[:, None] * weights[problem]).ravel(), ra)
+    if not np.isfinite(optimum):
+        raise FloatingPointError("the order mean is not finite")
+    return Solved(problems, problem, weights, p, means, optimum, base is None, given is None)
+
+
+def _solve(
+    method: Method,
+    ras: list[float],
+    levels: list[float],
+    sample: Sample,
+    p: Array,
+    base: Array | None,
+    given: Array | None,
+) -> dict[str, Any]:
+    sample.check(ras)
+    if notice := sample.pending_notice():
+        warnings.warn(notice, CcdaWarning, stacklevel=2)
+    results = []
+    for at, ra in enumerate(ras):
+        solved = solve_one(sample, method, ra, p, base, None if given is None else given[at])
+        mass = solved.mass(sample)
+        median, *others = distribution.quantiles(sample, mass, [0.5, *levels])
+        result: dict[str, Any] = assess(sample, solved) | {
+            "weight": solved.weights,
+            "optimum": solved.optimum,
+            "median": median,
+            "quantile": np.array(others),
+            "p_star": distribution.cumulative(sample, mass, [solved.optimum])[0],
+            "pivot_optimum": solved.problems.targets[0],
+        }
+        if method == "ccda":
+            result |= {name: result[name][0] for name in ("weight", "weight_se")}
+        results.append(result)
+    counts = {name: sample.census[name] for name in ("usable", "finished", "failed")}
+    return {name: [result[name] for result in results] for name in results[0]} | counts | {"p": p}

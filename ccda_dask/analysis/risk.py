@@ -1,0 +1,108 @@
+"""The risk of a vector of weights, and its derivatives (Thompson 2019, steps 4 and 5)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ccda_dask.analysis.loss import Array, derivatives, deviation, loss_scale, unit
+from ccda_dask.analysis.sample import Part, Sample, Sums
+
+_CELLS_AT_ONCE = 1 << 18
+
+
+@dataclass(frozen=True)
+class Problems:
+    """Several risk functions over one sample, so that one pass evaluates them all.
+
+    Attributes
+    ----------
+    chances, targets
+        Each pivot's probability and its target, on (problem, pivot).
+    subsets
+        Marks the rows of a part that count, on (subset, row). By default they all do.
+    subset
+        The subset that each problem uses.
+    """
+
+    ra: float
+    chances: Array
+    targets: Array
+    subsets: Callable[[Part], Array] | None = None
+    subset: Array | None = None
+
+    def take(self, chosen: Array) -> "Problems":
+        """Return the problems at these positions."""
+        subset = None if self.subset is None else self.subset[chosen]
+        return replace(
+            self, chances=self.chances[chosen], targets=self.targets[chosen], subset=subset
+        )
+
+    def factors(self) -> tuple[Array, Array]:
+        """Return what each pivot's mean squared deviation counts for, and each risk's units.
+
+        Their product is ``p`` times `loss_scale`, which alone could overflow in extreme units.
+        """
+        logs = np.log(self.chances) + 2 * (1 - self.ra) * np.log(unit(self.targets, self.ra))
+        largest = logs.argmax(axis=1)[:, None]
+        reference = np.take_along_axis(self.targets, largest, axis=1)
+        factors = self.chances * loss_scale(
+            unit(self.targets, self.ra) / unit(reference, self.ra), self.ra
+        )
+        return np.where(self.chances > 0, factors, 0), loss_scale(reference[:, 0], self.ra)
+
+
+class Local(NamedTuple):
+    """Risks, in the units of `Problems.factors`, and their derivatives towards each vertex."""
+
+    value: Array
+    gradient: Array
+    hessian: Array
+
+
+def local_risk(sample: Sample, problems: Problems, weights: Array) -> Local:
+    """Evaluate each problem at its row of ``weights``."""
+    count, models = weights.shape
+
+    def sums(part: Part) -> Sums:
+        result = Local(
+            np.zeros(count), np.zeros((count, models)), np.zeros((count, models, models))
+        )
+        rows, used = part.rows.T, np.full(count, len(part.rows))
+        masks = None if problems.subsets is None else problems.subsets(part)
+        wanted = np.flatnonzero(problems.chances[:, part.pivot] > 0)
+        step = max(_CELLS_AT_ONCE // max(rows.size, 1), 1)
+        for at in (wanted[first : first + step] for first in range(0, wanted.size, step)):
+            average = weights[at] @ rows
+            error, slope, bend = derivatives(
+                average, problems.targets[at, part.pivot, None], problems.ra
+            )
+            if masks is not None and problems.subset is not None:
+                mask = masks[problems.subset[at]]
+                error, slope, used[at] = error * mask, slope * mask, mask.sum(axis=1)
+            # Subtracting the average removes the direction that leaves the simplex, whose
+            # curvature would swamp the rest.
+            edges = rows - average[:, None]
+            curved = edges * (2 * (slope**2 + error * bend))[:, None]
+            result.value[at] = (error**2).sum(axis=1)
+            result.gradient[at] = (edges @ (2 * error * slope)[..., None])[..., 0]
+            result.hessian[at] = curved @ edges.swapaxes(1, 2)
+        return {**result._asdict(), "used": used}
+
+    totals = sample.reduce(sums)
+    shares = problems.factors()[0].T / totals.pop("used")
+    return Local(*(np.einsum("pk,pk...->k...", shares, each) for each in totals.values()))
+
+
+def conditional_risks(sample: Sample, weights: Array, targets: Array, ra: float) -> Array:
+    """Return mean squared deviations on (pivot, choice), for weights on (pivot, choice, candidate).
+
+    Times `loss_scale`, they are the conditional risks of step 4.
+    """
+
+    def sums(part: Part) -> Sums:
+        errors = deviation(weights[part.pivot] @ part.rows.T, targets[part.pivot], ra)
+        return {"squares": (errors**2).sum(axis=1)}
+
+    return sample.reduce(sums)["squares"] / sample.usable[:, None]

@@ -1,0 +1,224 @@
+"""The usable replicates of one quantity, and passes over them that never hold them all."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+
+from ccda_dask.analysis.loss import Array, deviation, displaced
+from ccda_dask.errors import InputError, RunError
+
+Sums = dict[str, Any]
+PENDING = np.inf
+"""Marks a fit that has not been run. NaN marks one that is not kept."""
+
+_PART_CELLS = 1 << 16
+
+
+class Part(NamedTuple):
+    """A run of one pivot's replicates.
+
+    ``cells`` holds them all, on (candidate, replicate), from position ``first``. ``rows`` holds
+    those in which every candidate's fit is kept (step 2f), on (replicate, candidate).
+    """
+
+    pivot: int
+    first: int
+    cells: Array
+    rows: Array
+
+
+def _parts(block: Array, pivot: int, first: int) -> Iterator[Part]:
+    length = max(_PART_CELLS // block.shape[1], 1)
+    for offset, plane in enumerate(block):
+        for start in range(0, plane.shape[1], length):
+            cells = plane[:, start : start + length]
+            usable = np.isfinite(cells).all(axis=0)
+            yield Part(pivot + offset, first + start, cells, cells.compress(usable, axis=1).T)
+
+
+def _add(totals: dict[int, Sums], pivot: int, sums: Sums) -> None:
+    earlier = totals.get(pivot)
+    totals[pivot] = sums if earlier is None else {name: earlier[name] + sums[name] for name in sums}
+
+
+def _summed(function: Callable[[Part], Sums], parts: Any) -> dict[int, Sums]:
+    totals: dict[int, Sums] = {}
+    with np.errstate(all="ignore"):
+        for part in parts:
+            _add(totals, part.pivot, function(part))
+    return totals
+
+
+def _on_block(function: Callable[[Part], Sums], starts: Any, block: Array, block_id: Any) -> Array:
+    parts = _parts(block, int(starts[0][block_id[0]]), int(starts[2][block_id[2]]))
+    return np.full((1, 1, 1), _summed(function, parts), dtype=object)
+
+
+def _merged(blocks: Array, axis: Any, keepdims: bool) -> Array:
+    totals: dict[int, Sums] = {}
+    for each in blocks.flat:
+        for pivot, sums in each.items():
+            _add(totals, pivot, sums)
+    return np.full((1, 1, 1), totals, dtype=object)
+
+
+def _scheduler() -> AbstractContextManager[Any]:
+    """On a Dask worker, give up this thread's slot while waiting, or the tasks might never run."""
+    if (distributed := sys.modules.get("distributed")) is not None:
+        with suppress(ValueError):
+            distributed.get_worker()
+            return distributed.worker_client()
+    return nullcontext()
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Estimates on (pivot, candidate, replicate), in memory or as a Dask array to be streamed."""
+
+    values: Any
+    quantity: str
+    pivots: list[str]
+    candidates: list[str]
+    replicates: Array
+
+    @property
+    def is_streamed(self) -> bool:
+        """Whether each pass reads the estimates afresh."""
+        return isinstance(self.values, da.Array)
+
+    @cached_property
+    def own(self) -> Array:
+        """Each pivot's position among the candidates."""
+        return np.array([self.candidates.index(name) for name in self.pivots])
+
+    def head(self, count: int) -> "Sample":
+        """Return the first replicates, in memory."""
+        with _scheduler() as client:
+            values = self.values[..., :count].compute(scheduler=client)
+        return replace(self, values=values)
+
+    @cached_property
+    def _in_memory(self) -> list[Part]:
+        return list(_parts(self.values, 0, 0))
+
+    def reduce(self, function: Callable[[Part], Sums]) -> dict[str, Any]:
+        """Add up a function of the parts, for each pivot.
+
+        The function returns arrays, which are summed and then stacked by pivot, or lists, which
+        are joined.
+        """
+        if self.is_streamed:
+            starts = [np.cumsum((0, *lengths)) for lengths in self.values.chunks]
+            meta = np.empty((0, 0, 0), object)
+            each = self.values.map_blocks(
+                partial(_on_block, function, starts), chunks=(1, 1, 1), meta=meta
+            )
+            total = da.reduction(each, _merged, _merged, keepdims=True, dtype=object, meta=meta)
+            with _scheduler() as client:
+                totals = total.compute(scheduler=client).item()
+        else:
+            totals = _summed(function, self._in_memory)
+        ordered = [totals[pivot] for pivot in range(len(self.pivots))]
+        return {
+            name: (list if isinstance(first, list) else np.array)([sums[name] for sums in ordered])
+            for name, first in ordered[0].items()
+        }
+
+    @cached_property
+    def census(self) -> Mapping[str, Any]:
+        """Counts, ranges and first moments by pivot, from one pass."""
+        return self.reduce(_census)
+
+    @property
+    def usable(self) -> Array:
+        """The number of usable replicates of each pivot."""
+        return self.census["usable"]
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The smallest and the largest usable estimate."""
+        ends = [end for each in self.census["ends"] for end in each]
+        return min(ends), max(ends)
+
+    def check(self, ras: Sequence[float]) -> None:
+        """Refuse a sample that cannot be analysed at these risk aversions."""
+        census = self.census
+        for pivot in np.flatnonzero(self.usable == 0):
+            name, finished = self.pivots[pivot], census["finished"][pivot]
+            if not finished:
+                raise RunError(
+                    f"Pivot {name!r} has no usable replicate, since none is finished. "
+                    "Run the study again to fit what is pending."
+                )
+            failed = sorted(zip(-census["failed"][pivot], self.candidates, strict=True))
+            blamed = ", ".join(f"{each!r} in {-count}" for count, each in failed if count)
+            raise RunError(
+                f"Pivot {name!r} has no usable replicate. Of its {finished}, these candidates "
+                f"failed or gave no {self.quantity!r}: {blamed}. `ccda status` gives the reasons. "
+                "Constrain those models with priors, or leave them out."
+            )
+        for pivot, found in enumerate(census["not_positive"] if any(ras) else ()):
+            for position, candidate, value in sorted(found):
+                raise InputError(
+                    f"The estimate of {self.quantity!r} is {value:g} for pivot "
+                    f"{self.pivots[pivot]!r}, candidate {self.candidates[candidate]!r}, replicate "
+                    f"{self.replicates[position]}. Any ra but 0 needs positive estimates: use "
+                    "ra = 0, or have the model report such a fit as not converged."
+                )
+
+    def pending_notice(self) -> str:
+        """Say that some fits have not been run, if that is so."""
+        least, total = self.census["finished"].min(), len(self.replicates)
+        return bool(least < total) * (
+            "The cube has pending fits, so only its finished replicates are analysed: as few as "
+            f"{least} of {total} for one pivot. Run the study again to finish it."
+        )
+
+    def centres(self, ra: float) -> Array:
+        """Return the arithmetic means at ``ra = 0``, else the geometric, by pivot and candidate."""
+        means = self.census["sum" if ra == 0 else "sum_of_logs"] / self.usable[:, None]
+        return means if ra == 0 else np.exp(means)
+
+    def order_means(self, ra: float) -> Array:
+        """Return the means of order ``1 - ra``, by pivot and candidate (step 2d)."""
+        centres = self.centres(ra)
+        if ra in (0, 1):
+            return centres
+        sums = self.reduce(lambda part: {"d": deviation(part.rows, centres[part.pivot], ra).sum(0)})
+        return displaced(centres, sums["d"] / self.usable[:, None], ra)
+
+    @cached_property
+    def ranks(self) -> dict[tuple[int, int], int]:
+        """How many of a pivot's usable replicates come before each part, by (pivot, first)."""
+        ranks = {}
+        for pivot, counts in enumerate(self.census["counts"]):
+            before = 0
+            for first, count in sorted(counts):
+                ranks[pivot, first], before = before, before + count
+        return ranks
+
+
+def _census(part: Part) -> Sums:
+    rows, finished = part.rows, (part.cells != PENDING).all(axis=0)
+    ends = [float(rows.min()), float(rows.max())] if rows.size else []
+    not_positive = []
+    if ends and ends[0] <= 0:
+        bad = (part.cells <= 0) & np.isfinite(part.cells).all(axis=0)
+        column, candidate = np.argwhere(bad.T)[0]
+        not_positive = [(part.first + column, candidate, part.cells[candidate, column])]
+    return {
+        "usable": len(rows),
+        "finished": finished.sum(),
+        "failed": (np.isnan(part.cells) & finished).sum(axis=1),
+        "sum": rows.sum(axis=0),
+        "sum_of_logs": np.log(rows).sum(axis=0),
+        "ends": ends,
+        "not_positive": not_positive,
+        "counts": [(part.first, len(rows))],
+    }

@@ -1,0 +1,216 @@
+"""From a cube and a user's options to a sample, and from a solver's arrays to a lazy Dataset."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any, Literal
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from ccda_dask.analysis.loss import Array
+from ccda_dask.analysis.sample import PENDING, Sample
+from ccda_dask.cube import schema
+from ccda_dask.errors import InputError, RunError, listing, suggestion
+from ccda_dask.status import MAX_GRADIENT, MIN_EIGENVALUE, Status
+
+Keep = Literal["converged", "finite"]
+Outputs = Mapping[str, tuple[tuple[str, ...], str]]
+"""The dimensions and the meaning of each variable of a result."""
+
+IN_MEMORY_BYTES = 64 * 2**20
+_COUNTS = ("usable", "finished", "failed")
+_LARGEST_RA = 50
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Which fits are kept. The thresholds apply to the stored diagnostics, and need no refit."""
+
+    keep: Keep = "converged"
+    max_gradient: float = MAX_GRADIENT
+    min_eigenvalue: float = MIN_EIGENVALUE
+
+    def __post_init__(self) -> None:
+        if self.keep not in ("converged", "finite"):
+            raise InputError(f"keep must be 'converged' or 'finite', but is {self.keep!r}.")
+        if not (self.max_gradient > 0 and self.min_eigenvalue == self.min_eigenvalue):
+            raise InputError("max_gradient must be positive, and min_eigenvalue a number.")
+
+    @property
+    def uses_diagnostics(self) -> bool:
+        """Whether the stored statuses are not enough to apply the rule."""
+        return self.keep == "converged" and self != Rule()
+
+    def marked(self, values: Array, status: Array, *diagnostics: Array) -> Array:
+        """Return the values, with NaN where a fit is not kept and `PENDING` where it is not run."""
+        kept = np.isfinite(values)
+        if diagnostics:
+            judged = Status.CONVERGED, Status.LARGE_GRADIENT, Status.FLAT_HESSIAN
+            gradient, eigenvalue = diagnostics
+            kept &= np.isin(status, judged)
+            kept &= ~(gradient > self.max_gradient) & ~(eigenvalue < self.min_eigenvalue)
+        elif self.keep == "converged":
+            kept &= status == Status.CONVERGED
+        return np.where(status == Status.PENDING, PENDING, np.where(kept, values, np.nan))
+
+
+def checked_ra(ra: Any) -> list[float]:
+    """Return one risk aversion or several as a list."""
+    try:
+        values = np.atleast_1d(np.asarray(ra, dtype=float))
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim != 1 or not values.size or not (np.abs(values) <= _LARGEST_RA).all():
+        raise InputError(
+            f"ra must be a number from -{_LARGEST_RA} to {_LARGEST_RA}, or a list of them, but is "
+            f"{ra!r}. 0 is risk-neutral, and 2 is the paper's risk-averse choice."
+        )
+    return list(dict.fromkeys((values + 0.0).tolist()))
+
+
+def quantities(cube: xr.Dataset) -> list[str]:
+    """Name the quantities that a cube holds one number of for each fit."""
+    return [
+        str(name)
+        for name, values in cube.data_vars.items()
+        if set(values.dims) == set(schema.DIMS) and name not in schema.RESERVED
+    ]
+
+
+def ensemble(cube: Any) -> xr.Dataset:
+    """Return a cube after any selection, without the pivots that are no longer candidates."""
+    if not isinstance(cube, xr.Dataset) or not {"status", *schema.DIMS[:2]} <= set(cube.variables):
+        raise InputError("That is not a cube. Get one from run, open_cube or from_estimates.")
+    for dim in schema.DIMS:
+        if dim not in cube.dims:
+            wide = {
+                name: values.expand_dims(dim)
+                for name, values in cube.data_vars.items()
+                if dim == "pivot"
+                or values.ndim > ("pivot" in values.dims) + ("year" in values.dims)
+            }
+            cube = cube.drop_vars([dim, *wide]).assign(wide)
+        if not cube.sizes[dim] or (dim in cube.indexes and not cube.indexes[dim].is_unique):
+            raise InputError(f"The cube must have at least one {dim}, and no {dim} twice.")
+    among = np.isin(cube["pivot"].values, cube["candidate"].values)
+    if not among.any():
+        raise InputError(
+            f"None of the pivots {listing(cube['pivot'].values)} is a candidate. Select models "
+            "with cube.sel(pivot=names, candidate=names)."
+        )
+    return cube if among.all() else cube.isel(pivot=among)
+
+
+class Selection:
+    """One quantity of a cube, under one rule."""
+
+    def __init__(self, cube: xr.Dataset, quantity: str, rule: Rule) -> None:
+        self.cube = cube = ensemble(cube)
+        if quantity not in quantities(cube):
+            hint = suggestion(quantity, quantities(cube))
+            if quantity in cube and "year" in cube[quantity].dims:
+                hint = "It is a series: choose a year with cube.sel(year=...)."
+            raise InputError(f"The cube has no quantity {quantity!r} to analyse. {hint}")
+        names = [quantity, "status", *("max_gradient", "min_eigenvalue") * rule.uses_diagnostics]
+        if not set(names) <= set(cube.data_vars):
+            raise InputError(
+                "The cube holds no gradients or eigenvalues, so thresholds cannot be set."
+            )
+        arrays = [cube[name].transpose(*schema.DIMS).data for name in names]
+        if any(map(dask.is_dask_collection, arrays)):
+            inputs = [item for array in arrays for item in (da.asarray(array), "ijk")]
+            values = da.blockwise(rule.marked, "ijk", *inputs, meta=np.empty((0, 0, 0)))
+        else:
+            values = rule.marked(*arrays)
+        pivots, candidates = ([str(each) for each in cube[dim].values] for dim in schema.DIMS[:2])
+        self.sample = Sample(values, quantity, pivots, candidates, cube["replicate"].values)
+        self.base = cube[[name for name, each in cube.data_vars.items() if each.dims == ("pivot",)]]
+        self.attrs = {"quantity": quantity, **asdict(rule)}
+
+    @classmethod
+    def behind(cls, cube: xr.Dataset, result: xr.Dataset) -> "Selection":
+        """Return the selection from which `decide` or `average` made a result."""
+        if (
+            not isinstance(result, xr.Dataset)
+            or "weight" not in result
+            or "keep" not in result.attrs
+        ):
+            raise InputError("The second argument must be a result of decide or average.")
+        models = {dim: result[dim].values for dim in schema.DIMS[:2]}
+        try:
+            cube = ensemble(cube).sel(models)
+        except KeyError as error:
+            raise InputError(
+                "The result has models that the cube lacks. Use its own cube."
+            ) from error
+        rule = Rule(*(result.attrs[name] for name in asdict(Rule())))
+        return cls(cube, result.attrs["quantity"], rule)
+
+    def _split(self) -> tuple[Sample, Any]:
+        """Return the sample, and apart from it the estimates, if they can be loaded whole."""
+        values = self.sample.values
+        if self.sample.is_streamed and values.nbytes > IN_MEMORY_BYTES:
+            return replace(self.sample, values=values.rechunk({1: -1})), None
+        return replace(self.sample, values=None), values
+
+    def load(self) -> Sample:
+        """Return a sample that is ready for passes."""
+        sample, values = self._split()
+        return sample if values is None else replace(sample, values=np.asarray(values))
+
+    def dataset(
+        self,
+        solve: Callable[..., Mapping[str, Any]],
+        inputs: tuple[Any, ...],
+        outputs: Outputs,
+        coords: Mapping[str, Any],
+        attrs: Mapping[str, Any],
+    ) -> xr.Dataset:
+        """Return ``solve(sample, *inputs)`` as a Dataset, which is lazy if anything given is.
+
+        A small cube flows into one task. For a large one that task makes passes, each a Dask
+        reduction over the chunks, since it cannot be known beforehand how many a search needs.
+        """
+        coords = {dim: self.cube[dim].values for dim in schema.DIMS[:2]} | dict(coords)
+        sample, values = self._split()
+        call = partial(_solved, solve, sample)
+        if self.sample.is_streamed or any(map(dask.is_dask_collection, inputs)):
+            result = dask.delayed(call, pure=False, name="analysis")(values, *inputs)
+            arrays = {
+                name: da.from_delayed(
+                    result[name],
+                    tuple(len(coords[dim]) for dim in dims),
+                    dtype=np.int64 if name in _COUNTS else np.float64,
+                )
+                for name, (dims, _) in outputs.items()
+            }
+        else:
+            arrays = call(values, *inputs)
+        variables = {
+            name: (dims, arrays[name], {"long_name": meaning})
+            for name, (dims, meaning) in outputs.items()
+        }
+        return xr.Dataset(variables, coords, self.attrs | dict(attrs))
+
+
+@contextmanager
+def overflow_reported(sample: Sample) -> Iterator[None]:
+    """Let a search pass through infinite losses, and word the error if it ends on one."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (np.linalg.LinAlgError, FloatingPointError) as error:
+        raise RunError(
+            f"The loss of {sample.quantity!r} overflows: its estimates span too many orders "
+            "of magnitude for this ra. Use an ra nearer 1, or look for failed fits among them."
+        ) from error
+
+
+def _solved(solve: Callable[..., Any], sample: Sample, values: Any, *inputs: Any) -> dict[str, Any]:
+    with overflow_reported(sample):
+        result = solve(sample if values is None else replace(sample, values=values), *inputs)
+    return {name: np.asarray(each) for name, each in result.items()}

@@ -1,0 +1,224 @@
+"""The advice and its evidence, as text and as JSON."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ccda_dask.advice.trust import percent
+from ccda_dask.cli.printing import as_lists, matrix, number, say, table
+
+_PER_RA = (
+    "ra", "optimum", "optimum_se", "median", "p_star", "risk", "weight", "weight_se",
+    "pivot_optimum", "abc", "abc_limit", "buffer", "abc_p_star",
+)  # fmt: skip
+_STATISTICS = (
+    "median",
+    "arithmetic_mean",
+    "geometric_mean",
+    "harmonic_mean",
+    "sd",
+    "cv",
+    "skewness",
+)
+
+
+def _each_ra(dataset: xr.Dataset) -> list[xr.Dataset]:
+    return [dataset.isel(ra=at) for at in range(dataset.sizes["ra"])]
+
+
+def _base(cube: xr.Dataset, name: str) -> Any:
+    return cube[name].values if name in cube else np.full(cube.sizes["pivot"], np.nan)
+
+
+def document(
+    cube: xr.Dataset, store: str, datasets: dict[str, xr.Dataset], answers: dict[str, Any]
+) -> dict[str, Any]:
+    """Return the JSON object, with lists in the order of the models."""
+    result = datasets["result"]
+    rules = (
+        {
+            "rule": one["rule"],
+            "usable": one["rule_usable"],
+            "optimum": one["rule_optimum"],
+            "change": one["rule_change"],
+        }
+        for one in (result.isel(rule=at) for at in range(result.sizes["rule"]))
+    )
+    return {
+        "store": store,
+        **{name: result.attrs[name] for name in ("quantity", "method", "target", "keep")},
+        "models": result["pivot"],
+        "p": result["p"],
+        "replicates": cube.sizes["replicate"],
+        "seed": cube.attrs.get("seed"),
+        "fits_run": cube.encoding.get("fits_run", 0),
+        "usable": result["usable"],
+        "finished": result["finished"],
+        "base": _base(cube, f"base_{result.attrs['quantity']}"),
+        "results": [{name: one[name] for name in _PER_RA} for one in _each_ra(result)],
+        **{name: result[name] for name in ("ofl", "ofl_limit", "p_star_abc")},
+        "p_star_level": result.attrs["p_star_level"],
+        "sensitivity": list(rules),
+        **answers,
+        **{name: as_lists(datasets[name]) for name in ("tables", "validation") if name in datasets},
+    }
+
+
+def show(
+    cube: xr.Dataset,
+    store: str,
+    datasets: dict[str, xr.Dataset],
+    answers: dict[str, Any],
+    options: dict[str, Any],
+) -> None:
+    """Print the evidence, and last, where the eye rests, the advice."""
+    result = datasets["result"]
+    quantity, models = result.attrs["quantity"], result["pivot"].values
+    say(
+        f"{result.attrs['method'].upper()} of {quantity}: {len(models)} models, "
+        f"{cube.sizes['replicate']:,} replicates, in {store}"
+    )
+    usable, finished = result["usable"].values, result["finished"].values
+    columns = {
+        "model": models,
+        "p": [f"{each:.3f}" for each in result["p"].values],
+        quantity + " ": map(number, _base(cube, f"base_{quantity}")),
+        "nll": ["-" if np.isnan(each) else f"{each:.2f}" for each in _base(cube, "base_nll")],
+        "parameters": [int(each) if each > 0 else "-" for each in _base(cube, "n_parameters")],
+        "usable": [f"{n:,} ({n / of:.0%})" for n, of in zip(usable, finished, strict=True)],
+    }
+    title = f"Base fits, and usable replicates ({usable.sum() / finished.sum():.0%} in all)"
+    table(title, [name.strip() for name in columns], zip(*columns.values(), strict=True))
+    _weights(result, options)
+    if "tables" in datasets:
+        _tables(datasets["tables"], everything=options["tables"])
+    if "validation" in datasets:
+        _validation(datasets["validation"])
+    _sensitivity(result)
+    _advice(result, answers, options)
+
+
+def _weights(result: xr.Dataset, options: dict[str, Any]) -> None:
+    borrowed = [options[key] for key in ("weights_of", "weights_from") if key in options]
+    title = (
+        f"Weights, taken from {' in '.join(borrowed)}" if borrowed else "Weights (standard error)"
+    )
+    write = "{:.3f}" if borrowed else "{:.3f} ({:.3f})"
+    cells = xr.apply_ufunc(
+        write.format, result["weight"], result["weight_se"], vectorize=True, output_dtypes=[object]
+    )
+    if "pivot" in cells.dims:
+        for ra in cells["ra"].values:
+            matrix(f"{title} of each candidate, ra = {ra:g}", cells.sel(ra=ra), str)
+    else:
+        labelled = cells.assign_coords(ra=[f"ra = {ra:g}" for ra in cells["ra"].values])
+        matrix(title, labelled.rename(candidate="model").T, str)
+
+
+def _tables(tables: xr.Dataset, *, everything: bool) -> None:
+    fixed = "{:.3f}".format
+    for one in _each_ra(tables):
+        at = f"ra = {float(one['ra']):g}"
+        if everything:
+            matrix(f"Cross-conditional relative risks, {at}", one["relative_cross_risk"], fixed)
+            some = one["contribution"].sel(approach=["equal weights", "optimal"])
+            matrix(f"Each pivot's contribution to the risk, {at}", some.T)
+        rows = zip(
+            one["approach"].values,
+            map(number, one["approach_risk"].values),
+            map(number, one["risk_ratio"].values),
+            map(fixed, one["relative_risk"].sel(approach="optimal").values),
+            strict=True,
+        )
+        table(
+            f"Risk of other approaches, {at}",
+            ["approach", "risk", "ratio to optimal", "change by optimal"],
+            rows,
+        )
+    if everything:
+        for pivot in tables["pivot"].values:
+            matrix(
+                f"Correlations under the pivot {pivot}",
+                tables["correlation"].sel(pivot=pivot),
+                fixed,
+            )
+        matrix("The ensemble, by ra", tables[list(_STATISTICS)].to_dataarray("statistic"))
+
+
+def _validation(validation: xr.Dataset) -> None:
+    splits = ("repeat", "fold")
+    varying = validation[["weight", "train_risk", "test_risk"]]
+    mean, sd = varying.mean(splits), varying.std(splits, ddof=1)
+    for full, centre, spread in zip(*map(_each_ra, (validation, mean, sd)), strict=True):
+        weights = zip(
+            full["full_weight"].values,
+            centre["weight"].values,
+            spread["weight"].values,
+            strict=True,
+        )
+        rows = [
+            [f"weight of {name}", *(f"{each:.3f}" for each in row)]
+            for name, row in zip(full["candidate"].values, weights, strict=True)
+        ]
+        for label, name in ("training risk", "train_risk"), ("test risk", "test_risk"):
+            rows.append([label, *map(number, (full["full_risk"], centre[name], spread[name]))])
+        title = f"Cross-validation, {full.sizes['repeat']} repeats of {full.sizes['fold']} folds"
+        table(f"{title}, ra = {float(full['ra']):g}", ["", "all data", "mean", "sd"], rows)
+
+
+def _sensitivity(result: xr.Dataset) -> None:
+    total = result["finished"].values.sum()
+    rows = [
+        [
+            "as used",
+            f"{result['usable'].values.sum() / total:.0%}",
+            *map(number, result["optimum"].values),
+        ]
+    ]
+    for one in (result.isel(rule=at) for at in range(result.sizes["rule"])):
+        pairs = zip(one["rule_optimum"].values, one["rule_change"].values, strict=True)
+        cells = [
+            "none" if np.isnan(value) else f"{number(value)} ({percent(change)})"
+            for value, change in pairs
+        ]
+        rows.append([one["rule"].item(), f"{int(one['rule_usable']) / total:.0%}", *cells])
+    header = ["rule", "usable", *(f"ra = {ra:g}" for ra in result["ra"].values)]
+    table("Sensitivity to which fits are kept", header, rows)
+
+
+def _advice(result: xr.Dataset, answers: dict[str, Any], options: dict[str, Any]) -> None:
+    header = ["ra", "optimum", "standard error", "median", "p*", "risk"]
+    rows = (
+        [
+            f"{float(one['ra']):g}",
+            number(one["optimum"]),
+            number(one["optimum_se"], 2),
+            number(one["median"]),
+            f"{float(one['p_star']):.3f}",
+            number(one["risk"], 3),
+        ]
+        for one in _each_ra(result)
+    )
+    table(f"The ensemble's {result.attrs['quantity']}", header, rows)
+    say()
+    if "ofl" in result.attrs["quantity"].lower():
+        say("Advice, in the units of the catch")
+        held = f", held to {result['ofl_limit'].item()}" if result["ofl_limit"].item() else ""
+        say(f"  OFL  {number(result['ofl'])}  (ra = 0{held})")
+        for one in (one for one in _each_ra(result) if one["ra"] > 0):
+            held = f", held to {one['abc_limit'].item()}" if one["abc_limit"].item() else ""
+            say(
+                f"  ABC  {number(one['abc'])}  (ra = {float(one['ra']):g}{held}; a buffer of "
+                f"{float(one['buffer']):.1%}, as with P* = {float(one['abc_p_star']):.2f})"
+            )
+        say(f"  P* = {result.attrs['p_star_level']:g} would give {number(result['p_star_abc'])}.")
+    if "p_star_ra" in answers:
+        say(f"  P* = {options['p_star']:g} implies ra = {answers['p_star_ra']:.2f}.")
+    if "buffer_ra" in answers:
+        say(f"  A buffer of {options['buffer']:.1%} implies ra = {answers['buffer_ra']:.2f}.")
+    if "replicates_needed" in answers:
+        needed = answers["replicates_needed"]
+        say(
+            f"  A standard error of {100 * options['precision']:g}% needs about {needed:,} replicates."
+        )

@@ -1,0 +1,69 @@
+"""Warnings and errors, on stderr."""
+
+import re
+import shutil
+import sys
+import textwrap
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ccda_dask.errors import CcdaWarning
+
+
+def printable(text: object) -> str:
+    """Escape the control characters in a user's text, which a terminal would act on."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda m: repr(m.group())[1:-1], str(text))
+
+
+def tell(message: str) -> None:
+    """Print to stderr, wrapped for a terminal but not for a log."""
+    lines = printable(message).splitlines()
+    if sys.stderr.isatty():
+        width = min(shutil.get_terminal_size().columns - 1, 100)
+        options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
+        lines = [textwrap.fill(line, width, subsequent_indent="  ", **options) for line in lines]
+    print(*lines, sep="\n", file=sys.stderr, flush=True)
+
+
+class Notices:
+    """The package's warnings during a command, each printed once and kept for the JSON."""
+
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+        self._printed = 0
+        self._holding = False
+
+    def _print_new(self) -> None:
+        for message in self.messages[self._printed :]:
+            tell(f"Warning: {message}")
+        self._printed = len(self.messages)
+
+    @contextmanager
+    def caught(self) -> Iterator[None]:
+        """Take the package's warnings, and leave others to Python."""
+        with warnings.catch_warnings(action="always", category=CcdaWarning):
+            usual = warnings.showwarning
+
+            def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+                if not issubclass(category, CcdaWarning):
+                    usual(message, category, *rest, **more)
+                elif str(message) not in self.messages:
+                    self.messages.append(str(message))
+                    if not self._holding:
+                        self._print_new()
+
+            warnings.showwarning = show  # type: ignore[assignment]
+            yield
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Print warnings only afterwards, so that they follow the results that they are about."""
+        self._holding = True
+        try:
+            yield
+        finally:
+            self._holding = False
+            sys.stdout.flush()
+            self._print_new()

@@ -1,0 +1,106 @@
+"""The options that several commands share."""
+
+from collections.abc import Callable
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+
+
+def _all_of(*decorators: Decorator) -> Decorator:
+    return lambda command: reduce(lambda done, each: each(done), reversed(decorators), command)
+
+
+def names(text: str) -> list[str]:
+    """Parse a comma-separated list."""
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def numbers(text: str) -> list[float]:
+    """Parse comma-separated numbers."""
+    try:
+        return [float(each) for each in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a list of numbers, such as 0,2.") from None
+
+
+def share(text: str) -> float:
+    """Parse 0.5% or 0.005."""
+    try:
+        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a share, such as 0.5% or 0.005.") from None
+
+
+def probabilities(text: str) -> Any:
+    """Parse a rule's name, a list of numbers, or name=number pairs."""
+    if "=" in text:
+        pairs = [each.rpartition("=") for each in names(text)]
+        return {name.strip(): numbers(value)[0] for name, _, value in pairs}
+    return text if text.isalpha() else numbers(text)
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+decimal = click.option("--decimal", type=click.Choice([".", ","]), help="The table's decimal mark.")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster.")
+precision = click.option(
+    "--precision",
+    type=share,
+    metavar="SHARE",
+    help="The standard error to reach, such as 0.5%, by adding replicates.",
+)
+
+fitting = _all_of(
+    click.option("--store", metavar="PATH", help="A folder or URL. [default: NAME.zarr]"),
+    click.option("--replicates", type=int, help="Data sets for each model. [default: 500]"),
+    click.option("--seed", type=int, help="[default: the study's or the store's, else 1]"),
+    click.option("--workers", type=int, help="Local workers. [default: one for each core]"),
+    scheduler,
+    precision,
+    click.option("--max-replicates", type=int, help="The cap for --precision. [default: 20000]"),
+    click.option("--timeout", type=float, help="Seconds allowed for one fit of a plain model."),
+    click.option("--retry", is_flag=True, help="Refit what raised, timed out or crashed."),
+    click.option("--wait", type=float, help="Seconds to wait without workers. [default: 600]"),
+)
+FITTING = ("replicates", "seed", "workers", "timeout", "retry", "wait")
+
+analysis = _all_of(
+    click.option("--quantity", help="The quantity of interest. [default: ofl]"),
+    click.option("--ra", type=numbers, metavar="LIST", help="Risk aversions. [default: 0,2]"),
+    click.option(
+        "--p",
+        type=probabilities,
+        metavar="P",
+        help="equal, aic, bic, a list, or name=value pairs. [default: the study's, else equal]",
+    ),
+    click.option("--method", type=click.Choice(["ccda", "ccma"]), help="[default: ccda]"),
+    click.option("--target", type=click.Choice(["base", "mean"]), help="For CCMA. [default: base]"),
+    click.option("--keep", type=click.Choice(["converged", "finite"]), help="[default: converged]"),
+    click.option("--max-gradient", type=float, help="Of a kept fit. [default: 0.01]"),
+    click.option("--min-eigenvalue", type=float, help="Of a kept fit. [default: 1e-4]"),
+    click.option("--cap-at-median", is_flag=True, help="Hold the OFL and ABC to their medians."),
+    click.option("--cap", metavar="QUANTITY", help="Hold the ABC to its risk-neutral value."),
+    click.option("--p-star", type=share, metavar="P*", help="Give this percentile and its ra."),
+    click.option("--buffer", type=share, metavar="SHARE", help="Give the ra of this buffer."),
+    click.option("--weights-of", metavar="QUANTITY", help="Apply another quantity's weights."),
+    click.option("--weights-from", metavar="STORE", help="Apply another store's weights."),
+    click.option("--cross-validate", is_flag=True, help="Cross-validate CCDA's weights."),
+    click.option("--folds", type=int, help="For --cross-validate. [default: 10]"),
+    click.option("--repeats", type=int, help="For --cross-validate. [default: 10]"),
+    click.option("--tables", is_flag=True, help="Also print the papers' tables."),
+    click.option(
+        "--csv",
+        type=click.Path(file_okay=False, path_type=Path),
+        metavar="DIR",
+        help="Write every table to CSV files in this folder.",
+    ),
+    as_json,
+)
+
+
+def given(options: dict[str, Any], *keys: str) -> dict[str, Any]:
+    """Return those of these options that were set, so that defaults stay in one place."""
+    return {key: options[key] for key in keys if options.get(key) is not None}

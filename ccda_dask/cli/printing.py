@@ -1,0 +1,135 @@
+"""Plain tables and JSON on stdout."""
+
+import json
+import math
+import shutil
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from rich.cells import cell_len
+
+from ccda_dask.cli.notices import printable
+from ccda_dask.status import Status
+
+_GAP = "  "
+
+
+class Section(NamedTuple):
+    """A further result of a demo: its name in JSON and CSV, its values, and how to print it."""
+
+    name: str
+    values: xr.Dataset
+    show: Callable[[], None]
+
+
+def number(value: Any, digits: int = 4) -> str:
+    """Write a number to some significant digits, with every digit before the point."""
+    value = float(value)
+    if not math.isfinite(value):
+        return "-"
+    if value and not 1e-4 <= abs(value) < 1e12:
+        return f"{value:.{digits - 1}e}"
+    return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value) or 1)), 0)}f}"
+
+
+def say(text: str = "") -> None:
+    """Print a line. Users' names in it stay text."""
+    print(printable(text))
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], text: int = 1) -> None:
+    """Print a table whose first ``text`` columns are labels. Nothing is ever cut short.
+
+    A table too wide for the terminal continues below, with its labels repeated.
+    """
+    cells = [[printable(cell).replace("\n", " ") for cell in row] for row in (header, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    room = shutil.get_terminal_size().columns if sys.stdout.isatty() else math.inf
+    panels: list[list[int]] = [[]]
+    for at in range(text, len(header)):
+        if (
+            panels[-1]
+            and sum(widths[k] + len(_GAP) for k in (*range(text), *panels[-1], at)) > room
+        ):
+            panels.append([])
+        panels[-1].append(at)
+    say(f"\n{title}")
+    for panel in panels:
+        for row in cells:
+            pads = {at: " " * (widths[at] - cell_len(row[at])) for at in (*range(text), *panel)}
+            line = (row[at] + pad if at < text else pad + row[at] for at, pad in pads.items())
+            say((_GAP + _GAP.join(line)).rstrip())
+
+
+def matrix(title: str, values: xr.DataArray, write: Callable[[Any], str] = number) -> None:
+    """Print an array of two dimensions."""
+    down, across = (
+        [f"{each:g}" if isinstance(each, float) else each for each in values[dim].values]
+        for dim in values.dims
+    )
+    rows = ([label, *map(write, row)] for label, row in zip(down, values.values, strict=True))
+    table(title, [str(values.dims[0]), *across], rows)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, xr.DataArray | np.ndarray | np.generic):
+        return _plain(np.asarray(value).tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(document: dict[str, Any]) -> None:
+    """Print one JSON object, with null for what is not finite."""
+    print(json.dumps(_plain(document), allow_nan=False))
+
+
+def as_lists(dataset: xr.Dataset) -> dict[str, Any]:
+    """Return a Dataset's labels, and each variable with its dimensions."""
+    return {
+        "coords": dict(dataset.coords),
+        **{
+            str(name): {"dims": each.dims, "data": each} for name, each in dataset.data_vars.items()
+        },
+    }
+
+
+def print_status(state: dict[str, Any]) -> None:
+    """Print a store's `summary`."""
+    done = state["fits"] - state["pending"]
+    say(f"{state['store']}: {len(state['models'])} models, {state['replicates']:,} replicates")
+    say(
+        f"{done:,} of {state['fits']:,} fits are finished ({math.floor(100 * done / state['fits'])}%): "
+        f"{state['converged']:,} converged, {state['failed']:,} failed, {state['pending']:,} pending"
+    )
+    if state["writer"]:
+        say(f"It is being written by {state['writer']}.")
+    table(
+        "Usable replicates", ["pivot", "usable"], zip(state["models"], state["usable"], strict=True)
+    )
+    failures = state["failures"]
+    for status in Status:
+        mine = {(f["pivot"], f["candidate"]): f for f in failures if f["reason"] == status.label}
+        if not mine:
+            continue
+        pivots, candidates = (
+            [m for m in state["models"] if m in {key[at] for key in mine}] for at in (0, 1)
+        )
+        rows = (
+            [p, *(mine.get((p, c), {"count": "."})["count"] for c in candidates)] for p in pivots
+        )
+        table(
+            f"Failures by candidate, {status.label}: {status.reason}", ["pivot", *candidates], rows
+        )
+        examples = {f["candidate"]: f["example"] for f in mine.values() if f["example"]}
+        for candidate, example in examples.items():
+            say(f"  {candidate}, for example: {example}")
+    if state["damage"]:
+        say("\nDamage, whose blocks count as pending above")
+        for problem in state["damage"]:
+            say(f"  {problem}")

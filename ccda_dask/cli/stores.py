@@ -1,0 +1,115 @@
+"""The commands that work on a store without fitting anything."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ccda_dask.cli import options as shared
+from ccda_dask.cli.notices import Notices, printable
+from ccda_dask.errors import InputError, suggestion
+
+
+@click.command()
+@click.argument("store")
+@click.option("--models", type=shared.names, metavar="LIST", help="Analyse only these models.")
+@click.option(
+    "--precision",
+    type=shared.share,
+    metavar="SHARE",
+    help="Say how many replicates a standard error such as 0.5% needs.",
+)
+@shared.scheduler
+@shared.analysis
+def analyze(store: str, models: list[str] | None, **options: Any) -> None:
+    """Analyse a store again. Nothing is refitted."""
+    from ccda_dask.cli.analysis import present
+    from ccda_dask.cube.reading import open_cube
+
+    notices = Notices()
+    with notices.caught(), ExitStack() as stack:
+        cube = open_cube(store)
+        if models is not None:
+            known = cube["pivot"].values.tolist()
+            for name in (name for name in models if name not in known):
+                raise InputError(f"{store} has no model {name!r}. {suggestion(name, known)}")
+            cube = cube.sel(pivot=models, candidate=models)
+        scheduler = None
+        if options["scheduler"] is not None:
+            from ccda_dask.compute.cluster import LazyClient
+
+            scheduler = stack.enter_context(LazyClient(options["scheduler"], None)).get()
+        present(cube, store, options, notices, scheduler=scheduler)
+
+
+@click.command()
+@click.argument("store")
+@shared.as_json
+def status(store: str, as_json: bool) -> int:
+    """Show progress, failures by pivot, candidate and reason, and any damage."""
+    from ccda_dask.cli import printing
+    from ccda_dask.cube.location import Location
+    from ccda_dask.cube.store import Store
+    from ccda_dask.cube.survey import summary
+
+    state = summary(Store.open(Location(store)))
+    if as_json:
+        printing.print_json(state)
+    else:
+        printing.print_status(state)
+    return 1 if state["damage"] else 0
+
+
+@click.command("import")
+@click.argument("table", type=click.Path(path_type=Path))
+@click.option("--store", required=True, metavar="PATH", help="The store to create.")
+@click.option(
+    "--base",
+    type=click.Path(path_type=Path),
+    metavar="TABLE",
+    help="The base fits: model, the quantities, and any of nll, n_parameters, n_observations and p.",
+)
+@shared.decimal
+@shared.as_json
+def import_(table: Path, store: str, base: Path | None, decimal: str | None, as_json: bool) -> None:
+    """Make a store from a long table: pivot, candidate, replicate, then the quantities."""
+    from ccda_dask.cli import printing
+    from ccda_dask.cube.importing import from_estimates, write_imported
+    from ccda_dask.cube.schema import DIMS
+    from ccda_dask.study.estimates import read_base, read_estimates
+
+    notices = Notices()
+    with notices.caught():
+        read = read_estimates(table, decimal)
+        fits = {} if base is None else read_base(base, list(read.quantities), decimal)
+    p = fits.pop("p", None)
+    cube = from_estimates(read.quantities, names=read.names, base=fits, p=p)
+    others = read.diagnostics | {"status": read.status}
+    write_imported(cube.assign({name: (DIMS, values) for name, values in others.items()}), store)
+    replicates = read.status.shape[-1]
+    if as_json:
+        made = {"models": read.names, "replicates": replicates, "quantities": list(read.quantities)}
+        printing.print_json({"store": store, **made, "warnings": notices.messages})
+    else:
+        click.echo(
+            printable(
+                f"Wrote {store}: {len(read.names)} models, {replicates:,} replicates of {', '.join(read.quantities)}."
+            )
+        )
+
+
+@click.command()
+@click.argument("store")
+def unlock(store: str) -> None:
+    """Clear the lock of a run that has ended. One that is still going stops at its next write."""
+    from ccda_dask.cube import lock
+    from ccda_dask.cube.location import Location
+
+    writer = lock.clear(Location(store))
+    done = (
+        "is not locked"
+        if writer is None
+        else f"was locked by {lock.describe(writer)}, and is now free"
+    )
+    click.echo(printable(f"{store} {done}."))

@@ -1,0 +1,1 @@
+"""Running fits on Dask: planning, tasks, clusters and progress."""

@@ -1,0 +1,148 @@
+"""The base fits: each model on the observed data, checked and turned into the store's record."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ccda_dask.compute.calls import Arrays, BaseFit, Caller, Failure
+from ccda_dask.compute.channel import KILLED, Channel
+from ccda_dask.compute.tasks import fit_base
+from ccda_dask.cube.manifest import Drawn, Fingerprint, ModelRecord
+from ccda_dask.cube.schema import check_quantity_names
+from ccda_dask.errors import CcdaWarning, InputError, RunError, listing, suggestion
+from ccda_dask.models.fingerprint import digest
+from ccda_dask.status import Status
+
+
+@dataclass(frozen=True)
+class Base:
+    """One model, ready for the bootstrap, with its replicate 0 and a guess at a refit's seconds."""
+
+    caller: Caller
+    record: ModelRecord
+    drawn: Arrays
+    seconds: float
+
+
+def fit_bases(
+    channel: Channel,
+    callers: Sequence[Caller],
+    fingerprints: Sequence[Fingerprint],
+    series: Sequence[str],
+) -> list[Base]:
+    """Fit every model to the observed data, or say which could not be fitted and why."""
+    crashed = Failure(Status.CRASHED, "Every worker that was given it died."), 0.0
+    outcomes = channel.map(fit_base, [(caller,) for caller in callers])
+    outcomes = [crashed if outcome is KILLED else outcome for outcome in outcomes]
+    _refuse_failures(callers, [result for result, _ in outcomes])
+    bases = [
+        _prepared(caller, fingerprint, *outcome, series)
+        for caller, fingerprint, outcome in zip(callers, fingerprints, outcomes, strict=True)
+    ]
+    _check_together([base.record for base in bases], series)
+    return bases
+
+
+def _refuse_failures(callers: Sequence[Caller], results: Sequence[BaseFit | Failure]) -> None:
+    lines = []
+    for caller, result in zip(callers, results, strict=True):
+        if isinstance(result, Failure) and result.bad_input:
+            named = repr(caller.name) in result.message
+            raise InputError(
+                result.message if named else f"Model {caller.name!r}: {result.message}"
+            )
+        end = result if isinstance(result, Failure) else result.fit
+        if end.status is not Status.CONVERGED:
+            reason = f"{end.status.reason}. {end.message}".strip()
+            lines.append(f"The base fit of model {caller.name!r} failed: {reason}")
+    if lines:
+        raise RunError("\n".join([*lines, "No bootstrap was started. Change or remove the model."]))
+
+
+def _prepared(
+    caller: Caller, fingerprint: Fingerprint, result: BaseFit, seconds: float, series: Sequence[str]
+) -> Base:
+    fit, data = result.fit, caller.data
+    if not fit.quantities:
+        raise InputError(f"Model {caller.name!r} gave no quantities. Return some, such as 'ofl'.")
+    for name, values in fit.quantities.items():
+        if values.shape not in ((), np.shape(data.get("year"))):
+            raise InputError(
+                f"Model {caller.name!r} gave {name!r} the shape {values.shape}. A quantity is one "
+                "number, or a series with a value for each entry of the data's `year`."
+            )
+    for name, values in result.drawn.items():
+        if name not in data:
+            raise InputError(
+                f"Model {caller.name!r} simulates {name!r}, which is not in the observed data. "
+                + suggestion(name, data)
+            )
+        if values.shape != data[name].shape:
+            raise InputError(
+                f"Model {caller.name!r} simulates {name!r} with shape {values.shape}, but the "
+                f"observed one has shape {data[name].shape}. Keep that, with NaN for gaps."
+            )
+    parameters = {
+        name + (str(list(at)) if at else ""): float(values[at])
+        for name, values in fit.parameters.items()
+        for at in np.ndindex(values.shape)
+    }
+    fitted = result.fitted
+    counted = sum(
+        int(np.isfinite(each).sum()) for each in fitted.values() if each.dtype.kind != "U"
+    )
+    diagnostics: dict[str, Any] = {
+        f"base_{name}": value
+        for name in ("nll", "max_gradient", "min_eigenvalue", "message")
+        if (value := getattr(fit, name)) is not None
+    }
+    record = ModelRecord(
+        name=caller.name,
+        fingerprint=fingerprint,
+        quantities={name: values.tolist() for name, values in fit.quantities.items()},
+        parameters=parameters,
+        simulates={
+            name: Drawn(shape=values.shape, dtype="str" if values.dtype.kind == "U" else "float64")
+            for name, values in result.drawn.items()
+        },
+        n_parameters=len(parameters) if fit.n_parameters is None else fit.n_parameters,
+        n_observations=counted if fit.n_observations is None else fit.n_observations,
+        fitted_data=digest(fitted),
+        **diagnostics,
+    )
+    ready = replace(
+        caller,
+        packed_fit=result.packed,
+        keeps={n: v.shape for n, v in fit.quantities.items() if not v.shape or n in series},
+        draws={name: values.shape for name, values in result.drawn.items()},
+    )
+    # The base fit of a batched model is nearly all compilation, and says nothing about a refit.
+    return Base(ready, record, result.drawn, 0.0 if caller.batched else seconds)
+
+
+def _check_together(records: Sequence[ModelRecord], series: Sequence[str]) -> None:
+    forms: dict[str, bool] = {}
+    for record in records:
+        for name, value in record.quantities.items():
+            if forms.setdefault(name, isinstance(value, list)) != isinstance(value, list):
+                raise InputError(
+                    f"{name!r} is a series in some models and one number in others, such as "
+                    f"{record.name!r}. Give the two different names."
+                )
+    check_quantity_names(forms)
+    for name in series:
+        if not forms.get(name):
+            known = [each for each, is_series in forms.items() if is_series]
+            raise InputError(f"No model gives a series named {name!r}. {suggestion(name, known)}")
+    redrawn = {name for record in records for name in record.simulates}
+    for record in records:
+        if left := sorted(redrawn - record.simulates.keys()):
+            warnings.warn(
+                f"Model {record.name!r} does not redraw {listing(left)}, as other models do. Its "
+                "replicates all keep the observed values, and so leave out that uncertainty.",
+                CcdaWarning,
+                stacklevel=2,
+            )

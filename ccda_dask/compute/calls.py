@@ -1,0 +1,207 @@
+"""The calls made on one model: its base fit, a simulation, a refit."""
+
+import hashlib
+import pickle
+import traceback
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+
+from ccda_dask.errors import CcdaError, InputError, listing
+from ccda_dask.models.contract import Array, Fit, as_array, check_data
+from ccda_dask.status import Status
+
+Arrays = dict[str, Array]
+Shapes = Mapping[str, tuple[int, ...]]
+
+_LONGEST_MESSAGE = 2000
+_loaded = lru_cache(maxsize=256)(pickle.loads)
+
+
+class Failure(NamedTuple):
+    """A call that gave no result. ``bad_input`` marks a model that cannot be used as given."""
+
+    status: Status
+    message: str
+    bad_input: bool = False
+
+    @classmethod
+    def raised(cls, error: BaseException) -> "Failure":
+        """Describe an exception, and where it was raised."""
+        message = str(error)
+        if not isinstance(error, CcdaError):
+            frames = traceback.extract_tb(error.__traceback__)
+            own = [frame for frame in frames if "site-packages" not in frame.filename] or frames
+            where = f"{Path(own[-1].filename).name}, line {own[-1].lineno}"
+            message = f"{type(error).__name__}: {message} ({where})"
+        return cls(Status.ERROR, message[:_LONGEST_MESSAGE], isinstance(error, InputError))
+
+
+class BaseFit(NamedTuple):
+    """A base fit: in plain arrays, pickled whole, its replicate 0, and the observations fitted."""
+
+    fit: Fit
+    packed: bytes
+    drawn: Arrays
+    fitted: Arrays
+
+
+def generator(seed: int, pivot: str, replicate: int) -> np.random.Generator:
+    """Return the random stream of one data set, which depends on these three things alone."""
+    name = int.from_bytes(hashlib.sha256(pivot.encode()).digest()[:16], "little")
+    stream = np.random.SeedSequence(seed, spawn_key=(name, replicate))
+    return np.random.Generator(np.random.PCG64(stream))
+
+
+def same(first: Array, second: Array) -> bool:
+    """Say whether two arrays are equal, NaN included."""
+    numbers = first.dtype.kind != "U" and second.dtype.kind != "U"
+    return np.array_equal(first, second, equal_nan=numbers)
+
+
+def _numbers(values: Mapping[str, Any]) -> Arrays:
+    """Keep the entries that are numeric. Parameters may be anything that a model needs."""
+    kept = {}
+    for name, value in values.items():
+        try:
+            array = as_array(str(name), value)
+        except InputError:
+            continue
+        if array.dtype.kind != "U":
+            kept[str(name)] = array.astype(float)
+    return kept
+
+
+@dataclass(frozen=True)
+class Caller:
+    """A packed model with the observed data, and what its base fit showed. It pickles plainly.
+
+    Attributes
+    ----------
+    batched
+        Whether the batched optimiser fits the model.
+    limit
+        The seconds allowed for one call, if the model is not batched.
+    keeps, draws
+        The shapes of the quantities that the cube keeps, and of the arrays that it simulates.
+    """
+
+    name: str
+    packed: bytes
+    batched: bool
+    limit: float | None
+    data: Arrays
+    seed: int
+    packed_fit: bytes = b""
+    keeps: Shapes = field(default_factory=dict)
+    draws: Shapes = field(default_factory=dict)
+
+    def load(self) -> tuple[Any, Any]:
+        """Return the model, and its base fit if it has one yet."""
+        try:
+            return _loaded(self.packed), self.packed_fit and _loaded(self.packed_fit)
+        except ImportError as error:
+            raise InputError(
+                f"A worker cannot load model {self.name!r}: {error}. Install that on every worker."
+            ) from error
+
+    def _fresh(self, drawn: Arrays | None = None) -> Arrays:
+        """Copy the data, so that a model which changes them in place harms no other fit."""
+        return {name: values.copy() for name, values in (self.data | (drawn or {})).items()}
+
+    def _fit(self, data: Arrays, start: Fit | None) -> Fit:
+        model, _ = self.load()
+        fit = model.fit(data) if start is None else model.fit(data, start=start)
+        if not isinstance(fit, Fit):
+            raise InputError(
+                f"Model {self.name!r} returned {type(fit).__name__} from fit. "
+                "Return ccda_dask.Fit(quantities={...})."
+            )
+        return fit
+
+    def _draw(self, fit: Fit, replicate: int) -> Arrays:
+        model, _ = self.load()
+        drawn = model.simulate(fit, self._fresh(), generator(self.seed, self.name, replicate))
+        if not isinstance(drawn, Mapping):
+            raise InputError(
+                f"Model {self.name!r} returned {type(drawn).__name__} from simulate. "
+                "Return a dict of the redrawn arrays, such as {'index': ...}."
+            )
+        return {name: as_array(name, values) for name, values in drawn.items()}
+
+    def _is_observed(self, name: str, values: Array) -> bool:
+        return name in self.data and same(values, self.data[name])
+
+    def base(self) -> BaseFit:
+        """Fit the observed data, and check that simulation from that fit keeps the contract."""
+        fit = self._fit(self._fresh(), None)
+        quantities = {name: np.asarray(each, dtype=float) for name, each in fit.quantities.items()}
+        plain = Fit(
+            **vars(fit) | {"quantities": quantities, "parameters": _numbers(fit.parameters)}
+        )
+        if not fit.converged:
+            return BaseFit(plain, b"", {}, {})
+        first, again, *others = (self._draw(fit, replicate) for replicate in (0, 0, 1, 2))
+        if first.keys() != again.keys() or not all(same(first[n], again[n]) for n in first):
+            raise InputError(
+                f"Model {self.name!r} simulates different data from the same seed, so a run could "
+                "not be repeated. Draw every random number from the `rng` passed to simulate."
+            )
+        drawn = {
+            name: values
+            for name, values in first.items()
+            if not all(self._is_observed(name, each.get(name, values)) for each in (first, *others))
+        }
+        if all(same(values, each[name]) for name, values in drawn.items() for each in others):
+            raise InputError(
+                f"Model {self.name!r} simulates the same data in every replicate. Redraw the "
+                "observations with the `rng` passed to simulate."
+            )
+        model, _ = self.load()
+        if callable(getattr(model, "fitted_data", None)):
+            fitted = check_data(model.fitted_data(self._fresh()))
+        else:
+            fitted = {name: values for name, values in self.data.items() if name in drawn}
+        return BaseFit(plain, cloudpickle.dumps(fit), drawn, fitted)
+
+    def simulate(self, replicate: int) -> Arrays:
+        """Return the arrays that this pivot redraws, for one replicate."""
+        drawn = self._draw(self.load()[1], replicate)
+        drawn = {n: v for n, v in drawn.items() if n in self.draws or not self._is_observed(n, v)}
+        shapes = {name: values.shape for name, values in drawn.items()}
+        if shapes != self.draws:
+            raise InputError(
+                f"Model {self.name!r} simulated the arrays {shapes}, but {dict(self.draws)} in "
+                "replicate 0. Return the same arrays, with the same shapes, every time."
+            )
+        return drawn
+
+    def refit(self, drawn: Arrays) -> dict[str, Any]:
+        """Fit one simulated data set, and return its cell of each variable of the cube."""
+        fit = self._fit(self._fresh(drawn), self.load()[1])
+        cell = {n: np.asarray(v, dtype=float) for n, v in fit.quantities.items() if n in self.keeps}
+        wrong = [n for n, shape in self.keeps.items() if n not in cell or cell[n].shape != shape]
+        if wrong and fit.converged:
+            raise InputError(
+                f"Model {self.name!r} did not give {listing(wrong)} as its base fit did. "
+                "Return the same quantities from every fit."
+            )
+        return {name: values.tolist() for name, values in cell.items() if name not in wrong} | {
+            "status": int(fit.status),
+            "nll": np.nan if fit.nll is None else float(fit.nll),
+            "max_gradient": np.nan if fit.max_gradient is None else float(fit.max_gradient),
+            "min_eigenvalue": np.nan if fit.min_eigenvalue is None else float(fit.min_eigenvalue),
+            "message": "" if fit.converged else str(fit.message)[:_LONGEST_MESSAGE],
+        }
+
+    def attempt(self, method: str, *arguments: Any) -> Any:
+        """Make one of the calls above, and return a Failure if the model raises."""
+        try:
+            return getattr(self, method)(*arguments)
+        except (Exception, SystemExit) as error:
+            return Failure.raised(error)

@@ -1,0 +1,130 @@
+"""Finding a Dask client, or starting a local cluster that only this machine can reach."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
+
+import dask
+import psutil
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster, get_client
+
+from ccda_dask.compute import launching
+from ccda_dask.errors import InputError, whole_number
+
+_LOOPBACK = "127.0.0.1"
+_CONFIG = {
+    # The default drops a worker for good if it takes 15 s to restart.
+    "distributed.deploy.lost-worker-timeout": "1h",
+    # Sampling every thread's stack costs a few percent, and only the dashboard shows it.
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.multiprocessing-method": launching.METHOD,
+    # Dask's setting returns memory to the system so eagerly that fits take a third longer.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
+
+
+@contextmanager
+def _script_not_rerun() -> Iterator[None]:
+    """Keep workers from importing the user's script, which may have no ``__main__`` guard.
+
+    They have no need of it, since models travel by value.
+    """
+    main = sys.modules["__main__"]
+    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = spec
+
+
+@contextmanager
+def _local_cluster(workers: int | None) -> Iterator[Client]:
+    gigabytes = psutil.virtual_memory().total // 2**30
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(_CONFIG))
+        leaked = dask.config.get("distributed.nanny.pre-spawn-environ")
+        stack.enter_context(launching.environment_restored(leaked))
+        stack.enter_context(_script_not_rerun())
+        launching.warm_up()
+        with launching.deaf_to_ctrl_c():
+            cluster = LocalCluster(
+                n_workers=workers or max(min(CPU_COUNT, gigabytes), 1),
+                threads_per_worker=1,
+                host=_LOOPBACK,
+                dashboard_address=f"{_LOOPBACK}:0",
+                worker_dashboard_address=f"{_LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": find_spec("bokeh") is not None},
+                preload=[launching.PRELOAD],
+                # A fork server has the environment of the day that it started.
+                env={name: value for name, value in os.environ.items() if name not in leaked},
+                silence_logs=logging.CRITICAL,
+            )
+            stack.enter_context(cluster)
+            client = stack.enter_context(Client(cluster, set_as_default=False))
+        try:
+            yield client
+        except BaseException:
+            # A polite close would wait for fits whose results nobody will collect.
+            for nanny in cluster.workers.values():
+                with suppress(psutil.Error, TypeError, ValueError):
+                    psutil.Process(nanny.pid or -1).terminate()
+            raise
+
+
+@contextmanager
+def _connected(address: str) -> Iterator[Client]:
+    try:
+        client = Client(address, set_as_default=False)
+    except (OSError, ValueError, RuntimeError, TypeError) as error:
+        cause = error.__cause__ or error
+        raise InputError(
+            f"Cannot connect to a Dask scheduler at {address}: {cause}. Check the address, that "
+            "the scheduler is running and, for tls://, the certificates in Dask's configuration."
+        ) from error
+    with client:
+        yield client
+
+
+class LazyClient(ExitStack):
+    """The client given, one for an address, the current one, or a new local one.
+
+    Nothing is started until it is needed, and what was started is closed on exit.
+    """
+
+    def __init__(self, client: "Client | str | LazyClient | None", workers: int | None) -> None:
+        super().__init__()
+        if not isinstance(client, Client | str | LazyClient | None):
+            raise InputError(
+                f"client must be a Dask Client or a scheduler's address, not {client!r}."
+            )
+        if workers is not None and client is not None:
+            raise InputError(
+                "Give workers for a local cluster, or a client or scheduler, not both."
+            )
+        self._client = client
+        self._workers = None if workers is None else whole_number("workers", workers, 1)
+
+    def get(self) -> Client:
+        """Return the client."""
+        if self._client is None and self._workers is None:
+            with suppress(ValueError):
+                self._client = get_client()
+        if isinstance(self._client, LazyClient):
+            return self._client.get()
+        if self._client is None:
+            self._client = self.enter_context(_local_cluster(self._workers))
+        elif isinstance(self._client, str):
+            self._client = self.enter_context(_connected(self._client))
+        return self._client
+
+
+def has_dashboard(client: Client) -> bool:
+    """Say whether a cluster serves a dashboard. One in this process can only if Bokeh is here."""
+    if isinstance(client.cluster, LocalCluster) and find_spec("bokeh") is None:
+        return False
+    return "dashboard" in client.scheduler_info().get("services", {})

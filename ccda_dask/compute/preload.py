@@ -1,0 +1,21 @@
+"""Tunes a worker process for fitting. Local workers import it; give it to others as a preload.
+
+It changes process-wide settings, so nothing else in the package imports it.
+"""
+
+import gc
+import os
+
+# One compute thread, as Dask arranges for BLAS. JAX reads this when it first computes.
+os.environ.setdefault("PJRT_NPROC", "1")
+
+import distributed.nanny  # noqa: F401
+import jax
+
+import ccda_dask.compute.tasks
+import ccda_dask.models.batch  # noqa: F401
+
+# An iteration takes a fraction of a millisecond, so handing it to another thread costs a quarter.
+jax.config.update("jax_cpu_enable_async_dispatch", False)
+# The garbage collector need not search the libraries' millions of objects again and again.
+gc.freeze()

@@ -1,0 +1,138 @@
+"""What a run has been asked for, checked, and how that changes a store's manifest."""
+
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ccda_dask.compute import environment, resuming
+from ccda_dask.compute.base import Base
+from ccda_dask.compute.calls import Arrays, Caller
+from ccda_dask.compute.shipping import pack_model
+from ccda_dask.cube.location import Location
+from ccda_dask.cube.manifest import Fingerprint, Manifest, read_manifest, replicate_chunk
+from ccda_dask.cube.store import Store
+from ccda_dask.errors import InputError, whole_number
+from ccda_dask.models.contract import Data, Model, check_data, check_models, is_batched
+from ccda_dask.models.fingerprint import digest, fingerprint
+from ccda_dask.probabilities import checked_probabilities
+
+DEFAULT_SEED = 1
+_MOST_FITS = 10**10
+
+
+def _limit(model: Model, timeout: Any) -> float | None:
+    limit = getattr(model, "timeout", None) or timeout
+    if limit is not None and not (isinstance(limit, numbers.Real) and float(limit) > 0):
+        raise InputError(f"timeout must be a positive number of seconds, but is {limit!r}.")
+    return None if limit is None or math.isinf(limit) else float(limit)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The checked arguments of `run`. ``p`` is NaN where the study has no probabilities."""
+
+    location: Location
+    callers: list[Caller]
+    fingerprints: dict[str, Fingerprint]
+    data: Arrays
+    replicates: int
+    seed: int
+    p: dict[str, float]
+    series: list[str]
+    study: str
+
+    @classmethod
+    def checked(
+        cls,
+        models: Iterable[Model],
+        data: Data,
+        replicates: int,
+        seed: int | None,
+        p: Any,
+        series: Sequence[str],
+        timeout: float | None,
+        location: Location,
+    ) -> "Request":
+        """Check the arguments, and that the location is a store or free to become one."""
+        members, arrays = check_models(models), check_data(data)
+        names = [model.name for model in members]
+        replicates = whole_number("replicates", replicates, 1)
+        if replicates * len(names) ** 2 > _MOST_FITS:
+            raise InputError(f"That is over {_MOST_FITS:,} fits. Ask for fewer replicates.")
+        p = getattr(models, "p", None) if p is None else p
+        chances = np.full(len(names), np.nan) if p is None else checked_probabilities(p, names)
+        stored = read_manifest(location)
+        if seed is None:
+            seed = DEFAULT_SEED if stored is None or stored.seed is None else stored.seed
+        seed = whole_number("seed", seed, 0)
+        return cls(
+            location,
+            [
+                Caller(m.name, pack_model(m), is_batched(m), _limit(m, timeout), arrays, seed)
+                for m in members
+            ],
+            {model.name: Fingerprint(**fingerprint(model)) for model in members},
+            arrays,
+            replicates,
+            seed,
+            dict(zip(names, chances.tolist(), strict=True)),
+            [series] if isinstance(series, str) else list(series),
+            getattr(models, "study", ""),
+        )
+
+    @property
+    def names(self) -> list[str]:
+        """The models' names, in the order given."""
+        return list(self.fingerprints)
+
+    def _digests(self) -> dict[str, str]:
+        return {name: digest(values) for name, values in self.data.items()}
+
+    def check_against(self, store: Store) -> None:
+        """Refuse a store that holds another study."""
+        resuming.check_study(
+            store,
+            self.seed,
+            self._digests(),
+            self.fingerprints,
+            self.series,
+            environment.versions(),
+        )
+
+    def fits_in(self, manifest: Manifest) -> bool:
+        """Say whether a store already has a cell for every fit asked for."""
+        return self.replicates <= manifest.replicates and set(self.names) <= set(manifest.names)
+
+    def manifest(self, stored: Manifest | None, bases: Sequence[Base]) -> Manifest:
+        """Return the manifest of a store that holds both what it held and this request."""
+        years = self.data.get("year", np.zeros(0))
+        manifest = stored or Manifest(
+            seed=self.seed,
+            data=self._digests(),
+            versions=environment.versions(),
+            models=[],
+            replicates=0,
+            years=years.tolist() if years.ndim == 1 and years.dtype.kind in "iuf" else [],
+            series=self.series,
+            candidate_chunk=len(self.names),
+            replicate_chunk=replicate_chunk(self.replicates),
+        )
+        records = manifest.models + [b.record for b in bases if b.record.name not in manifest.names]
+        changes: dict[str, Any] = {"replicates": max(self.replicates, manifest.replicates)}
+        # A run of only some of the store's models has no say over the probabilities of them all.
+        if set(manifest.names) <= set(self.names):
+            records = [record.model_copy(update={"p": self.p[record.name]}) for record in records]
+            changes["study"] = self.study or manifest.study
+        return manifest.model_copy(update=changes | {"models": records})
+
+    def view(self, cube: xr.Dataset) -> xr.Dataset:
+        """Select the models and replicates asked for, in the order given."""
+        if list(cube["pivot"].values) != self.names:
+            cube = cube.sel(pivot=self.names, candidate=self.names)
+        cube = cube.isel(replicate=slice(self.replicates))
+        return cube.assign(p=cube["p"].copy(data=list(self.p.values())))

@@ -1,0 +1,149 @@
+"""`run`: from models and data to a cube of fits."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
+from typing import Any
+
+import xarray as xr
+from distributed import Client
+
+from ccda_dask.compute import environment, resuming
+from ccda_dask.compute.base import Base, fit_bases
+from ccda_dask.compute.bootstrap import fit_pending
+from ccda_dask.compute.channel import Channel
+from ccda_dask.compute.cluster import LazyClient, has_dashboard
+from ccda_dask.compute.pending import PendingWork
+from ccda_dask.compute.progress import Progress
+from ccda_dask.compute.request import Request
+from ccda_dask.compute.tasks import Job
+from ccda_dask.cube.layout import write_layout
+from ccda_dask.cube.location import Location
+from ccda_dask.cube.lock import locked
+from ccda_dask.cube.manifest import Manifest, read_manifest
+from ccda_dask.cube.reading import lazy_cube
+from ccda_dask.cube.store import Store
+from ccda_dask.cube.survey import Survey, survey
+from ccda_dask.models.contract import Data, Model
+
+
+def run(
+    models: Iterable[Model],
+    data: Data,
+    store: str | os.PathLike[str],
+    replicates: int = 500,
+    seed: int | None = None,
+    client: Client | str | LazyClient | None = None,
+    *,
+    p: Any = None,
+    series: Sequence[str] = (),
+    workers: int | None = None,
+    timeout: float | None = None,
+    retry: bool = False,
+    wait: float = 600.0,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Fit every model to data simulated from every model (Thompson 2019, steps 2a to 2f).
+
+    Running again into the same store fits only what is pending, so it resumes a run, adds
+    replicates or adds a model. A store of different data, seed or models is refused.
+
+    Parameters
+    ----------
+    models, data
+        As `load_study` gives them: a list of models, and a mapping of names to arrays.
+    store
+        A local path or an fsspec URL.
+    replicates
+        The number of data sets to simulate from each model.
+    seed
+        By default the store's, or 1 for a new store.
+    client
+        A Dask client or a scheduler's address. By default the current client; if there is none,
+        a local cluster is started and closed.
+    p
+        The models' probabilities, to keep in the cube. By default the study's, if it has any.
+    series
+        The yearly quantities, such as ``biomass_series``, to keep for every fit.
+    workers
+        Start a local cluster with this many workers. The default is one for each core.
+    timeout
+        The seconds allowed for one fit of a plain model that has no ``timeout`` of its own.
+    retry
+        Also refit the cells that ended in an exception, a timeout or a crash.
+    wait
+        The seconds to wait while the cluster has no workers.
+    storage_options
+        Options for fsspec. They travel to the workers, but are never stored.
+    progress
+        Whether to show progress.
+
+    Returns
+    -------
+    xarray.Dataset
+        The lazy cube of these models and replicates. ``cube.encoding["fits_run"]`` is the number
+        of bootstrap fits that this call made.
+    """
+    location = Location(store, storage_options)
+    cluster = LazyClient(client, workers)
+    # Looking before locking leaves no trace in a folder that is refused.
+    request = Request.checked(models, data, replicates, seed, p, series, timeout, location)
+    with cluster, locked(location) as token, closing(Progress(progress)) as shown:
+        old, found = _existing(request, shown)
+        stored = None if old is None else old.manifest
+        work = PendingWork(request, found, retry)
+        if stored is not None and request.fits_in(stored) and not work.count(stored).any():
+            final, fits = _commit(request, request.manifest(stored, ()), stored, found), 0
+        else:
+            with closing(Channel(cluster.get(), shown, wait)) as channel:
+                bases = _base_fits(channel, request, shown, stored)
+                if old is not None and found is not None:
+                    resuming.check_behaviour(old, found, bases)
+                final = _commit(request, request.manifest(stored, bases), stored, found)
+                planner = work.planner(final.manifest, bases)
+                callers = {final.manifest.names.index(b.record.name): b.caller for b in bases}
+                fit_pending(channel, Job(final, token, callers), planner, shown)
+                fits = planner.total
+    cube = request.view(lazy_cube(final))
+    cube.encoding["fits_run"] = fits
+    return cube
+
+
+def _existing(request: Request, shown: Progress) -> tuple[Store | None, Survey | None]:
+    """Return the store and its state, if there is one and it holds this study."""
+    manifest = read_manifest(request.location)
+    if manifest is None:
+        return None, None
+    store = Store(request.location, manifest)
+    request.check_against(store)
+    found = survey(store)
+    if found.problems:
+        shown.note(
+            f"Repairing damage to {request.location}: {len(found.damaged)} blocks are refitted."
+        )
+    return store, found
+
+
+def _base_fits(
+    channel: Channel, request: Request, shown: Progress, stored: Manifest | None
+) -> list[Base]:
+    if has_dashboard(channel.client):
+        shown.note(f"Dashboard: {channel.client.dashboard_link}")
+    environment.check_workers(channel)
+    shown.start("Base fits", len(request.callers))
+    series = request.series if stored is None else stored.series
+    bases = fit_bases(channel, request.callers, list(request.fingerprints.values()), series)
+    shown.close()
+    return bases
+
+
+def _commit(
+    request: Request, manifest: Manifest, previous: Manifest | None, found: Survey | None
+) -> Store:
+    """Create, grow or repair the store, unless it already is as the manifest says."""
+    unchanged = previous is not None and previous.model_dump_json() == manifest.model_dump_json()
+    if not unchanged or (found is not None and found.problems):
+        damaged = () if found is None else found.damaged
+        write_layout(request.location, manifest, request.data, previous, damaged)
+    return Store(request.location, manifest)

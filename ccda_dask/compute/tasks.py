@@ -1,0 +1,184 @@
+"""What runs on a worker: a base fit, or some of a block's bootstrap fits."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+import ccda_dask
+from ccda_dask.compute.calls import Arrays, BaseFit, Caller, Failure
+from ccda_dask.compute.isolation import in_child, in_process
+from ccda_dask.cube import schema
+from ccda_dask.cube.manifest import Block
+from ccda_dask.cube.store import Cells, Store
+from ccda_dask.errors import InputError, RunError
+from ccda_dask.models.contract import Array
+
+_DIAGNOSTICS = ("status", *(variable.name for variable in schema.DIAGNOSTICS))
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all the tasks of a run share. ``callers`` are keyed by their place in the store."""
+
+    store: Store
+    token: str
+    callers: dict[int, Caller]
+    version: str = ccda_dask.__version__
+
+
+@dataclass(frozen=True)
+class Task:
+    """Fits of one block, marked on (candidate, replicate).
+
+    A task that ``writes`` holds all that the block lacks, and so owns its chunks. Any other
+    returns its results, since two writers of one chunk would lose each other's. It stops early,
+    and returns what it has, after ``budget`` seconds.
+    """
+
+    block: Block
+    cells: Array
+    writes: bool
+    budget: float
+
+
+@dataclass
+class Outcome:
+    """The fits that a task finished, those still to be written, and what they cost.
+
+    ``seconds`` is the time spent on each candidate, and ``drawing`` that on one simulation.
+    """
+
+    done: Array
+    seconds: Array
+    drawing: float = 0.0
+    unwritten: list[Cells] = field(default_factory=list)
+
+
+def fit_base(caller: Caller) -> tuple[BaseFit | Failure, float]:
+    """Fit one model to the observed data, and return the result and the seconds that it took."""
+    call = in_process if caller.batched else in_child
+    (outcome,) = call([caller], [(0, "base")], math.inf)
+    return outcome
+
+
+def owns_store(store: Store, token: str) -> bool:
+    """Say whether this process sees the store, still locked by the run that sent it."""
+    try:
+        return store.is_locked_by(token)
+    except Exception:
+        return False  # It has no driver, no route or no credentials. The client will write.
+
+
+def fit_block(job: Job, task: Task) -> Outcome:
+    """Simulate and refit, and write the block if the task owns it and has finished it."""
+    if job.version != ccda_dask.__version__:
+        raise InputError(
+            f"A worker has ccda-dask {ccda_dask.__version__}, and the client {job.version}. "
+            "Install the same release on both."
+        )
+    deadline = time.perf_counter() + task.budget
+    outcome = Outcome(np.zeros_like(task.cells), np.zeros(len(task.cells)))
+    needed = np.flatnonzero(task.cells.any(axis=0))
+    for columns in _instalments(needed, job.callers[task.block.pivot].batched):
+        _fit_columns(job, task, columns, deadline, outcome)
+        if time.perf_counter() > deadline:
+            break
+    finished = np.array_equal(outcome.done, task.cells)
+    if task.writes and finished and owns_store(job.store, job.token):
+        job.store.update(task.block, outcome.unwritten)
+        outcome.unwritten = []
+    return outcome
+
+
+def _instalments(columns: Array, quick: bool) -> Iterator[Array]:
+    """Start small where a simulation may be slow, so that a deadline wastes few of them."""
+    first, size = 0, 1000 if quick else 1
+    while first < columns.size:
+        yield columns[first : first + size]
+        first, size = first + size, min(4 * size, 4000)
+
+
+def _fit_columns(job: Job, task: Task, columns: Array, deadline: float, outcome: Outcome) -> None:
+    pivot, start = job.callers[task.block.pivot], task.block.start
+    calls = [(0, "simulate", start + int(column)) for column in columns]
+    simulate = in_process if pivot.batched else in_child
+    drawn, seconds = zip(*simulate([pivot], calls, deadline - time.perf_counter()), strict=True)
+    outcome.drawing = float(np.mean(seconds))
+
+    def keep(candidate: Array, column: Array, values: dict[str, Array], cost: Any) -> None:
+        outcome.unwritten.append(Cells(candidate, start + column, values))
+        outcome.done[candidate, column] = True
+        np.add.at(outcome.seconds, candidate, cost)
+
+    good = np.array([not isinstance(each, Failure) for each in drawn])
+    for at in np.flatnonzero(~good):
+        failure = drawn[at]._replace(message=f"While {pivot.name!r} simulated: {drawn[at].message}")
+        candidate = np.flatnonzero(task.cells[:, columns[at]])
+        keep(candidate, np.full(candidate.size, columns[at]), _stacked([failure]), 0)
+    if not good.any():
+        return
+    columns = columns[np.flatnonzero(good)]
+    data_sets = [each for each in drawn if not isinstance(each, Failure)]
+    simulated = {name: _rows([each[name] for each in data_sets]) for name in pivot.draws}
+    outcome.unwritten.append(Cells(columns[:0], columns[:0], {}, start + columns, simulated))
+
+    row, candidate = np.nonzero(task.cells[:, columns].T)
+    batched = np.isin(candidate, [n for n, caller in job.callers.items() if caller.batched])
+    for refit, chosen in (_refit_batched, batched), (_refit_plain, ~batched):
+        if chosen.any():
+            work = candidate[chosen], row[chosen]
+            for at, values, cost in refit(job, *work, data_sets, simulated, deadline):
+                keep(work[0][at], columns[work[1][at]], values, cost)
+
+
+def _rows(arrays: Sequence[Array]) -> Array:
+    rows = np.stack(arrays)
+    return rows if rows.dtype.kind == "U" else rows.astype(float)
+
+
+def _stacked(cells: Sequence[dict[str, Any] | Failure]) -> dict[str, Array]:
+    """Turn the results of single fits into one array for each variable."""
+    rows = [
+        {"status": cell.status, "message": cell.message} if isinstance(cell, Failure) else cell
+        for cell in cells
+    ]
+    values = {}
+    for name, example in {name: value for row in rows for name, value in row.items()}.items():
+        absent = np.full(np.shape(example), np.nan)
+        values[name] = np.array([row.get(name, absent) for row in rows])
+    values[schema.MESSAGE.name] = values.pop("message")
+    return values
+
+
+def _refit_plain(
+    job: Job, candidate: Array, row: Array, data_sets: list[Arrays], _: Arrays, deadline: float
+) -> Iterator[tuple[Array, dict[str, Array], Any]]:
+    numbers, positions = np.unique(candidate, return_inverse=True)
+    calls = [(int(at), "refit", data_sets[k]) for at, k in zip(positions, row, strict=True)]
+    callers = [job.callers[number] for number in numbers]
+    cells, seconds = zip(*in_child(callers, calls, deadline - time.perf_counter()), strict=True)
+    yield np.arange(len(cells)), _stacked(cells), seconds
+
+
+def _refit_batched(
+    job: Job, candidate: Array, row: Array, _: list[Arrays], simulated: Arrays, deadline: float
+) -> Iterator[tuple[Array, dict[str, Array], Any]]:
+    from ccda_dask.models.batch import refit_in_batches  # JAX loads only where it is needed.
+
+    models = {int(number): job.callers[number].load() for number in np.unique(candidate)}
+    data = next(iter(job.callers.values())).data
+    kept = {*_DIAGNOSTICS, *(variable.name for variable in job.store.manifest.estimates)}
+    try:
+        for at, values, seconds in refit_in_batches(models, data, simulated, candidate, row):
+            yield at, {name: values[name] for name in kept & values.keys()}, seconds / at.size
+            if time.perf_counter() > deadline:
+                return
+    except TypeError as error:
+        raise RunError(
+            f"A likelihood model cannot be traced when {sorted(simulated)} are redrawn. Use "
+            f"jax.numpy, not numpy, on those arrays. {Failure.raised(error).message}"
+        ) from error

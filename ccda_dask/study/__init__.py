@@ -1,0 +1,1 @@
+"""The study file, and the one reader of users' tables."""

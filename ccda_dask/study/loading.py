@@ -1,0 +1,161 @@
+"""`load_study`: from a study file to models and data."""
+
+import json
+import os
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ccda_dask.errors import InputError, suggestion
+from ccda_dask.models.contract import Array, Ensemble, Model, is_batched
+from ccda_dask.probabilities import checked_probabilities
+from ccda_dask.study import files
+from ccda_dask.study.model_types import TYPES, ModelSpec
+from ccda_dask.study.spec import StudySpec, checked
+from ccda_dask.study.stock import read_stock
+
+
+@dataclass(frozen=True)
+class Study:
+    """Models and their data.
+
+    Attributes
+    ----------
+    models
+        A list that also carries ``p`` and the study's text into the store.
+    data
+        Arrays by name: ``year``, ``catch``, ``index``, and so on.
+    p
+        The models' probabilities, in their order, or None if the study gives none.
+    run
+        The defaults under ``[run]``: ``replicates``, ``seed``, ``series`` and ``timeout``.
+    summary
+        A line for each column that was read, and one for those that were not.
+    """
+
+    models: Ensemble
+    data: dict[str, Array]
+    p: list[float] | None
+    run: dict[str, Any]
+    summary: list[str]
+
+
+def load_study(path: str | os.PathLike[str]) -> Study:
+    """Read a study file and its tables. A study file that names code will run that code."""
+    path = Path(path)
+    text = files.decoded(path, files.read_bytes(path))
+    try:
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Put text in straight quotes, and write paths "
+            "with / rather than \\."
+        ) from error
+    return _build(document, path.parent, str(path), text, numbered=True)
+
+
+def table_study(table: Path, types: Sequence[str], keys: Mapping[str, Any]) -> Study:
+    """Make the study of some types of model on one table, with further ``keys`` of [data]."""
+    data = {"files": [table.name], **keys}
+    # The store keeps the equivalent study file. JSON's strings and lists are valid TOML.
+    lines = [
+        "[data]",
+        *(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in data.items()),
+    ]
+    lines += [f"\n[[models]]\ntype = {json.dumps(kind, ensure_ascii=False)}" for kind in types]
+    document = {"data": data, "models": [{"type": kind} for kind in types]}
+    return _build(document, table.parent, "--models", "\n".join(lines) + "\n", numbered=False)
+
+
+def _build(
+    document: Mapping[str, Any], folder: Path, source: str, text: str, *, numbered: bool
+) -> Study:
+    spec = checked(StudySpec, document, source)
+    lines = [
+        n for n, line in enumerate(text.splitlines(), 1) if re.match(r"\s*\[\[\s*models", line)
+    ]
+    places = [
+        f"{source}, line {lines[at]}"
+        if numbered and len(lines) == len(spec.models)
+        else f"{source}, model {at + 1}"
+        for at in range(len(spec.models))
+    ]
+    entries = [
+        _entry(spec.model_defaults | each, place)
+        for each, place in zip(spec.models, places, strict=True)
+    ]
+
+    required = any(entry.needs_stock for entry in entries)
+    data: dict[str, Array] = {}
+    summary: list[str] = []
+    if spec.data is not None:
+        used = [name for entry in entries for name in entry.covariates_used]
+        covariates = list(dict.fromkeys([*spec.data.covariates, *used]))
+        wanted = spec.data.model_copy(update={"covariates": covariates})
+        data, summary = read_stock(wanted, folder, required=required)
+    elif required:
+        raise InputError(f'{source} has no [data] table. Add one, with files = ["..."].')
+
+    groups = [
+        _built(entry, folder, data, place) for entry, place in zip(entries, places, strict=True)
+    ]
+    seen: dict[str, str] = {}
+    for group, place in zip(groups, places, strict=True):
+        for model in group:
+            if model.name in seen:
+                raise InputError(
+                    f"{place}: duplicate model name {model.name!r} (also at {seen[model.name]}). "
+                    'Give each model its own name = "...".'
+                )
+            seen[model.name] = place.removeprefix(f"{source}, ")
+    p = _probabilities(entries, groups, places, source)
+    by_name = None if p is None else dict(zip(seen, p, strict=True))
+    models = Ensemble([model for group in groups for model in group], by_name, text)
+    return Study(models, data, p, spec.run.model_dump(), summary)
+
+
+def _entry(values: Mapping[str, Any], place: str) -> ModelSpec:
+    kind = values.get("type")
+    if not isinstance(kind, str) or kind.lower() not in TYPES:
+        problem = "the model has no type" if kind is None else f"{kind!r} is not a type of model"
+        raise InputError(f"{place}: {problem}. {suggestion(kind, TYPES)}")
+    return checked(TYPES[kind.lower()], {**values, "type": kind.lower()}, place)
+
+
+def _built(entry: ModelSpec, folder: Path, data: Mapping[str, Array], place: str) -> list[Model]:
+    """Make an entry's models, and have each check the data before any cluster is started."""
+    try:
+        models = entry.build(folder)
+        for model in filter(is_batched, models):
+            model.parameters(data)  # type: ignore[attr-defined]
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error
+    return models
+
+
+def _probabilities(
+    entries: list[ModelSpec], groups: list[list[Model]], places: list[str], source: str
+) -> list[float] | None:
+    if all(entry.p is None for entry in entries):
+        return None
+    p: list[float] = []
+    for entry, group, place in zip(entries, groups, places, strict=True):
+        if entry.p is None:
+            raise InputError(
+                f"{place}: model {group[0].name!r} has no probability p, but others do. "
+                "Give p on all the models, or on none."
+            )
+        shares = entry.p if isinstance(entry.p, list) else [entry.p / len(group)] * len(group)
+        if len(shares) != len(group):
+            raise InputError(
+                f"{place}: p has {len(shares)} probabilities for {len(group)} models. "
+                "Give one for each, or one number for them to share."
+            )
+        p += shares
+    try:
+        return checked_probabilities(p, [model.name for g in groups for model in g]).tolist()
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from error

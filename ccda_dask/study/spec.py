@@ -1,0 +1,99 @@
+"""The keys of a study file, and errors that point at the one that is wrong."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, TypeVar, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from ccda_dask.errors import InputError, suggestion
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+Names = Annotated[list[str], BeforeValidator(_as_list)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+
+class Spec(BaseModel):
+    """A table of a study file."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
+
+
+class DataSpec(Spec):
+    """``[data]``."""
+
+    files: Annotated[Names, Field(min_length=1)]
+    year: str | None = None
+    catch: str | None = None
+    indices: Names | None = None
+    index_se: str | list[str] | None = None
+    covariates: Names = []
+    columns: Names = []
+    where: dict[str, str | int] = {}
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+class RunSpec(Spec):
+    """``[run]``."""
+
+    replicates: Annotated[int, Field(ge=1)] = 500
+    seed: Annotated[int, Field(ge=0)] | None = None
+    series: Names = []
+    timeout: Positive | None = None
+
+
+class AnalysisSpec(Spec):
+    """``[analysis]``."""
+
+    quantity: str | None = None
+    ra: list[float] | None = None
+    p: Literal["equal", "aic", "bic"] | None = None
+    method: Literal["ccda", "ccma"] | None = None
+    target: Literal["base", "mean"] | None = None
+
+
+class StudySpec(Spec):
+    """The whole file. Each model's keys depend on its type, and are checked apart."""
+
+    data: DataSpec | None = None
+    models: Annotated[list[dict[str, Any]], Field(min_length=1)]
+    model_defaults: dict[str, Any] = {}
+    run: RunSpec = Field(default_factory=RunSpec)
+    analysis: AnalysisSpec = Field(default_factory=AnalysisSpec)
+
+
+Kind = TypeVar("Kind", bound=Spec)
+
+
+def _nested(annotation: Any) -> type[Spec] | None:
+    if isinstance(annotation, type) and issubclass(annotation, Spec):
+        return annotation
+    return next(filter(None, map(_nested, get_args(annotation))), None)
+
+
+def checked(kind: type[Kind], values: Mapping[str, Any], where: str) -> Kind:
+    """Validate a table of the study file, or say which key is wrong and what would be right."""
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        # A misspelt key is also a missing one, and the misspelling is the more useful to hear.
+        first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        path = [str(part) for part in first["loc"]]
+        owner: type[Spec] = kind
+        for part in path[:-1]:
+            if part in owner.model_fields:
+                owner = _nested(owner.model_fields[part].annotation) or owner
+        if first["type"] == "extra_forbidden":
+            problem = f"unknown key {'.'.join(path)!r}. {suggestion(path[-1], owner.model_fields)}"
+        elif first["type"] == "missing":
+            problem = f"the key {'.'.join(path)!r} is missing. Add it."
+        else:
+            key = ".".join(
+                part for part in path if "[" not in part and part not in ("float", "str", "int")
+            )
+            problem = f"{key} = {first['input']!r} is not valid. {first['msg']}."
+        raise InputError(f"{where}: {problem}") from error
