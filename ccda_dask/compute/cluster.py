@@ -66,6 +66,9 @@ def _local_cluster(workers: int | None) -> Iterator[Client]:
             )
             stack.enter_context(cluster)
             client = stack.enter_context(Client(cluster, set_as_default=False))
+        cores = sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else []
+        if len(cores) == len(cluster.workers):
+            client.run(launching.stay_on_one_core, cores, on_error="ignore")
         try:
             yield client
         except BaseException:

@@ -7,6 +7,8 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from multiprocessing import resource_tracker
+from pathlib import Path
+from typing import Any
 
 PRELOAD = "ccda_dask.compute.preload"
 # Forking from a server that has done the imports saves each worker two seconds. Elsewhere than
@@ -51,3 +53,9 @@ def warm_up() -> None:
         with environment_restored(_ONE_THREAD), deaf_to_ctrl_c():
             os.environ.update(_ONE_THREAD)
             forkserver.ensure_running()
+
+
+def stay_on_one_core(cores: list[int], dask_worker: Any) -> None:
+    """XLA passes each call between two threads, which is a fifth quicker if they share a core."""
+    for thread in Path("/proc/self/task").iterdir():
+        os.sched_setaffinity(int(thread.name), {cores[dask_worker.name]})

@@ -117,11 +117,11 @@ class Store:
     def region(self, variable: Variable, block: Block) -> tuple[Any, ...]:
         """Index a block's part of an array."""
         candidates = (slice(len(self.manifest.models)),) * ("candidate" in variable.dims)
-        return (block.pivot, *candidates, slice(block.start, block.stop))
+        return (slice(block.pivot, block.pivot + 1), *candidates, slice(block.start, block.stop))
 
     def read_block(self, variable: Variable, block: Block) -> Array:
         """Read a block's part of an array, with axes (candidate, replicate, ...)."""
-        return self.read(variable.name, self.region(variable, block))
+        return self.read(variable.name, self.region(variable, block))[0]
 
     def check_estimates(self, name: str, values: Array, status: Array) -> None:
         """Refuse a block whose statuses outlived their estimates, as after a power cut."""
@@ -149,7 +149,7 @@ class Store:
         def write(variable: Variable) -> None:
             array: Any = self.group()[variable.name]
             target = zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, WRITE_ALL))
-            target[self.region(variable, block)] = arrays[variable]
+            target.set_basic_selection(self.region(variable, block), arrays[variable][None])
 
         with self.location.reaching(RunError):
             self.each(write, arrays)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import jax
@@ -9,6 +10,10 @@ import jax
 _OPTIONS: dict[str, Any] = {
     # XLA stops at 256-bit vectors by default, even where the processor has wider ones.
     "xla_cpu_prefer_vector_width": 512,
+    # Its library of matrix kernels costs more to call than these small sums take.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # A schedule with less concurrency hands fewer of its microsecond steps between threads.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # These cut the time to compile by a third, and the programs run no slower.
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
@@ -20,10 +25,19 @@ _QUICKLY = {"xla_cpu_use_fusion_emitters": False}
 
 def compiled(function: Callable[..., Any], *example: Any, hot: bool = False) -> Any:
     """Compile ``function`` for arguments like ``example``, with more care if it is ``hot``."""
+    options = _OPTIONS if hot else _OPTIONS | _QUICKLY
     with jax.enable_x64(True):
         lowered = jax.jit(function).lower(*example)
+        with suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(options)
         # XLA's options are no stable interface, and they only buy speed.
-        for options in (_OPTIONS | _QUICKLY, _OPTIONS)[hot:]:
-            with suppress(jax.errors.JaxRuntimeError):
-                return lowered.compile(options)
-        return lowered.compile()
+        return lowered.compile({name: each for name, each in options.items() if _is_known(name, each)})
+
+
+@cache
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -37,42 +37,65 @@ _programs: OrderedDict[str, "Program"] = OrderedDict()
 _lock = threading.RLock()
 
 
-def _seen(term: Normal) -> jax.Array:
-    shape = jnp.broadcast_shapes(*(jnp.shape(field) for field in term))
-    return jnp.broadcast_to(~jnp.isnan(term.observed), shape)
-
-
-def _sum_to_shape(values: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    padded = (1,) * (values.ndim - len(shape)) + shape
-    return values.sum([axis for axis, size in enumerate(padded) if size == 1]).reshape(shape)
-
-
-def _standardised(term: Normal) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-    """Return the residuals, 1/sd, log sd and the number of observations that share each sd."""
-    seen = _seen(term)
-    count = _sum_to_shape(seen.astype(float), jnp.shape(term.sd))
-    # Masking comes first: a NaN that is masked only afterwards still poisons the derivatives.
-    sd = jnp.where(count > 0, term.sd, 1.0)
-    return jnp.where(seen, term.observed - term.mean, 0.0), 1 / sd, jnp.log(sd), count
-
-
-def total(likelihood: Any) -> jax.Array:
-    """Add up a negative log-likelihood: an array, a `Normal`, or a list of those."""
-    value = jnp.zeros(())
-    for term in as_terms(likelihood):
-        if isinstance(term, Normal):
-            residual, precision, log_sd, count = _standardised(term)
-            value += jnp.sum((residual * precision) ** 2) / 2
-            value += jnp.sum(count * (log_sd + np.log(2 * np.pi) / 2))
-        else:
-            value += jnp.sum(term)
-    return value
-
-
 def _across_lanes(function: LaneFunction, transform: Transform) -> LaneFunction:
     """Make a function of one lane's natural parameters into one of every lane's points."""
     mapped = jax.vmap(function, in_axes=-1, out_axes=-1)
     return lambda points, data: mapped(transform(points), data)
+
+
+def _aligned(term: Any) -> Any:
+    """Give one lane's term a fixed form: a number, or a `Normal` whose fields have equal rank."""
+    if not isinstance(term, Normal):
+        return jnp.sum(term, dtype=float)
+    shape = jnp.broadcast_shapes(*(jnp.shape(field) for field in term))
+    sd = jnp.reshape(term.sd, (1,) * (len(shape) - jnp.ndim(term.sd)) + jnp.shape(term.sd))
+    return Normal(jnp.broadcast_to(term.observed, shape), jnp.broadcast_to(term.mean, shape), sd)
+
+
+class _Standardised(NamedTuple):
+    """A `Normal` term in every lane. ``count`` is how many observations share each sd."""
+
+    residual: Any
+    precision: Any
+    log_sd: Any
+    count: Any
+
+    @classmethod
+    def of(cls, term: Normal) -> "_Standardised":
+        seen = ~jnp.isnan(term.observed)
+        count = _by_sd(seen.astype(float), term.sd)
+        # Masking comes first: a NaN that is masked only afterwards still poisons the derivatives.
+        sd = jnp.where(count > 0, term.sd, 1.0)
+        return cls(jnp.where(seen, term.observed - term.mean, 0.0), 1 / sd, jnp.log(sd), count)
+
+    def squares(self) -> Any:
+        return _by_sd(self.residual**2, self.count) * self.precision**2
+
+    def value(self) -> Any:
+        each = self.squares() / 2 + self.count * (self.log_sd + np.log(2 * np.pi) / 2)
+        return _flat(each).sum(axis=0)
+
+
+def _by_sd(values: Any, sd: Any) -> Any:
+    return values.sum([axis for axis, size in enumerate(sd.shape[:-1]) if size == 1], keepdims=True)
+
+
+def _flat(values: Any) -> Any:
+    return values.reshape(-1, values.shape[-1])
+
+
+def _terms(problem: Problem, points: Any, data: Any) -> list[Any]:
+    """Return the terms in every lane. From here on the lanes stay on the last axis."""
+
+    def one_lane(natural: Any, lane: Mapping[str, Any]) -> list[Any]:
+        return [_aligned(term) for term in as_terms(problem.likelihood(natural, lane))]
+
+    terms = _across_lanes(one_lane, problem.transform)(points, data)
+    return [_Standardised.of(term) if isinstance(term, Normal) else term for term in terms]
+
+
+def _total(terms: list[Any]) -> Any:
+    return sum(term.value() if isinstance(term, _Standardised) else term for term in terms)
 
 
 def _differentiated(function: Callable[[Any], Any], points: Any) -> Any:
@@ -88,46 +111,45 @@ def _differentiated(function: Callable[[Any], Any], points: Any) -> Any:
     return jax.vmap(along, out_axes=(None, -2))(jnp.eye(len(points)))
 
 
-def _exact(likelihood: LaneFunction, transform: Transform, points: Any, data: Any) -> Any:
+def _exact(problem: Problem, points: Any, data: Any) -> Any:
     """Return the value, the gradient and the Hessian."""
-    values = _across_lanes(lambda point, lane: total(likelihood(point, lane)), transform)
 
     def slope(at: Any) -> Any:
-        value, pull_back = jax.vjp(lambda each: values(each, data), at)
+        value, pull_back = jax.vjp(lambda each: _total(_terms(problem, each, data)), at)
         return value, pull_back(jnp.ones_like(value))[0]
 
     (value, gradient), (_, hessian) = _differentiated(slope, points)
     return value, gradient, hessian
 
 
-def _scoring(likelihood: LaneFunction, transform: Transform, points: Any, data: Any) -> Any:
+def _scoring(problem: Problem, points: Any, data: Any) -> Any:
     """Return the value, the gradient and the Fisher information, from first derivatives.
 
     Each mean and each sd gives one row, whose derivative is scaled to unit information. The
     cross-product of those rows, bordered by their scores, holds both gradient and information.
     """
 
-    def rows(point: Any, lane: Mapping[str, Any]) -> Any:
-        terms = as_terms(likelihood(point, lane))
+    def rows(at: Any) -> Any:
+        terms = _terms(problem, at, data)
         parts, scores = [], []
         for term in terms:
-            residual, precision, log_sd, count = _standardised(term)
-            standard = residual * jax.lax.stop_gradient(precision)
-            root = jnp.sqrt(2 * jnp.maximum(count, 1))
-            parts += [standard, root * log_sd]
-            scores += [standard, (count - _sum_to_shape(standard**2, count.shape)) / root]
-        return total(terms), jnp.concatenate(parts, axis=None), jnp.concatenate(scores, axis=None)
+            standard = term.residual * jax.lax.stop_gradient(term.precision)
+            root = jnp.sqrt(2 * jnp.maximum(term.count, 1))
+            parts += [standard, root * term.log_sd]
+            scores += [standard, (term.count - term.squares()) / root]
+        return list(map(_flat, parts)), jax.lax.stop_gradient((list(map(_flat, scores)), _total(terms)))
 
-    mapped = _across_lanes(rows, transform)
-    (value, _, scores), (_, jacobian, _) = _differentiated(lambda at: mapped(at, data), points)
-    bordered = jnp.concatenate([jacobian, scores[:, None]], axis=1)
-    product, _ = jax.lax.scan(
-        lambda partial_sum, row: (partial_sum + row[:, None] * row, None),
-        jnp.zeros((bordered.shape[1], *bordered.shape[1:])),
-        bordered,
-        unroll=8,
-    )
-    return value, product[-1, :-1], product[:-1, :-1]
+    (_, (scores, value)), (jacobians, _) = _differentiated(rows, points)
+    size, width = points.shape
+    product = jnp.zeros((size + 1, size, width))
+    for jacobian, score in zip(jacobians, scores, strict=True):
+        product, _ = jax.lax.scan(
+            lambda so_far, row: (so_far + row[:, None] * row[:-1], None),
+            product,
+            jnp.concatenate([jacobian, score[:, None]], axis=1),
+            unroll=8,
+        )
+    return value, product[-1], product[:-1]
 
 
 class Program:
@@ -143,8 +165,8 @@ class Program:
         terms = as_terms(jax.eval_shape(likelihood, *lane))
         self.can_score = all(isinstance(term, Normal) for term in terms)
         self._functions = {
-            "scoring": partial(_scoring, likelihood, transform),
-            "exact": partial(_exact, likelihood, transform),
+            "scoring": partial(_scoring, problem),
+            "exact": partial(_exact, problem),
             "quantities": _across_lanes(quantities, transform),
         }
         self._executables: dict[str, Any] = {}

@@ -22,7 +22,7 @@ class Budget(NamedTuple):
     exact: int
 
 
-REFIT = Budget(60, 15)
+REFIT = Budget(45, 10)
 FIRST_FIT = Budget(150, 50)
 
 

@@ -75,6 +75,10 @@ class LikelihoodModel(ABC):
         """Return the values from which a refit starts, given the fit to the observed data."""
         return fit.parameters
 
+    def _equations(self, data: Data) -> Any:
+        """Return all that `nll` and `quantities` may depend on, besides their arguments."""
+        return self
+
     def fit(self, data: Data, start: Fit | None = None) -> Fit:
         """Fit to ``data``: from ``start`` if given, else from several starts, keeping the best."""
         data = {name: np.asarray(values) for name, values in data.items()}
@@ -163,7 +167,7 @@ def bind(model: LikelihoodModel, data: Data, redrawn: Sequence[str]) -> Bound:
 
     # Tracing costs as much as a thousand fits, so it is skipped for a model already seen.
     shapes = {name: values.shape for name, values in lane.items()}
-    state = cloudpickle.dumps((model, constants, shapes, layout.structure))
+    state = cloudpickle.dumps((model._equations(data), constants, shapes, layout.structure))
     key = type(model), hashlib.sha256(state).digest()
     program = _bound.get(key)
     if program is None:

@@ -133,6 +133,13 @@ class StockModel(LikelihoodModel):
         sigma = np.abs(fit.parameters["sigma"])
         return {**fit.parameters, "sigma": np.where(sigma < 1e-3, _LEAST_RESTART_SIGMA, sigma)}
 
+    def _equations(self, data: Data) -> Any:
+        """Leave out what only says which parameters are fixed, unless a subclass might use it."""
+        if not type(self).__module__.startswith(f"{__package__}."):
+            return self
+        unused = ("name", "covariates", "fixed", "initial")
+        return repr(([item for item in vars(self).items() if item[0] not in unused], self._slots(data)))
+
     def _slots(self, data: Data) -> list[str]:
         """Name the entries of ``d``: all the study's covariates, so that one program serves."""
         declared = [str(name) for name in data.get("covariate_names", ())]
