@@ -83,14 +83,18 @@ def main(folder):
         ratio >= 20,
     )
     ratio = total / np.mean(cold)
-    bars.check(f"cold demo: {np.mean(cold):.1f} s against {total:.1f} s, 1/{ratio:.1f} (1/8)", ratio >= 8)
+    bars.check(
+        f"cold demo: {np.mean(cold):.1f} s against {total:.1f} s, 1/{ratio:.1f} (1/8)", ratio >= 8
+    )
 
     sizes = np.array([500, 1000, 2000, 5000])
     seconds, megabytes = ours_on_one_core(folder, *sizes).T
     each = 1e6 * seconds / (64 * sizes)
     growth = ", ".join(f"{cost:.0f} us at {size:,}" for cost, size in zip(each, sizes, strict=True))
     bars.check(f"time is linear in replicates: a fit takes {growth}", each[-1] <= 1.2 * each[0])
-    bars.check(f"the worker's peak memory is {megabytes.max():.0f} MB (1,000)", megabytes.max() < 1000)
+    bars.check(
+        f"the worker's peak memory is {megabytes.max():.0f} MB (1,000)", megabytes.max() < 1000
+    )
     bars.finish()
 
 

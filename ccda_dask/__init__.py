@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ccda_dask.errors import CcdaWarning as CcdaWarning
     from ccda_dask.errors import InputError as InputError
     from ccda_dask.errors import RunError as RunError
+    from ccda_dask.experiments.checking import check_model as check_model
     from ccda_dask.experiments.precision import run_to_precision as run_to_precision
     from ccda_dask.fitting.terms import Normal as Normal
     from ccda_dask.models.beverton_holt import BevertonHolt as BevertonHolt
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
     from ccda_dask.models.contract import Model as Model
     from ccda_dask.models.distributions import InverseGaussian as InverseGaussian
     from ccda_dask.models.distributions import Lognormal as Lognormal
+    from ccda_dask.models.external.command import Command as Command
+    from ccda_dask.models.external.ss3 import StockSynthesis as StockSynthesis
     from ccda_dask.models.likelihood import LikelihoodModel as LikelihoodModel
     from ccda_dask.models.parameters import Parameter as Parameter
     from ccda_dask.models.production import Fox as Fox
@@ -45,6 +48,7 @@ _MODULES = {
     "BevertonHoltMsy": "models.recruitment",
     "CcdaError": "errors",
     "CcdaWarning": "errors",
+    "Command": "models.external.command",
     "Fit": "models.contract",
     "Fox": "models.production",
     "InputError": "errors",
@@ -59,8 +63,10 @@ _MODULES = {
     "RunError": "errors",
     "Schaefer": "models.production",
     "Status": "status",
+    "StockSynthesis": "models.external.ss3",
     "advise": "advice.harvest",
     "average": "analysis.methods",
+    "check_model": "experiments.checking",
     "cross_validate": "analysis.validation",
     "decide": "analysis.methods",
     "export_tables": "report.export",

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ccda_dask.compute.calls import Arrays, BaseFit, Caller, Failure
+from ccda_dask.compute.calls import Arrays, BaseFit, Caller, Failure, flattened
 from ccda_dask.compute.channel import KILLED, Channel
 from ccda_dask.compute.tasks import fit_base
 from ccda_dask.cube.manifest import Drawn, Fingerprint, ModelRecord
@@ -37,6 +37,16 @@ def fit_bases(
     crashed = Failure(Status.CRASHED, "Every worker that was given it died."), 0.0
     outcomes = channel.map(fit_base, [(caller,) for caller in callers])
     outcomes = [crashed if outcome is KILLED else outcome for outcome in outcomes]
+    return prepared_bases(callers, fingerprints, outcomes, series)
+
+
+def prepared_bases(
+    callers: Sequence[Caller],
+    fingerprints: Sequence[Fingerprint],
+    outcomes: Sequence[tuple[BaseFit | Failure, float]],
+    series: Sequence[str],
+) -> list[Base]:
+    """Check the base fits, each with the seconds that it took, singly and against each other."""
     _refuse_failures(callers, [result for result, _ in outcomes])
     bases = [
         _prepared(caller, fingerprint, *outcome, series)
@@ -85,11 +95,7 @@ def _prepared(
                 f"Model {caller.name!r} simulates {name!r} with shape {values.shape}, but the "
                 f"observed one has shape {data[name].shape}. Keep that, with NaN for gaps."
             )
-    parameters = {
-        name + (str(list(at)) if at else ""): float(values[at])
-        for name, values in fit.parameters.items()
-        for at in np.ndindex(values.shape)
-    }
+    parameters = flattened(fit.parameters)
     fitted = result.fitted
     counted = sum(
         int(np.isfinite(each).sum()) for each in fitted.values() if each.dtype.kind != "U"

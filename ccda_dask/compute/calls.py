@@ -19,7 +19,7 @@ from ccda_dask.status import Status
 Arrays = dict[str, Array]
 Shapes = Mapping[str, tuple[int, ...]]
 
-_LONGEST_MESSAGE = 2000
+_LONGEST_MESSAGE = 8000
 _loaded = lru_cache(maxsize=256)(pickle.loads)
 
 
@@ -77,6 +77,15 @@ def _numbers(values: Mapping[str, Any]) -> Arrays:
     return kept
 
 
+def flattened(parameters: Mapping[str, Any]) -> dict[str, float]:
+    """Return the numbers among a fit's parameters one by one, labelled as in ``q[0]``."""
+    return {
+        name + (str(list(at)) if at else ""): float(values[at])
+        for name, values in _numbers(parameters).items()
+        for at in np.ndindex(values.shape)
+    }
+
+
 @dataclass(frozen=True)
 class Caller:
     """A packed model with the observed data, and what its base fit showed. It pickles plainly.
@@ -100,6 +109,7 @@ class Caller:
     packed_fit: bytes = b""
     keeps: Shapes = field(default_factory=dict)
     draws: Shapes = field(default_factory=dict)
+    keeps_parameters: bool = False
 
     def load(self) -> tuple[Any, Any]:
         """Return the model, and its base fit if it has one yet."""
@@ -164,7 +174,7 @@ class Caller:
             )
         model, _ = self.load()
         if callable(getattr(model, "fitted_data", None)):
-            fitted = check_data(model.fitted_data(self._fresh()))
+            fitted = check_data(model.fitted_data(fit, self._fresh()))
         else:
             fitted = {name: values for name, values in self.data.items() if name in drawn}
         return BaseFit(plain, cloudpickle.dumps(fit), drawn, fitted)
@@ -192,6 +202,7 @@ class Caller:
                 "Return the same quantities from every fit."
             )
         return {name: values.tolist() for name, values in cell.items() if name not in wrong} | {
+            **({"parameters": flattened(fit.parameters)} if self.keeps_parameters else {}),
             "status": int(fit.status),
             "nll": np.nan if fit.nll is None else float(fit.nll),
             "max_gradient": np.nan if fit.max_gradient is None else float(fit.max_gradient),

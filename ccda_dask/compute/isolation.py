@@ -15,10 +15,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import IO, Any
 
-import psutil
-
 from ccda_dask.compute.calls import Caller, Failure
 from ccda_dask.errors import InputError, RunError
+from ccda_dask.models.external.process import kill_tree
 from ccda_dask.status import Status
 
 Call = tuple[Any, ...]
@@ -30,14 +29,6 @@ _START = (
 )
 _GONE = object()
 _local = threading.local()
-
-
-def _kill_tree(pid: int) -> None:
-    with suppress(psutil.NoSuchProcess):
-        process = psutil.Process(pid)
-        for member in [*process.children(recursive=True), process]:
-            with suppress(psutil.NoSuchProcess):
-                member.kill()
 
 
 def _send(stream: IO[bytes], message: Any) -> None:
@@ -74,7 +65,7 @@ def serve() -> None:
 
     def watch() -> None:
         _listen(requests, inbox)
-        _kill_tree(os.getpid())
+        kill_tree(os.getpid())
 
     threading.Thread(target=watch, daemon=True).start()
     _send(replies, None)
@@ -118,7 +109,7 @@ class _Child:
 
     def stop(self) -> int:
         if self.process.poll() is None:
-            _kill_tree(self.process.pid)
+            kill_tree(self.process.pid)
         assert self.process.stdin is not None
         with suppress(OSError):
             self.process.stdin.close()

@@ -23,13 +23,21 @@ from ccda_dask.probabilities import checked_probabilities
 
 DEFAULT_SEED = 1
 _MOST_FITS = 10**10
+# Seconds in which a model that stops its own program can report that, with the program's log.
+_GRACE = 10.0
 
 
 def _limit(model: Model, timeout: Any) -> float | None:
-    limit = getattr(model, "timeout", None) or timeout
-    if limit is not None and not (isinstance(limit, numbers.Real) and float(limit) > 0):
-        raise InputError(f"timeout must be a positive number of seconds, but is {limit!r}.")
-    return None if limit is None or math.isinf(limit) else float(limit)
+    """Return the shorter of the model's own time limit and the run's."""
+    limits = [
+        math.inf if each is None else each for each in (getattr(model, "timeout", None), timeout)
+    ]
+    for limit in limits:
+        if not (isinstance(limit, numbers.Real) and float(limit) > 0):
+            raise InputError(f"timeout must be a positive number of seconds, but is {limit!r}.")
+    if getattr(model, "ends_own_processes", False):
+        limits[0] += _GRACE
+    return None if math.isinf(min(limits)) else float(min(limits))
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,7 @@ def run(
     workers
         Start a local cluster with this many workers. The default is one for each core.
     timeout
-        The seconds allowed for one fit of a plain model that has no ``timeout`` of its own.
+        The seconds allowed for one fit of a plain model. A shorter ``timeout`` of its own holds.
     retry
         Also refit the cells that ended in an exception, a timeout or a crash.
     wait

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,8 @@ class Outcome:
 def fit_base(caller: Caller) -> tuple[BaseFit | Failure, float]:
     """Fit one model to the observed data, and return the result and the seconds that it took."""
     call = in_process if caller.batched else in_child
+    # The one call is a fit and four simulations, each of which is allowed the limit.
+    caller = replace(caller, limit=caller.limit and 5 * caller.limit)
     (outcome,) = call([caller], [(0, "base")], math.inf)
     return outcome
 

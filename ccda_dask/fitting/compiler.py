@@ -31,7 +31,9 @@ def compiled(function: Callable[..., Any], *example: Any, hot: bool = False) -> 
         with suppress(jax.errors.JaxRuntimeError):
             return lowered.compile(options)
         # XLA's options are no stable interface, and they only buy speed.
-        return lowered.compile({name: each for name, each in options.items() if _is_known(name, each)})
+        return lowered.compile(
+            {name: each for name, each in options.items() if _is_known(name, each)}
+        )
 
 
 @cache

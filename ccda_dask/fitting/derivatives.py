@@ -137,7 +137,9 @@ def _scoring(problem: Problem, points: Any, data: Any) -> Any:
             root = jnp.sqrt(2 * jnp.maximum(term.count, 1))
             parts += [standard, root * term.log_sd]
             scores += [standard, (term.count - term.squares()) / root]
-        return list(map(_flat, parts)), jax.lax.stop_gradient((list(map(_flat, scores)), _total(terms)))
+        return list(map(_flat, parts)), jax.lax.stop_gradient(
+            (list(map(_flat, scores)), _total(terms))
+        )
 
     (_, (scores, value)), (jacobians, _) = _differentiated(rows, points)
     size, width = points.shape

@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 
 _PACKAGE = __name__.partition(".")[0]
+# These may change between runs, as on another machine. The base fit shows if that matters.
+_NO_PART_OF_A_MODEL = ("name", "timeout", "executable")
 _BOOKKEEPING = {
     "__module__", "__qualname__", "__doc__", "__dict__", "__weakref__", "__annotations__",
     "__firstlineno__", "__static_attributes__", "__slotnames__", "__dataclass_fields__",
@@ -139,8 +141,7 @@ def _settings(model: Any) -> dict[str, Any]:
         for field in dataclasses.fields(model):
             if digest(settings.get(field.name)) == digest(field.default):
                 settings.pop(field.name, None)
-    settings.pop("name", None)
-    return settings
+    return {name: value for name, value in settings.items() if name not in _NO_PART_OF_A_MODEL}
 
 
 def fingerprint(model: Any) -> dict[str, Any]:

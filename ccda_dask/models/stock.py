@@ -138,7 +138,9 @@ class StockModel(LikelihoodModel):
         if not type(self).__module__.startswith(f"{__package__}."):
             return self
         unused = ("name", "covariates", "fixed", "initial")
-        return repr(([item for item in vars(self).items() if item[0] not in unused], self._slots(data)))
+        return repr(
+            ([item for item in vars(self).items() if item[0] not in unused], self._slots(data))
+        )
 
     def _slots(self, data: Data) -> list[str]:
         """Name the entries of ``d``: all the study's covariates, so that one program serves."""
@@ -221,7 +223,7 @@ class StockModel(LikelihoodModel):
             return sigma
         return (self._stated_errors(data)[:, self._fitted(data)] ** 2 + sigma**2) ** 0.5
 
-    def fitted_data(self, data: Data) -> Data:
+    def fitted_data(self, fit: Fit, data: Data) -> Data:
         """Return the observations that the likelihood covers, so that AIC can be refused."""
         used = np.isin(np.arange(_columns(data, "index").shape[1]), self._fitted(data))
         return {

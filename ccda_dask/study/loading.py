@@ -13,7 +13,9 @@ from ccda_dask.errors import InputError, suggestion
 from ccda_dask.models.contract import Array, Ensemble, Model, is_batched
 from ccda_dask.probabilities import checked_probabilities
 from ccda_dask.study import files
-from ccda_dask.study.model_types import TYPES, ModelSpec
+from ccda_dask.study.model_spec import ModelSpec
+from ccda_dask.study.model_types import TYPES
+from ccda_dask.study.own_models import with_own_data
 from ccda_dask.study.spec import StudySpec, checked
 from ccda_dask.study.stock import read_stock
 
@@ -114,7 +116,7 @@ def _build(
     p = _probabilities(entries, groups, places, source)
     by_name = None if p is None else dict(zip(seen, p, strict=True))
     models = Ensemble([model for group in groups for model in group], by_name, text)
-    return Study(models, data, p, spec.run.model_dump(), summary)
+    return Study(models, with_own_data(models, data), p, spec.run.model_dump(), summary)
 
 
 def _entry(values: Mapping[str, Any], place: str) -> ModelSpec:

@@ -1,6 +1,5 @@
 """The types of model that a study file can name, with the keys of each."""
 
-from abc import abstractmethod
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -8,28 +7,11 @@ from pydantic import Field
 
 from ccda_dask.errors import InputError
 from ccda_dask.models.contract import Model
+from ccda_dask.study.model_spec import ModelSpec
+from ccda_dask.study.own_models import CommandSpec, PythonSpec, Ss3Spec
 from ccda_dask.study.spec import Names, Positive, Spec
 
 _MOST_FACTORS = 6
-
-
-class ModelSpec(Spec):
-    """One ``[[models]]`` table. It may stand for several models, which then share its ``p``."""
-
-    needs_stock: ClassVar[bool] = False
-
-    type: str
-    name: Annotated[str, Field(min_length=1)] | None = None
-    p: float | list[float] | None = None
-
-    @property
-    def covariates_used(self) -> list[str]:
-        """The covariates that the data must have for these models."""
-        return []
-
-    @abstractmethod
-    def build(self, folder: Path) -> list[Model]:
-        """Make the models. Paths are relative to ``folder``."""
 
 
 class PriorSpec(Spec):
@@ -132,4 +114,7 @@ TYPES: dict[str, type[ModelSpec]] = {
     "ricker": RickerSpec,
     "lognormal": DistributionSpec,
     "inverse-gaussian": DistributionSpec,
+    "python": PythonSpec,
+    "command": CommandSpec,
+    "ss3": Ss3Spec,
 }

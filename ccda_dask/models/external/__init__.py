@@ -1,0 +1,1 @@
+"""Models that are other programs. Each carries its input files, so workers need no shared disk."""

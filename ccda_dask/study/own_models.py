@@ -1,0 +1,128 @@
+"""The types of model that run users' own code: Python, any program, and Stock Synthesis."""
+
+import copy
+import hashlib
+import importlib
+import importlib.util
+import sys
+import traceback
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from ccda_dask.errors import InputError, suggestion
+from ccda_dask.models.contract import Array, Model, check_models
+from ccda_dask.study.model_spec import ModelSpec
+from ccda_dask.study.spec import Names, Positive
+
+
+def _module(name: str, folder: Path) -> Any:
+    """Import a file afresh, with its neighbours importable, or an installed module."""
+    if not name.endswith(".py"):
+        return importlib.import_module(name)
+    path = (folder / name).resolve()
+    if not path.is_file():
+        raise InputError(f"{folder / name} does not exist. Paths are relative to the study file.")
+    # Two studies may each have a models.py, and cached bytecode can miss a quick edit.
+    unique = f"ccda_user_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
+    spec: Any = importlib.util.spec_from_file_location(unique, path)
+    module = sys.modules[unique] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(path.parent))
+    try:
+        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    finally:
+        sys.path.remove(str(path.parent))
+    return module
+
+
+class PythonSpec(ModelSpec):
+    """A class or an instance, as ``file.py:Name`` or ``package.module:Name``."""
+
+    object: str
+    settings: dict[str, Any] = {}  # noqa: RUF012
+    timeout: Positive | None = None
+
+    def build(self, folder: Path) -> list[Model]:
+        """Run the file, and make or copy the model."""
+        source, _, name = self.object.rpartition(":")
+        if not source or not name:
+            raise InputError(f'object = {self.object!r} must have the form "my_models.py:MyModel".')
+        try:
+            module = _module(source, folder)
+            if not hasattr(module, name):
+                known = [key for key, each in vars(module).items() if hasattr(each, "simulate")]
+                raise InputError(f"{source} defines no {name!r}. {suggestion(name, known)}")
+            found = getattr(module, name)
+            if self.settings and not isinstance(found, type):
+                raise InputError(f"`settings` are passed to a class, but {name!r} is an instance.")
+            model = found(**self.settings) if isinstance(found, type) else copy.copy(found)
+            given = {"name": self.name or getattr(model, "name", name), "timeout": self.timeout}
+            for key, value in given.items():
+                if value is not None and getattr(model, key, None) != value:
+                    object.__setattr__(model, key, value)
+        except InputError:
+            raise
+        except (Exception, SystemExit) as error:
+            frames = [
+                f
+                for f in traceback.extract_tb(error.__traceback__)
+                if f.filename.endswith(Path(source).name)
+            ]
+            where = f", line {frames[-1].lineno}" if frames else ""
+            raise InputError(
+                f"Loading {name!r} from {source}{where} raised {type(error).__name__}: {error}. "
+                "Correct that code, or the model's `settings`."
+            ) from error
+        return check_models([model])
+
+
+class CommandSpec(ModelSpec):
+    """A program that speaks the file protocol."""
+
+    command: Annotated[list[str], Field(min_length=1)]
+    files: Names = []  # noqa: RUF012
+    settings: dict[str, str | int | float | bool] = {}  # noqa: RUF012
+    timeout: Positive | None = None
+
+    def build(self, folder: Path) -> list[Model]:
+        """Make the model, with the contents of its files."""
+        from ccda_dask.models.external.command import Command
+
+        options = self.model_dump(include={"files", "settings", "timeout"}, exclude_none=True)
+        return [
+            Command(
+                self.name or Path(self.command[-1]).stem, self.command, folder=folder, **options
+            )
+        ]
+
+
+class Ss3Spec(ModelSpec):
+    """A Stock Synthesis folder."""
+
+    folder: str
+    quantities: dict[str, str] | list[str] | None = None
+    executable: str | None = None
+    hessian: bool = True
+    timeout: Positive | None = None
+
+    def build(self, folder: Path) -> list[Model]:
+        """Make the model, with the contents of its input files."""
+        from ccda_dask.models.external.ss3 import StockSynthesis
+
+        options = self.model_dump(exclude={"type", "name", "p", "folder"}, exclude_none=True)
+        if self.executable is not None and (folder / self.executable).is_file():
+            options["executable"] = str((folder / self.executable).absolute())
+        return [
+            StockSynthesis(self.name or Path(self.folder).name, folder / self.folder, **options)
+        ]
+
+
+def with_own_data(models: Sequence[Model], data: Mapping[str, Array]) -> dict[str, Array]:
+    """Add the data that Stock Synthesis models keep in their folders."""
+    from ccda_dask.models.external.ss3 import StockSynthesis
+
+    if not any(isinstance(model, StockSynthesis) for model in models):
+        return dict(data)
+    return {**data, **StockSynthesis.shared_data(models)}

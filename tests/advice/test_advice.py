@@ -1,0 +1,110 @@
+import csv
+
+import numpy as np
+import pytest
+
+import ccda_dask as ccda
+from tests.analysis import plain
+from tests.support import random_estimates
+
+pytestmark = pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
+ESTIMATES = random_estimates(1, replicates=300, failed=0)
+CUBE = ccda.from_estimates({"ofl": ESTIMATES, "max_abc": 0.6 * ESTIMATES})
+
+
+def test_a_sound_ensemble_gives_advice_and_no_warning():
+    advice, result = ccda.advise(CUBE, ra=[2, 4], p_star=0.4), ccda.decide(CUBE, ra=[0, 2, 4])
+    assert advice.attrs["warnings"] == ""
+    assert advice["ofl"] == result["optimum"][0]
+    np.testing.assert_array_equal(advice["abc"], result["optimum"][1:])
+    values, mass = plain.mixture(
+        plain.usable(ESTIMATES), np.full(4, 0.25), result["weight"].values[0]
+    )
+    assert advice["p_star_abc"] == plain.quantile(values, mass, 0.4)
+    np.testing.assert_allclose(
+        advice["abc_p_star"], [mass[values <= abc].sum() for abc in advice["abc"].values]
+    )
+
+
+def test_caps_hold_the_advice_down_and_say_so():
+    result = ccda.decide(CUBE, ra=[0, 0.1])
+    capped = ccda.advise(CUBE, ra=0.1, cap_at_median=True)
+    assert capped["ofl"] == result["median"][0] < result["optimum"][0]
+    assert capped["abc"] == result["median"].min()
+    assert capped["ofl_limit"] == "the median"
+    capped = ccda.advise(CUBE, ra=2, cap="max_abc")
+    np.testing.assert_allclose(capped["abc"], 0.6 * result["optimum"][0])
+    np.testing.assert_allclose(capped["buffer"], 0.4)
+    assert capped["abc_limit"] == "max_abc"
+
+
+def test_an_abc_is_never_above_the_ofl():
+    weights = ccda.decide(CUBE, ra=[0, 0.01])["weight"].copy()
+    means = ESTIMATES.mean(("pivot", "replicate")).values
+    weights[:] = np.eye(4)[[means.argmin(), means.argmax()]]
+    advice = ccda.advise(CUBE, ra=0.01, weights=weights)
+    assert advice["optimum"] > advice["abc"] == advice["ofl"]
+    assert "held to the OFL" in advice.attrs["warnings"]
+
+
+def test_the_implied_ra_gives_back_its_policy():
+    ra = ccda.implied_ra(CUBE, buffer=0.15)
+    np.testing.assert_allclose(ccda.advise(CUBE, ra=ra)["buffer"], 0.15, rtol=1e-5)
+    advice = ccda.advise(CUBE, ra=ccda.implied_ra(CUBE, p_star=0.4), p_star=0.4)
+    np.testing.assert_allclose(advice["abc"], advice["p_star_abc"], rtol=1e-5)
+
+
+def test_for_one_lognormal_model_the_implied_ra_has_a_closed_form():
+    """The mean of order 1 - ra is the arithmetic mean times exp(-ra sigma² / 2)."""
+    values = np.random.default_rng(0).lognormal(0, 0.3, (1, 1, 100_000))
+    implied = ccda.implied_ra(ccda.from_estimates({"ofl": values}), buffer=0.1)
+    np.testing.assert_allclose(implied, -2 * np.log(0.9) / 0.3**2, rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"buffer": 0.95}, "No ra from 0"), ({"p_star": 0.6}, "at most 0.5"), ({}, "either a buffer")],
+)
+def test_impossible_policies_are_refused(options, message):
+    with pytest.raises(ccda.InputError, match=message):
+        ccda.implied_ra(CUBE, **options)
+
+
+def test_sensitivity_is_the_analysis_under_each_rule(demo_cube):
+    with pytest.warns(ccda.CcdaWarning, match="sensitive to which fits are kept"):
+        advice = ccda.advise(demo_cube)
+    finite = advice.sel(rule="failed but finite fits kept")
+    np.testing.assert_allclose(
+        finite["rule_optimum"], ccda.decide(demo_cube, keep="finite")["optimum"]
+    )
+    assert finite["rule_change"].sel(ra=0) > 0.1
+    assert (
+        abs(advice["rule_change"].sel(rule=["looser thresholds", "stricter thresholds"])) < 0.01
+    ).all()
+
+
+@pytest.mark.parametrize(
+    ("where", "value", "message"),
+    [
+        ((1, 2, slice(200)), np.nan, "100 of 300 for pivot 'm1', where candidate 'm2' fails most"),
+        ((..., slice(50, None)), np.nan, "Few replicates are usable"),
+        ((1, slice(None), slice(3)), 40.0, "dominate the risk at ra = 0"),
+        ((1, slice(None), 0), 0.001, "dominate the order mean at ra = 2"),
+    ],
+)
+def test_weak_advice_is_warned_of(where, value, message):
+    estimates = ESTIMATES.copy()
+    estimates.values[where] = value
+    assert message in ccda.advise(ccda.from_estimates({"ofl": estimates})).attrs["warnings"]
+
+
+def test_exported_tables_hold_the_numbers_and_run_no_formula(tmp_path):
+    names = ["=1+1", "-b", 'c, "d"', "é"]
+    result = ccda.advise(ccda.from_estimates({"ofl": ESTIMATES.values}, names=names), ra=[-1, 2])
+    paths = ccda.export_tables(result, tmp_path / "new")
+    assert tmp_path / "new" / "result.csv" in paths
+    with (tmp_path / "new" / "result_by_ra_candidate.csv").open(encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["candidate"] for row in rows[:4]] == ["'=1+1", "'-b", 'c, "d"', "é"]
+    assert [float(row["ra"]) for row in rows] == [-1] * 4 + [2] * 4
+    assert [float(row["weight"]) for row in rows] == result["weight"].values.ravel().tolist()

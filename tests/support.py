@@ -1,0 +1,96 @@
+"""Paths, and ways to call the command."""
+
+import contextlib
+import io
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import ccda_dask
+from ccda_dask.cli import invoke
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = Path(ccda_dask.__file__).parent / "examples"
+REFERENCE = ROOT / "tests" / "reference"
+DIMS = ("pivot", "candidate", "replicate")
+COMMAND = [sys.executable, "-m", "ccda_dask"]
+
+
+def public_data(name):
+    """Return a path among the public assessment files, which are kept beside the checkout."""
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the public data file {name} is not beside the checkout")
+    return path
+
+
+class Output(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out, parse_constant=pytest.fail)
+
+
+def ccda_here(*arguments):
+    """Run the command in this process."""
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        status = invoke([str(each) for each in arguments])
+    return Output(status, out.getvalue(), err.getvalue())
+
+
+def ccda_process(*arguments, **options):
+    """Run the command in a new process."""
+    command = [*COMMAND, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=240, **options)
+    return Output(done.returncode, done.stdout, done.stderr)
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.05)
+    return result
+
+
+def random_estimates(seed, models=4, replicates=60, failed=0.03, spread=0.25):
+    """Positive estimates, with biases and correlations like an ensemble's, and some NaN."""
+    rng = np.random.default_rng(seed)
+    log = (
+        rng.normal(0, spread, (models, 1, 1))
+        + rng.normal(0, spread / 2, (models, models, 1))
+        + rng.normal(0, spread / 2, (models, 1, replicates))
+        + rng.normal(0, spread, (models, models, replicates)) * rng.uniform(0.3, 1.5, (models, 1))
+    )
+    values = np.where(rng.random(log.shape) < failed, np.nan, np.exp(log))
+    names = [f"m{at}" for at in range(models)]
+    return xr.DataArray(values, {"pivot": names, "candidate": names}, DIMS)
+
+
+def assert_same_fits(first, second):
+    """The same verdicts, and estimates within 1e-6."""
+    first, second = (
+        first.load(),
+        second.sel(pivot=first["pivot"], candidate=first["candidate"]).load(),
+    )
+    np.testing.assert_array_equal(first["status"], second["status"])
+    assert (first["status"] > 0).all()
+    for name, values in first.data_vars.items():
+        if "replicate" in values.dims and name not in ("max_gradient", "min_eigenvalue"):
+            np.testing.assert_allclose(values, second[name], rtol=1e-6, err_msg=name)
+
+
+def files_of(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
