@@ -79,7 +79,8 @@ def main(folder):
     bars.check(f"where both converge, {agree:.2%} of OFLs agree to 0.2% (99%)", agree >= 0.99)
     ratio = total / FITS / np.mean(warm)
     bars.check(
-        f"a fit: {1e6 * np.mean(warm):.0f} us against {1e6 * total / FITS:.0f} us, 1/{ratio:.1f} (1/20)",
+        f"a fit: {1e6 * np.mean(warm):.0f} us against {1e6 * total / FITS:.0f} us, 1/{ratio:.1f} "
+        f"(1/20)",
         ratio >= 20,
     )
     ratio = total / np.mean(cold)

@@ -37,8 +37,8 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 
 def whole_number(name: str, value: Any, least: int) -> int:
     """Return an option as an int, or say what it must be."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of {least} or more, but is {value!r}.")
-    if value >= 2**63:
+    if int(value) >= 2**63:
         raise InputError(f"{name} must be below 2**63, but is {value}.")
     return int(value)

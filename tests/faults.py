@@ -26,7 +26,8 @@ def write_study(folder, names, **settings):
         options = ", ".join(
             f"{key} = {value}" for key, value in {"bias": 1 + at / 20, **settings}.items()
         )
-        text += f'[[models]]\nname = "{name}"\ntype = "python"\nobject = "models.py:Mean"\nsettings = {{ {options} }}\n'
+        text += f'[[models]]\nname = "{name}"\ntype = "python"\n'
+        text += f'object = "models.py:Mean"\nsettings = {{ {options} }}\n'
     (folder / "study.toml").write_text(text)
     return folder / "study.toml"
 
@@ -45,7 +46,8 @@ class Level:
 """
 MODELS = [
     'type = "beverton-holt"\nname = "bh"\nfactorial = ["z2"]',
-    'type = "python"\nobject = "level.py:Level"',
+    'type = "python"\n'
+        text += f'object = "level.py:Level"',
 ]
 # A store is created, gains replicates, and then gains a model and replicates together.
 STAGES = [(1, 600), (1, 1300), (2, 1600)]

@@ -112,7 +112,8 @@ def concerns(question: Question, result: xr.Dataset) -> Iterator[str]:
     ras = result["ra"].values
     for rule, changes in zip(result["rule"].values, result["rule_change"].values, strict=True):
         moves = [
-            f"{'has no value' if np.isnan(change) else f'moves by {percent(change)}'} at ra = {ra:g}"
+            f"{'has no value' if np.isnan(change) else f'moves by {percent(change)}'} at ra = "
+            f"{ra:g}"
             for ra, change in zip(ras, changes, strict=True)
             if not abs(change) <= NOTABLE_CHANGE
         ]
@@ -134,7 +135,8 @@ def concerns(question: Question, result: xr.Dataset) -> Iterator[str]:
             if share > max(_DOMINANT_SHARE, expected):
                 yield (
                     f"A handful of estimates dominate the risk at ra = {ra:g}: {HANDFUL} of "
-                    f"{usable.sum()} replicates make up {share:.0%} of it, and so steer the weights."
+                    f"{usable.sum()} replicates make up {share:.0%} of it, and so steer the "
+                    f"weights."
                 )
             if not abs(shift) <= max(NOTABLE_CHANGE, expected / 4):
                 yield (

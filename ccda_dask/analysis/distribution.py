@@ -37,7 +37,7 @@ class _Bracket(NamedTuple):
 
     low: int
     high: int
-    count: int
+    size: int
     below: float
 
     @property
@@ -46,7 +46,7 @@ class _Bracket(NamedTuple):
 
     @property
     def is_final(self) -> bool:
-        return self.count <= _FEW_ENOUGH or self.low == self.high
+        return self.size <= _FEW_ENOUGH or self.low == self.high
 
 
 def _look_into(sample: Sample, mass: Array, brackets: Sequence[_Bracket]) -> Sums:

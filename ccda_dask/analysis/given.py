@@ -21,7 +21,11 @@ def given_weights(weights: Any, ras: list[float], sample: Sample, method: str) -
     elif not isinstance(weights, xr.DataArray):
         values = np.asarray(weights, dtype=float)
         weights = xr.DataArray(values, dims=("pivot", "candidate")[-values.ndim :][: values.ndim])
-    wanted = {"ra": ras, "pivot": sample.pivots, "candidate": sample.candidates}
+    wanted: dict[str, list[Any]] = {
+        "ra": ras,
+        "pivot": sample.pivots,
+        "candidate": sample.candidates,
+    }
     if "candidate" not in weights.dims or not set(weights.dims) <= wanted.keys():
         raise InputError("weights must be on the dimension candidate, and perhaps ra and pivot.")
     if method == "ccda" and "pivot" in weights.dims:
@@ -31,12 +35,13 @@ def given_weights(weights: Any, ras: list[float], sample: Sample, method: str) -
             weights = weights.drop_vars(dim, errors="ignore").expand_dims({dim: labels})
             continue
         if dim in weights.coords and dim != "ra":
-            weights = weights.assign_coords({dim: weights[dim].values.astype(str)})
+            weights = weights.assign_coords({dim: [str(name) for name in weights[dim].values]})
         held = weights[dim].values.tolist() if dim in weights.coords else labels
         matches = set(labels) <= set(held) if dim == "ra" else sorted(labels) == sorted(held)
         if not matches or weights.sizes[dim] != len(held):
             raise InputError(
-                f"The weights are for {weights.sizes[dim]} of {dim} ({listing(weights[dim].values)}), "
+                f"The weights are for {weights.sizes[dim]} of {dim} "
+                f"({listing(weights[dim].values)}), "
                 f"but the analysis is of {listing(labels)}. Weights carry over only between "
                 "ensembles of the same models, at the same ra."
             )

@@ -44,7 +44,7 @@ def mass_function(cube: xr.Dataset, result: xr.Dataset, *, tolerance: float = 0.
         return {"mass": np.array([np.bincount(bins.ravel(), row, _MOST_BINS) for row in each])}
 
     finest = (sample.reduce(sums)["mass"] / sample.usable[:, None, None]).swapaxes(0, 1)
-    exact, previous = result["median"].values, np.nan
+    exact, previous = result["median"].values, np.array(np.nan)
     for count in 4 << np.arange(_MOST_BINS.bit_length() - 2):
         by_pivot = finest.reshape(*finest.shape[:2], count, -1).sum(axis=-1)
         mass, edges = (

@@ -102,7 +102,9 @@ def conditional_risks(sample: Sample, weights: Array, targets: Array, ra: float)
     """
 
     def sums(part: Part) -> Sums:
-        errors = deviation(weights[part.pivot] @ part.rows.T, targets[part.pivot], ra)
-        return {"squares": (errors**2).sum(axis=1)}
+        choices = weights[part.pivot]
+        pieces = np.array_split(choices, 1 + len(choices) * len(part.rows) // _CELLS_AT_ONCE)
+        errors = (deviation(piece @ part.rows.T, targets[part.pivot], ra) for piece in pieces)
+        return {"squares": np.concatenate([(each**2).sum(axis=1) for each in errors])}
 
     return sample.reduce(sums)["squares"] / sample.usable[:, None]

@@ -163,11 +163,11 @@ class Sample:
                 f"failed or gave no {self.quantity!r}: {blamed}. `ccda status` gives the reasons. "
                 "Constrain those models with priors, or leave them out."
             )
-        for pivot, found in enumerate(census["not_positive"] if any(ras) else ()):
-            for position, candidate, value in sorted(found):
+        for name, found in zip(self.pivots, census["not_positive"], strict=True):
+            for position, candidate, value in sorted(found) if any(ras) else ():
                 raise InputError(
                     f"The estimate of {self.quantity!r} is {value:g} for pivot "
-                    f"{self.pivots[pivot]!r}, candidate {self.candidates[candidate]!r}, replicate "
+                    f"{name!r}, candidate {self.candidates[candidate]!r}, replicate "
                     f"{self.replicates[position]}. Any ra but 0 needs positive estimates: use "
                     "ra = 0, or have the model report such a fit as not converged."
                 )

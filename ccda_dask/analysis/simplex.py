@@ -77,6 +77,12 @@ def smallest_norm(weights: Array, idle: Array) -> Array:
     along = idle @ idle.T
     penalised = np.eye(len(weights)) + 1e9 * (np.eye(len(weights)) - along)
     move = quadratic_minimum(penalised, along @ weights, weights) - weights
-    even = weights + along @ move
-    even[even < 1e-9] = 0
+    # The penalty finds which weights end at zero. With those known, the rest are solved exactly.
+    zero = weights + move < 1e-9
+    left, values, right = np.linalg.svd(idle[zero])
+    held = right[: np.count_nonzero(values > 1e-7)]
+    change = -held.T @ (left[:, : len(held)].T @ weights[zero] / values[: len(held)])
+    loose = idle @ right[len(held) :].T
+    even = weights + idle @ change
+    even = np.where(zero, 0, np.maximum(even - loose @ (loose.T @ even), 0))
     return even / even.sum()

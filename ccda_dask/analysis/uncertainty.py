@@ -136,7 +136,8 @@ def assess(sample: Sample, solved: Solved) -> dict[str, Array | float]:
             variance += to_optimum @ covariance[i] @ to_optimum
             noise += to_gradient @ covariance[i] @ to_gradient.T
         if solved.weights_vary:
-            weight_errors[k] = _weight_errors(weights, *(each[k] for each in local), noise)
+            here = local.value[k], local.gradient[k], local.hessian[k]
+            weight_errors[k] = _weight_errors(weights, *here, noise)
 
     # CCDA has one problem that holds the probabilities, and CCMA one for each pivot.
     served_by = problems.chances[solved.problem, np.arange(count.size)]

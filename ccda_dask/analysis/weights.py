@@ -11,7 +11,8 @@ from ccda_dask.errors import RunError
 _ITERATIONS = 400
 # The optimality condition: a Newton step promises less than this share of the risk.
 _SETTLED = 1e-12
-_CORNERS_TRIED = 4
+_TRIED = 4
+_EDGE_SHARES = (0.6, 0.8, 0.95)
 _HEAD_CELLS = 1 << 20
 
 
@@ -67,25 +68,27 @@ def refined(sample: Sample, problems: Problems, starts: Array) -> Array:
     return weights[chosen]
 
 
-def _starts(sample: Sample, problems: Problems, usual: Array) -> Array:
-    """Return starts on (problem, start, candidate). The first is the best obvious choice.
-
-    The obvious ones are equal weights, the ``usual`` ones, and each model alone. Newton's method
-    only descends, so the optimum is never worse than any of them.
-    """
-    count, models = usual.shape
-    even = np.full((1, models), 1 / models)
-    choices = np.vstack([np.eye(models), even, usual])
+def _ranked(sample: Sample, problems: Problems, choices: Array) -> Array:
+    """Order some weights from least risk to most, for each problem."""
     spread = np.broadcast_to(choices, (len(sample.pivots), *choices.shape))
     conditional = conditional_risks(sample, spread, problems.targets[0], problems.ra)
     factors = problems.factors()[0][..., None]
-    risks = np.where(factors > 0, factors * conditional, 0).sum(axis=1)
-    corners = risks[:, :models].argsort(axis=1)[:, :_CORNERS_TRIED]
+    return choices[np.where(factors > 0, factors * conditional, 0).sum(axis=1).argsort(axis=1)]
+
+
+def _scattered(sample: Sample, problems: Problems) -> Array:
+    """Return starts on (problem, start, candidate): the centre, and the best corners and edges."""
+    models = len(sample.candidates)
+    corners, even = np.eye(models), np.full(models, 1 / models)
+    first, second = np.nonzero(~np.eye(models, dtype=bool))
+    edges = np.vstack(
+        [share * corners[first] + (1 - share) * corners[second] for share in _EDGE_SHARES]
+    )
     return np.concatenate(
         [
-            choices[risks.argmin(axis=1), None],
-            np.broadcast_to(even, (count, 1, models)),
-            0.9 * np.eye(models)[corners] + 0.1 * even,
+            np.broadcast_to(even, (len(problems.chances), 1, models)),
+            0.9 * _ranked(sample, problems, corners)[:, :_TRIED] + 0.1 * even,
+            _ranked(sample, problems, edges)[:, :_TRIED],
         ],
         axis=1,
     )
@@ -95,28 +98,33 @@ def optimal_weights(sample: Sample, problems: Problems, usual: Array) -> Array:
     """Return the weights on (problem, candidate), for problems that share their targets.
 
     At ``ra = 0`` the risk is convex. Otherwise it need not be, and the search has several starts.
+    One is the best of the ``usual`` weights and each model alone. Newton's method only descends,
+    so the optimum is never worse than those.
     """
-    if problems.ra == 0:
-        starts = np.full((len(usual), 1, usual.shape[1]), 1 / usual.shape[1])
-    else:
-        starts = _starts(sample, problems, usual)
-    if sample.is_streamed and problems.ra != 0:
-        starts = _narrowed(sample, problems, starts)
+    count, models = usual.shape
+    starts = np.full((count, 1, models), 1 / models)
+    if problems.ra != 0 and models > 1:
+        obvious = _ranked(sample, problems, np.vstack([np.eye(models), usual]))[:, :1]
+        if sample.is_streamed:
+            starts = _from_head(sample, problems, obvious)
+        else:
+            starts = np.concatenate([obvious, _scattered(sample, problems)], axis=1)
     return evened(sample, problems, refined(sample, problems, starts))
 
 
-def _narrowed(sample: Sample, problems: Problems, starts: Array) -> Array:
+def _from_head(sample: Sample, problems: Problems, obvious: Array) -> Array:
     """Spare a large cube the starts that, on its first replicates, lead to the same optimum."""
     head = sample.head(max(_HEAD_CELLS // sample.values[..., 0].size, 1))
     if not head.usable.all():
-        return starts
+        return np.concatenate([obvious, _scattered(sample, problems)], axis=1)
+    starts = np.concatenate([obvious, _scattered(head, problems)], axis=1)
     count, tries, models = starts.shape
     each = problems.take(np.repeat(np.arange(count), tries))
     ends = _descend(head, each, starts.reshape(-1, models))[0].reshape(starts.shape)
     if not np.allclose(ends, ends[:, :1], atol=1e-4):
-        return np.concatenate([starts[:, :1], ends], axis=1)
-    obvious, found = (local_risk(sample, problems, each[:, 0]).value for each in (starts, ends))
-    return np.where((found <= obvious)[:, None, None], ends[:, :1], starts[:, :1])
+        return np.concatenate([obvious, ends], axis=1)
+    before, found = (local_risk(sample, problems, each[:, 0]).value for each in (obvious, ends))
+    return np.where((found <= before)[:, None, None], ends[:, :1], obvious)
 
 
 def evened(sample: Sample, problems: Problems, weights: Array) -> Array:

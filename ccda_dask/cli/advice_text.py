@@ -220,5 +220,6 @@ def _advice(result: xr.Dataset, answers: dict[str, Any], options: dict[str, Any]
     if "replicates_needed" in answers:
         needed = answers["replicates_needed"]
         say(
-            f"  A standard error of {100 * options['precision']:g}% needs about {needed:,} replicates."
+            f"  A standard error of {100 * options['precision']:g}% needs about {needed:,} "
+            f"replicates."
         )

@@ -104,8 +104,10 @@ def print_status(state: dict[str, Any]) -> None:
     done = state["fits"] - state["pending"]
     say(f"{state['store']}: {len(state['models'])} models, {state['replicates']:,} replicates")
     say(
-        f"{done:,} of {state['fits']:,} fits are finished ({math.floor(100 * done / state['fits'])}%): "
-        f"{state['converged']:,} converged, {state['failed']:,} failed, {state['pending']:,} pending"
+        f"{done:,} of {state['fits']:,} fits are finished "
+        f"({math.floor(100 * done / state['fits'])}%): "
+        f"{state['converged']:,} converged, {state['failed']:,} failed, {state['pending']:,} "
+        f"pending"
     )
     if state["writer"]:
         say(f"It is being written by {state['writer']}.")

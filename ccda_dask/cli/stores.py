@@ -68,7 +68,8 @@ def status(store: str, as_json: bool) -> int:
     "--base",
     type=click.Path(path_type=Path),
     metavar="TABLE",
-    help="The base fits: model, the quantities, and any of nll, n_parameters, n_observations and p.",
+    help="The base fits: model, the quantities, and any of nll, n_parameters, n_observations "
+    "and p.",
 )
 @shared.decimal
 @shared.as_json
@@ -94,7 +95,8 @@ def import_(table: Path, store: str, base: Path | None, decimal: str | None, as_
     else:
         click.echo(
             printable(
-                f"Wrote {store}: {len(read.names)} models, {replicates:,} replicates of {', '.join(read.quantities)}."
+                f"Wrote {store}: {len(read.names)} models, {replicates:,} replicates of "
+                f"{', '.join(read.quantities)}."
             )
         )
 

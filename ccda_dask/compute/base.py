@@ -43,7 +43,7 @@ def fit_bases(
 def prepared_bases(
     callers: Sequence[Caller],
     fingerprints: Sequence[Fingerprint],
-    outcomes: Sequence[tuple[BaseFit | Failure, float]],
+    outcomes: Sequence[tuple[Any, float]],
     series: Sequence[str],
 ) -> list[Base]:
     """Check the base fits, each with the seconds that it took, singly and against each other."""
@@ -79,7 +79,7 @@ def _prepared(
     if not fit.quantities:
         raise InputError(f"Model {caller.name!r} gave no quantities. Return some, such as 'ofl'.")
     for name, values in fit.quantities.items():
-        if values.shape not in ((), np.shape(data.get("year"))):
+        if values.shape not in ((), data.get("year", np.zeros(())).shape):
             raise InputError(
                 f"Model {caller.name!r} gave {name!r} the shape {values.shape}. A quantity is one "
                 "number, or a series with a value for each entry of the data's `year`."

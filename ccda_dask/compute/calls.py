@@ -4,7 +4,7 @@ import hashlib
 import pickle
 import traceback
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -151,9 +151,7 @@ class Caller:
         """Fit the observed data, and check that simulation from that fit keeps the contract."""
         fit = self._fit(self._fresh(), None)
         quantities = {name: np.asarray(each, dtype=float) for name, each in fit.quantities.items()}
-        plain = Fit(
-            **vars(fit) | {"quantities": quantities, "parameters": _numbers(fit.parameters)}
-        )
+        plain = replace(fit, quantities=quantities, parameters=_numbers(fit.parameters))
         if not fit.converged:
             return BaseFit(plain, b"", {}, {})
         first, again, *others = (self._draw(fit, replicate) for replicate in (0, 0, 1, 2))

@@ -37,8 +37,8 @@ class Channel:
         self.client = client
         self._progress = progress
         self._patience = patience
-        self._tags: dict[Future, Any] = {}
-        self._finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        self._tags: dict[Future[Any], Any] = {}
+        self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         self._empty_since: float | None = None
         self._next_notice = _FIRST_NOTICE
         self._counted = -_COUNT_EVERY
@@ -98,7 +98,7 @@ class Channel:
             self.client.cancel(list(self._tags))
         self._tags.clear()
 
-    def _result(self, future: Future) -> Any:
+    def _result(self, future: "Future[Any]") -> Any:
         try:
             result, kind, message = future.result(timeout=2)
         except KilledWorker:
@@ -131,7 +131,7 @@ class Channel:
             return
         self._empty_since = self._empty_since or now
         waited = now - self._empty_since
-        address = self.client.scheduler.address
+        address = getattr(self.client.scheduler, "address", "")
         if waited > self._patience:
             raise RunError(
                 f"The cluster at {address} has had no workers for {waited:.0f} s. Start some and "

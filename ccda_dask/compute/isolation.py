@@ -68,19 +68,25 @@ def serve() -> None:
         kill_tree(os.getpid())
 
     threading.Thread(target=watch, daemon=True).start()
-    _send(replies, None)
-    while (request := inbox.get()) is not _GONE:
-        callers, calls, budget = request
-        try:
-            for position in {call[0] for call in calls}:
-                callers[position].load()
-        except Exception as error:
-            _send(replies, Failure.raised(error))
-            continue
+    with suppress(BrokenPipeError):
         _send(replies, None)
-        for outcome in in_process(callers, calls, budget):
-            _send(replies, outcome)
-        _send(replies, None)
+        while (request := inbox.get()) is not _GONE:
+            for reply in _replies(*request):
+                _send(replies, reply)
+    kill_tree(os.getpid())
+
+
+def _replies(callers: Sequence[Caller], calls: Sequence[Call], budget: float) -> Iterator[Any]:
+    """Yield None once the models are loaded, then each outcome, then None again."""
+    try:
+        for position in {call[0] for call in calls}:
+            callers[position].load()
+    except Exception as error:
+        yield Failure.raised(error)
+        return
+    yield None
+    yield from in_process(callers, calls, budget)
+    yield None
 
 
 class _Child:
@@ -137,24 +143,26 @@ def in_child(callers: Sequence[Caller], calls: Sequence[Call], budget: float) ->
     done, suspect = 0, None
     while done < len(calls) and (not done or time.perf_counter() - began < budget):
         child = _ready_child((callers, calls[done:], budget - (time.perf_counter() - began)))
+        finished = False
         try:
-            while True:
+            while not finished:
                 limit = callers[calls[done][0]].limit if done < len(calls) else None
                 asked = time.perf_counter()
                 reply = child.inbox.get(timeout=limit)
-                if reply is None:
-                    _local.child, child = child, None  # type: ignore[assignment]
-                    return
                 if reply is _GONE:
+                    failure = Failure(Status.CRASHED, f"Exit status {child.stop()}.")
                     break
-                yield reply
-                done += 1
-            failure = Failure(Status.CRASHED, f"Exit status {child.stop()}.")
+                if not (finished := reply is None):
+                    yield reply
+                    done += 1
         except queue.Empty:
             failure = Failure(Status.TIMEOUT, f"The limit is {limit:g} s.")
         finally:
-            if child is not None:
+            if not finished:
                 child.stop()
+        if finished:
+            _local.child = child
+            return
         # A child can be killed from outside, so a call is blamed only for its second death.
         if done < len(calls) and (failure.status is Status.TIMEOUT or suspect == done):
             yield failure, time.perf_counter() - asked

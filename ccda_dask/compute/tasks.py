@@ -117,10 +117,12 @@ def _fit_columns(job: Job, task: Task, columns: Array, deadline: float, outcome:
         np.add.at(outcome.seconds, candidate, cost)
 
     good = np.array([not isinstance(each, Failure) for each in drawn])
-    for at in np.flatnonzero(~good):
-        failure = drawn[at]._replace(message=f"While {pivot.name!r} simulated: {drawn[at].message}")
-        candidate = np.flatnonzero(task.cells[:, columns[at]])
-        keep(candidate, np.full(candidate.size, columns[at]), _stacked([failure]), 0)
+    for bad in np.flatnonzero(~good):
+        failure = drawn[bad]._replace(
+            message=f"While {pivot.name!r} simulated: {drawn[bad].message}"
+        )
+        candidate = np.flatnonzero(task.cells[:, columns[bad]])
+        keep(candidate, np.full(candidate.size, columns[bad]), _stacked([failure]), 0)
     if not good.any():
         return
     columns = columns[np.flatnonzero(good)]
@@ -144,7 +146,7 @@ def _rows(arrays: Sequence[Array]) -> Array:
 
 def _stacked(cells: Sequence[dict[str, Any] | Failure]) -> dict[str, Array]:
     """Turn the results of single fits into one array for each variable."""
-    rows = [
+    rows: list[dict[str, Any]] = [
         {"status": cell.status, "message": cell.message} if isinstance(cell, Failure) else cell
         for cell in cells
     ]

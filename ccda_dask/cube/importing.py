@@ -1,8 +1,10 @@
 """Cubes of fits that were made elsewhere."""
 
 import hashlib
+import operator
 import os
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -99,11 +101,7 @@ def from_estimates(
             f"{listing(arrays)} must have the same models and replicates, in order."
         ) from error
     models = cube["pivot"].values.tolist()
-    finite = (
-        np.isfinite(cube.to_dataarray()).all("variable")
-        if len(arrays) > 1
-        else np.isfinite(*arrays.values())
-    )
+    finite = reduce(operator.and_, (abs(values) < np.inf for values in cube.data_vars.values()))
     status = xr.where(finite, np.int8(Status.CONVERGED), np.int8(Status.NOT_FINITE))
     cube["status"] = status.assign_attrs(schema.STATUS.attrs)
     for name, values in (base or {}).items():
@@ -137,7 +135,9 @@ def write_imported(cube: xr.Dataset, store: str | os.PathLike[str]) -> None:
             if variable.name in model and model[variable.name].notnull()
         }
         quantities = [name for name in arrays if name not in schema.RESERVED]
-        base = {name: float(model.get(f"base_{name}", np.nan)) for name in quantities}
+        base: dict[str, Any] = {
+            name: float(model.get(f"base_{name}", np.nan)) for name in quantities
+        }
         return ModelRecord(name=model["pivot"].item(), quantities=base, **known)
 
     models, replicates = cube.sizes["pivot"], cube.sizes["replicate"]
@@ -166,8 +166,8 @@ def write_imported(cube: xr.Dataset, store: str | os.PathLike[str]) -> None:
         write_layout(location, target.manifest, {}, stored, target.manifest.blocks())
         for block in target.manifest.blocks():
             candidate, column = np.indices((models, block.stop - block.start)).reshape(2, -1)
-            values = {
+            cells = {
                 name: each[block.pivot, :, block.start : block.stop].ravel()
                 for name, each in arrays.items()
             }
-            target.update(block, [Cells(candidate, block.start + column, values)])
+            target.update(block, [Cells(candidate, block.start + column, cells)])

@@ -6,6 +6,7 @@ consolidated metadata alone, so that one atomic write commits the change.
 
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ def _small_arrays(manifest: Manifest, data: Mapping[str, Any]) -> Iterator[tuple
     for group, coordinates in {"": 2, "simulated/": 2, "parameters/": 1}.items():
         pairs = (pivot, manifest.names), (replicate, np.arange(manifest.replicates))
         for variable, values in pairs[:coordinates]:
-            yield Variable(group + variable.name, variable.dims, variable.dtype, ""), values
+            yield replace(variable, name=group + variable.name), values
     if any(manifest.quantities.values()):
         years = np.array(manifest.years)
         yield Variable("year", ("year",), years.dtype.name, ""), years
@@ -55,8 +56,8 @@ def _small_arrays(manifest: Manifest, data: Mapping[str, Any]) -> Iterator[tuple
         yield variable, [getattr(model, variable.name) for model in models]
     for name, series in manifest.quantities.items():
         absent = [np.nan] * len(manifest.years) if series else np.nan
-        values = [model.quantities.get(name, absent) for model in models]
-        yield schema.base_estimate(name, series=series), values
+        estimates = [model.quantities.get(name, absent) for model in models]
+        yield schema.base_estimate(name, series=series), estimates
 
     labels = list(dict.fromkeys(label for model in models for label in model.parameters))
     yield Variable("parameters/parameter", ("parameter",), "str", ""), labels

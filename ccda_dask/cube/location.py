@@ -30,7 +30,9 @@ def _secrets(options: Any) -> Iterator[str]:
 class Location:
     """A store's address and options. Only the address is ever shown or recorded."""
 
-    def __init__(self, address: str | os.PathLike[str], options: Mapping[str, Any] | None = None):
+    def __init__(
+        self, address: str | os.PathLike[str], options: Mapping[str, Any] | None = None
+    ) -> None:
         if not isinstance(address, str | os.PathLike) or not os.fspath(address):
             raise InputError(f"A store must be a path or a URL, but is {address!r}.")
         text = os.fspath(address).removeprefix("file://")

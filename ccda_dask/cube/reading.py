@@ -99,7 +99,11 @@ def lazy_cube(store: Store) -> xr.Dataset:
         variables[variable.name] = variable.dims, values, variable.attrs
 
     names = np.array(manifest.names, dtype=object)
-    coordinates = {"pivot": names, "candidate": names, "replicate": np.arange(manifest.replicates)}
+    labels = names, names, np.arange(manifest.replicates)
+    coordinates: dict[str, Any] = {
+        variable.name: (variable.dims, values, variable.attrs)
+        for variable, values in zip(schema.COORDINATES, labels, strict=True)
+    }
     if any(manifest.quantities.values()):
         coordinates["year"] = np.array(manifest.years)
     return xr.Dataset(variables, coordinates, manifest.attrs())

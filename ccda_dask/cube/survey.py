@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import zarr
 from numpy.typing import NDArray
 
 from ccda_dask.cube import lock, schema
@@ -46,7 +47,7 @@ def survey(store: Store) -> Survey:
     found = Survey(np.zeros((models, models, len(Status)), int), np.zeros(models, int))
     large = {variable.name for variable, _, _ in block_arrays(manifest)}
     for name, member in store.group().members(max_depth=1):
-        if name not in large and member.metadata.node_type == "array":
+        if name not in large and isinstance(member, zarr.Array):
             try:
                 store.read(name)
             except DamageError as error:

@@ -59,7 +59,8 @@ def check_model(model: Model, data: Data, *, replicates: int = 30, seed: int = 1
     if len(good) < _LEAST_SHARE_CONVERGED * replicates:
         failed = next(cell for cell in cells if cell["status"] != Status.CONVERGED)
         raise InputError(
-            f"Only {len(good)} of {replicates} refits of model {model.name!r} to its own simulations "
+            f"Only {len(good)} of {replicates} refits of model {model.name!r} to its own "
+            f"simulations "
             f"converged. In one, {Status(failed['status']).reason}. {failed['message']}".strip()
         )
     truth = {**base.record.parameters, **{name: base.record.quantities[name] for name in names}}
@@ -84,7 +85,8 @@ def _recovery(model: str, truth: dict[str, Any], values: Any, converged: float) 
         raise InputError(
             f"Model {model!r} does not recover {listing(names[wrong])} from its own simulations: "
             f"{names[worst]} was {true[worst]:.4g}, and refits give {median[worst]:.4g} with a "
-            f"standard deviation of {sd[worst]:.2g}. Check that simulate and fit describe one model."
+            f"standard deviation of {sd[worst]:.2g}. Check that simulate and fit describe one "
+            f"model."
         )
     variables = {"truth": true, "median": median, "sd": sd, "bias": bias}
     return xr.Dataset(

@@ -166,7 +166,7 @@ class Program:
         self.width = int(2 ** np.clip(np.floor(np.log2(8192 / lane[0].size ** 2)), 0, 7))
         terms = as_terms(jax.eval_shape(likelihood, *lane))
         self.can_score = all(isinstance(term, Normal) for term in terms)
-        self._functions = {
+        self._functions: dict[str, LaneFunction] = {
             "scoring": partial(_scoring, problem),
             "exact": partial(_exact, problem),
             "quantities": _across_lanes(quantities, transform),

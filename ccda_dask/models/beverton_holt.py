@@ -39,7 +39,7 @@ class BevertonHolt(RecruitmentModel):
     def starts(self, data: Data) -> Sequence[Mapping[str, Any]]:
         """Span mortality and resilience, with the stock near equilibrium at the mean catch."""
         level = np.nanmean(self._checked(data)[1])
-        exploitation = min(np.mean(data["catch"]) / level, 0.9)
+        exploitation = min(float(np.mean(data["catch"]) / level), 0.9)
         starts = []
         for v, resilience, margin in itertools.product(
             (0.05, 0.1, 0.2, 0.35, 0.55), (1.3, 2, 3.5), (1, 1.5)

@@ -87,7 +87,7 @@ class Layout:
                 )
             if not np.isfinite(parameter.unbounded(parameter.start)).all():
                 raise InputError(
-                    f"Model {model!r} starts {name!r} at {parameter.start}. Give a finite value "
+                    f"Model {model!r} starts {name!r} at {parameter.start!s}. Give a finite value "
                     f"strictly between its bounds, {parameter.lower} and {parameter.upper}."
                 )
             if parameter.prior is not None and (parameter.lower is None or parameter.lower < 0):

@@ -105,7 +105,7 @@ class _InMsyTerms(RecruitmentModel):
         return parameters["umsy"] * (1 - parameters["v"]) + parameters["v"]
 
     def quantities(self, parameters: Mapping[str, Any], data: Data) -> Mapping[str, Any]:
-        """Return the parameters, the stock ``xpro`` in the year after the last catch, and the OFL."""
+        """Return the parameters, and the OFL and stock ``xpro`` of the year after the data."""
         series, stock = self._stock(parameters, data)
         return {
             "ofl": parameters["umsy"] * stock,

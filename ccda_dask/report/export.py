@@ -51,7 +51,8 @@ def export_tables(
                 csv.writer(file).writerows(map(_safe, row) for row in rows)
         except OSError as error:
             raise InputError(
-                f"Cannot write {path}: {error.strerror}. Close it if it is open, or choose another folder."
+                f"Cannot write {path}: {error.strerror}. Close it if it is open, or choose "
+                f"another folder."
             ) from error
         paths.append(path)
     return paths

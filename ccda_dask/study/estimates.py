@@ -109,7 +109,8 @@ def read_estimates(path: Path, decimal: str | None = None) -> Estimates:
         raise table.error(row, replicate, problem)
     if labels[0] != 0 or labels[-1] != labels.size - 1:
         _warn(
-            f"{table.source}: the replicates {labels[0]} to {labels[-1]} are numbered from 0 in the cube."
+            f"{table.source}: the replicates {labels[0]} to {labels[-1]} are numbered from 0 in "
+            f"the cube."
         )
 
     def spread(values: Array, absent: float) -> Array:

@@ -39,15 +39,17 @@ def read_table(
     content = files.read_bytes(path)
     if files.is_workbook(content):
         cells = files.worksheet(path, content, sheet)
-        delimiter, rows = "", list(_cleaned(path, enumerate(cells, 1)))
+        delimiter, rows = "", list(_cleaned(enumerate(cells, 1)))
     else:
         text = files.decoded(path, content, encoding)
         if text.count("\n") > files.MOST_ROWS:
             raise files.too_large(path, f"{files.MOST_ROWS:,} rows")
         delimiter = max(_DELIMITERS, key=lambda each: _score(path, text, each, keys))
-        rows = list(_cleaned(path, _split(path, text, delimiter)))
+        rows = list(_cleaned(_split(path, text, delimiter)))
     if not rows:
         raise InputError(f"{source} is empty. Give a table with a header row.")
+    if max(len(cells) for _, cells in rows) > files.MOST_COLUMNS:
+        raise files.too_large(path, f"{files.MOST_COLUMNS:,} columns")
     _, header, key = _header(rows[:_SAMPLE], keys)
     line, names = rows[header]
     names = [names[0].lstrip("#").strip(), *names[1:]]
@@ -87,14 +89,12 @@ def _split(path: Path, text: str, delimiter: str) -> Iterator[Row]:
         raise InputError(f"{path}, row {number}: {error}. Correct that row.") from error
 
 
-def _cleaned(path: Path, rows: Iterable[Row]) -> Iterator[Row]:
+def _cleaned(rows: Iterable[Row]) -> Iterator[Row]:
     """Trim the cells, and drop empty rows and the empty cells that end a row."""
     for number, raw in rows:
         cells = [cell.strip() for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
-        if len(cells) > files.MOST_COLUMNS:
-            raise files.too_large(path, f"{files.MOST_COLUMNS:,} columns")
         if any(cell.strip("-=_:+| ") for cell in cells):
             yield number, cells
 
@@ -107,8 +107,8 @@ def _is_comment(cells: list[str]) -> bool:
 def _score(path: Path, text: str, delimiter: str, keys: Collection[str]) -> tuple[int, ...]:
     rows = []
     try:
-        for row in islice(_cleaned(path, _split(path, text, delimiter)), _SAMPLE):
-            rows.append(row)
+        for row in islice(_cleaned(_split(path, text, delimiter)), _SAMPLE):
+            rows.append((row[0], row[1][: files.MOST_COLUMNS]))
     except InputError:
         pass  # If this is the right delimiter, the full reading will report it.
     return _header(rows, keys)[0] if rows else ()

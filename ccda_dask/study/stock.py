@@ -112,7 +112,7 @@ class _Yearly:
         self.years = np.arange(known[0], known[-1] + 1)
         for year in np.setdiff1d(self.years, known):
             blank = year in years
-            row = int(np.flatnonzero(years == (year if blank else known[known > year][0]))[0])
+            row = np.flatnonzero(years == (year if blank else known[known > year][0]))[0]
             problem = (
                 f"the catch in {year} is missing"
                 if blank
@@ -125,7 +125,8 @@ class _Yearly:
             )
         if (edge := years[np.isnan(values)]).size:
             _warn(
-                f"{table.source} has no catch in {_span(edge)}, so the stock's years are {_span(self.years)}."
+                f"{table.source} has no catch in {_span(edge)}, so the stock's years are "
+                f"{_span(self.years)}."
             )
         return self.place("Catch", column, values)
 
@@ -145,7 +146,8 @@ class _Yearly:
             raise table.error(
                 row,
                 name,
-                f"the index is negative ({values[row]:g}). Give a positive value, not its logarithm, or leave it blank.",
+                f"the index is negative ({values[row]:g}). Give a positive value, not its "
+                f"logarithm, or leave it blank.",
             )
         return self.place("Index", column, values)
 
@@ -287,7 +289,8 @@ def read_stock(
         raise columns.lacking(
             tables,
             "index column",
-            'Name it "index" or "cpue", or list the indices with indices = [...] under [data], or with --indices.',
+            'Name it "index" or "cpue", or list the indices with indices = [...] under [data], '
+            "or with --indices.",
         )
     if spec.covariates:
         data["covariate_names"] = np.array(spec.covariates)

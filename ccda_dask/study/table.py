@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,7 +39,7 @@ class Table:
     delimiter: str = ""
     decimal: str | None = None
 
-    def error(self, row: int, column: str, problem: str) -> InputError:
+    def error(self, row: SupportsIndex, column: str, problem: str) -> InputError:
         """Word a problem with one cell."""
         return InputError(f"{self.source}, row {self.lines[row]}, column {column!r}: {problem}")
 
@@ -113,7 +113,7 @@ class Table:
         marks = numerals.proven_marks(set(cells))
         if marks:
             votes = [numerals.decimal_marks(cell) for cell in cells] if len(marks) > 1 else []
-            return max(sorted(marks, reverse=True), key=votes.count)
+            return max(sorted(marks, reverse=self.delimiter != ";"), key=votes.count)
         doubtful = [
             row
             for row, cell in enumerate(cells)

@@ -27,13 +27,14 @@ def test_a_sound_ensemble_gives_advice_and_no_warning():
 
 
 def test_caps_hold_the_advice_down_and_say_so():
-    result = ccda.decide(CUBE, ra=[0, 0.1])
-    capped = ccda.advise(CUBE, ra=0.1, cap_at_median=True)
+    skewed = ccda.from_estimates({"ofl": ESTIMATES**3})
+    result = ccda.decide(skewed, ra=[0, 0.1])
+    capped = ccda.advise(skewed, ra=0.1, cap_at_median=True)
     assert capped["ofl"] == result["median"][0] < result["optimum"][0]
     assert capped["abc"] == result["median"].min()
     assert capped["ofl_limit"] == "the median"
     capped = ccda.advise(CUBE, ra=2, cap="max_abc")
-    np.testing.assert_allclose(capped["abc"], 0.6 * result["optimum"][0])
+    np.testing.assert_allclose(capped["abc"], 0.6 * ccda.decide(CUBE, ra=0)["optimum"])
     np.testing.assert_allclose(capped["buffer"], 0.4)
     assert capped["abc_limit"] == "max_abc"
 

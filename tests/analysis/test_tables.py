@@ -53,7 +53,9 @@ def test_risk_tables_agree_with_the_plain_steps(ra):
     np.testing.assert_allclose(tables["arithmetic_mean"], mass @ values)
     np.testing.assert_allclose(tables["geometric_mean"], stats.gmean(values, weights=mass))
     np.testing.assert_allclose(tables["harmonic_mean"], stats.hmean(values, weights=mass))
-    np.testing.assert_allclose([tables["sd"] ** 2, tables["skewness"]], ensemble.stats("vs"))
+    np.testing.assert_allclose(
+        [tables["sd"] ** 2, tables["skewness"]], ensemble.stats(moments="vs")
+    )
     np.testing.assert_allclose(
         tables["cumulative"], [mass[values <= at].sum() for at in result["optimum"].values]
     )
@@ -118,5 +120,5 @@ def test_folds_depend_on_the_seed_and_not_on_chunks(monkeypatch):
 
 
 def test_too_many_folds_are_refused():
-    with pytest.raises(ccda.InputError, match="'m0' has .* too few for 100 folds"):
+    with pytest.raises(ccda.InputError, match=r"'m0' has .* too few for 100 folds"):
         ccda.cross_validate(CUBE, folds=100)

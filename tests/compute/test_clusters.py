@@ -169,7 +169,13 @@ def test_ctrl_c_keeps_finished_work_and_a_reader_sees_it_meanwhile(tmp_path):
     study, store = write_study(tmp_path, "ab", seconds=0.05), tmp_path / "study.zarr"
     command = [*COMMAND, "run", study, "--replicates", "2000"]
     process = subprocess.Popen(
-        command, cwd=tmp_path, stderr=subprocess.PIPE, text=True, start_new_session=True
+        command,
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        # A suite that runs in the background would pass on its deafness to Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
 
     def finished():

@@ -284,7 +284,7 @@ from tests.plain_models import Mean, DATA
 class Mine(Mean):
     def misbehave(self, x):
         family = [top := psutil.Process(CLIENT), *top.children(recursive=True)]
-        open(sys.argv[1], "a").writelines(
+        open("listening", "a").writelines(
             f"{c.laddr.ip}\\n" for p in family for c in p.net_connections() if c.status == "LISTEN"
         )
 
@@ -299,7 +299,7 @@ print("ran once")
 def test_a_script_without_a_guard_gets_a_cluster_on_loopback(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     done = subprocess.run(
-        [sys.executable, "script.py", "listening"],
+        [sys.executable, "script.py"],
         cwd=tmp_path,
         env=os.environ | {"PYTHONPATH": str(ROOT)},
         capture_output=True,

@@ -35,7 +35,8 @@ def test_xarray_alone_opens_a_store_without_a_warning(demo_store, demo_cube, dem
 
 
 def test_analysis_loads_no_jax_and_no_model(demo_store):
-    code = "import sys; from ccda_dask.cli import invoke; assert invoke(['analyze', sys.argv[1]]) == 0\n"
+    code = "import sys; from ccda_dask.cli import invoke\n"
+    code += "assert invoke(['analyze', sys.argv[1]]) == 0\n"
     code += "print([name for name in ('jax', 'ccda_dask.models') if name in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code, demo_store], text=True).endswith(
         "[]\n"

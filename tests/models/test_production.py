@@ -154,7 +154,7 @@ def test_a_model_that_the_data_cannot_identify_names_the_parameter():
     }
     fit = ccda.Schaefer().fit(rising)
     assert not fit.converged
-    assert "k runs off" in fit.reason
+    assert "r runs off" in fit.reason
     assert "prior" in fit.reason
 
 

@@ -91,9 +91,9 @@ class Command:
             )
         self.name, self.command, self.timeout = name, list(map(str, command)), timeout
         self.settings, root = dict(settings or {}), Path(folder)
-        named = [
-            a for a in self.command if not PurePath(a).is_absolute() and os.path.isfile(root / a)
-        ]  # noqa: PTH113
+        # Unlike Path.is_file, this does not raise for an argument too long to be a file's name.
+        named = [a for a in self.command if os.path.isfile(root / a)]  # noqa: PTH113
+        named = [a for a in named if not PurePath(a).is_absolute()]
         self.files: dict[str, bytes] = {}
         for entry in (*named, *files):
             self._add(root, entry)
@@ -105,17 +105,20 @@ class Command:
             or not (root / entry).exists()
         ):
             raise InputError(
-                f"Model {self.name!r} needs {entry!r}, which is not inside {root.absolute()}. Put it there."
+                f"Model {self.name!r} needs {entry!r}, which is not inside {root.absolute()}. "
+                f"Put it there."
             )
         for path in filter(Path.is_file, [root / entry, *sorted((root / entry).rglob("*"))]):
             relative = path.relative_to(root).as_posix()
             if relative in _PROTOCOL:
                 raise InputError(
-                    f"Model {self.name!r} cannot ship {relative!r}, which the protocol uses. Rename it."
+                    f"Model {self.name!r} cannot ship {relative!r}, which the protocol uses. "
+                    f"Rename it."
                 )
             if sum(map(len, self.files.values())) + path.stat().st_size > _MOST_BYTES:
                 raise InputError(
-                    f"The files of model {self.name!r} exceed {_MOST_BYTES >> 20} MB. Install large "
+                    f"The files of model {self.name!r} exceed {_MOST_BYTES >> 20} MB. Install "
+                    f"large "
                     "ones on the workers, and name them by their full paths."
                 )
             self.files[relative] = path.read_bytes()
@@ -188,7 +191,8 @@ def _read_fit(path: Path) -> Fit:
 
 
 def _read_simulated(path: Path, data: Data) -> dict[str, Array]:
-    rows, columns, drawn = _rows(path), _columns(data), {}
+    rows, columns = _rows(path), _columns(data)
+    drawn: dict[str, Array] = {}
     for column in filter(None, rows[0] if rows else ()):
         if column not in columns:
             raise ValueError(f"its column {column!r} is none of {listing(columns)}")

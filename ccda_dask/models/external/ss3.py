@@ -99,7 +99,8 @@ class StockSynthesis:
                 raise InputError(
                     f"Models {first.name!r} and {other.name!r} cannot share data: their data files "
                     f"differ, first at line {lines[0]} of {first.starter.data} and line {lines[1]} "
-                    f"of {other.starter.data}. Each is refitted to the other's bootstrap file, which "
+                    f"of {other.starter.data}. Each is refitted to the other's bootstrap file, "
+                    f"which "
                     "fixes the fleets, bins and error types, Dirichlet-multinomial included. Give "
                     "both one data file, and switch data off with lambdas in the control file."
                 )

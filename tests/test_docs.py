@@ -1,0 +1,92 @@
+"""The manual's examples run, and its tables match the code."""
+
+import re
+
+import pytest
+
+import ccda_dask as ccda
+from ccda_dask.cli import ccda as commands
+from ccda_dask.cube import schema
+from ccda_dask.study.model_types import TYPES
+from ccda_dask.study.spec import AnalysisSpec, DataSpec, RunSpec
+from tests.support import ROOT, ccda_here
+
+PAGES = {
+    path.name: path.read_text() for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))
+}
+MANUAL = "\n".join(PAGES.values())
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.S)
+
+
+def store_tables():
+    variables = (
+        schema.estimate("<quantity>"),
+        schema.STATUS,
+        *schema.DIAGNOSTICS,
+        schema.base_estimate("<quantity>"),
+        *schema.BASE,
+    )
+    lines = ["| Variable | Dimensions | Type | Meaning |", "|---|---|---|---|"]
+    for each in variables:
+        meaning = each.meaning.replace("<quantity>", "the quantity")
+        lines.append(f"| `{each.name}` | {', '.join(each.dims)} | {each.dtype} | {meaning} |")
+    lines += ["", "| `status` | Name | Meaning |", "|---|---|---|"]
+    lines += [f"| {int(status)} | `{status.label}` | {status.reason} |" for status in ccda.Status]
+    return "\n".join(lines)
+
+
+def test_the_store_is_documented_from_its_schema():
+    assert store_tables() in PAGES["store.md"]
+
+
+def test_every_name_command_and_key_is_documented():
+    assert all(getattr(ccda, name).__doc__ for name in ccda.__all__)
+    names = [*ccda.__all__, *(f"ccda {name}" for name in commands.commands)]
+    assert [name for name in names if f"`{name}" not in PAGES["reference.md"]] == []
+    keys = {
+        key
+        for spec in (DataSpec, RunSpec, AnalysisSpec, *TYPES.values())
+        for key in spec.model_fields
+    }
+    assert [key for key in (*keys, *TYPES) if f"`{key}" not in MANUAL] == []
+
+
+def test_links_and_flags_exist():
+    for page, text in PAGES.items():
+        for target in re.findall(r"\]\(([^)#]+)", text):
+            assert (ROOT / ("" if page == "README.md" else "docs") / target).exists(), target
+    flags = {
+        flag
+        for command in commands.commands.values()
+        for each in command.params
+        for flag in each.opts
+    }
+    used = {
+        flag
+        for line in re.findall(r"(?m)(?:^|`)((?:ccda |--)[^`\n]*)", MANUAL)
+        for flag in re.findall(r"--[a-z][\w-]*", line)
+    }
+    assert used - flags <= {"--help"}
+
+
+def test_the_models_of_the_manual_pass_the_check(demo):
+    space = {"__name__": "manual"}
+    exec("\n".join(blocks("own-models.md", "python")), space)
+    for name in ("RecentIndex", "Level"):
+        assert ccda.check_model(space[name](), demo.data).attrs["converged"] == 1
+
+
+@pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
+def test_the_readme_leads_from_a_table_to_advice(client, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    ccda_here("init", "r-tmb", "example")
+    (tmp_path / "example" / "stock.csv").rename("cod.csv")
+    with client.as_current():
+        for line in blocks("README.md", "sh")[2].splitlines():
+            output = ccda_here(*line.partition("#")[0].split()[1:])
+            assert output.status == 0, output.err
+        exec(blocks("README.md", "python")[0], {})
+    assert "optimum_se" in capsys.readouterr().out
