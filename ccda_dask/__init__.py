@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ccda_dask.experiments.checking import check_model as check_model
     from ccda_dask.experiments.precision import run_to_precision as run_to_precision
     from ccda_dask.fitting.terms import Normal as Normal
+    from ccda_dask.models.age.model import CatchAtAge as CatchAtAge
     from ccda_dask.models.beverton_holt import BevertonHolt as BevertonHolt
     from ccda_dask.models.contract import Fit as Fit
     from ccda_dask.models.contract import Model as Model
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "BevertonHolt": "models.beverton_holt",
     "BevertonHoltMsy": "models.recruitment",
+    "CatchAtAge": "models.age.model",
     "CcdaError": "errors",
     "CcdaWarning": "errors",
     "Command": "models.external.command",

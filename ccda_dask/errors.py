@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -20,6 +21,11 @@ class RunError(CcdaError, RuntimeError):
 
 class CcdaWarning(UserWarning):
     """Something that a reader of the advice should know."""
+
+
+def warn(message: str) -> None:
+    """Issue a `CcdaWarning`."""
+    warnings.warn(message, CcdaWarning, stacklevel=3)
 
 
 def listing(names: Iterable[object]) -> str:

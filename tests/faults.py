@@ -46,8 +46,7 @@ class Level:
 """
 MODELS = [
     'type = "beverton-holt"\nname = "bh"\nfactorial = ["z2"]',
-    'type = "python"\n'
-        text += f'object = "level.py:Level"',
+    'type = "python"\nobject = "level.py:Level"',
 ]
 # A store is created, gains replicates, and then gains a model and replicates together.
 STAGES = [(1, 600), (1, 1300), (2, 1600)]

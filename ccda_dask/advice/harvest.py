@@ -1,6 +1,5 @@
 """The overfishing limit and the acceptable biological catch (Thompson 2019, Discussion)."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +11,7 @@ from ccda_dask.advice.question import Question
 from ccda_dask.advice.trust import concerns, sensitivity
 from ccda_dask.analysis.methods import Method, Target
 from ccda_dask.analysis.selection import Keep, Rule, checked_ra
-from ccda_dask.errors import CcdaWarning, InputError
+from ccda_dask.errors import InputError, warn
 from ccda_dask.status import MAX_GRADIENT, MIN_EIGENVALUE
 
 
@@ -108,7 +107,7 @@ def advise(
                 "weights favour models with higher estimates. The ABC is held to the OFL."
             )
     for message in messages:
-        warnings.warn(message, CcdaWarning, stacklevel=2)
+        warn(message)
     pending = question.sample.pending_notice()
     return result.assign_attrs(
         p_star_level=level, warnings="\n".join(filter(None, [pending, *messages]))

@@ -1,7 +1,5 @@
 """The binned and smoothed mass function of Thompson (2019, steps 7 to 13), for plots."""
 
-import warnings
-
 import numpy as np
 import xarray as xr
 
@@ -9,7 +7,7 @@ from ccda_dask.analysis.loss import Array
 from ccda_dask.analysis.sample import Part, Sums
 from ccda_dask.analysis.selection import Selection
 from ccda_dask.analysis.tables import weights_by_pivot, with_ra
-from ccda_dask.errors import CcdaWarning, InputError
+from ccda_dask.errors import InputError, warn
 
 _MOST_BINS = 1 << 16
 _MOMENT_TOLERANCE = 0.005
@@ -60,11 +58,9 @@ def mass_function(cube: xr.Dataset, result: xr.Dataset, *, tolerance: float = 0.
             break
         previous = median
     else:
-        warnings.warn(
+        warn(
             f"With {_MOST_BINS:,} bins the binned median has not settled, because a few extreme "
-            "estimates stretch the range. The median of decide is exact.",
-            CcdaWarning,
-            stacklevel=2,
+            "estimates stretch the range. The median of decide is exact."
         )
     middles = (edges[1:] + edges[:-1]) / 2
     reach = [_widest_smoothing(row, middles) for row in mass]

@@ -1,6 +1,5 @@
 """The two methods: CCDA (Thompson 2019) and CCMA (Thompson, Cross-conditional model averaging)."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, Literal
@@ -17,7 +16,7 @@ from ccda_dask.analysis.sample import Sample
 from ccda_dask.analysis.selection import Keep, Rule, Selection, checked_ra
 from ccda_dask.analysis.uncertainty import HANDFUL, Solved, assess
 from ccda_dask.analysis.weights import optimal_weights
-from ccda_dask.errors import CcdaWarning, InputError
+from ccda_dask.errors import InputError, warn
 from ccda_dask.status import MAX_GRADIENT, MIN_EIGENVALUE
 
 Method = Literal["ccda", "ccma"]
@@ -199,7 +198,7 @@ def _solve(
 ) -> dict[str, Any]:
     sample.check(ras)
     if notice := sample.pending_notice():
-        warnings.warn(notice, CcdaWarning, stacklevel=2)
+        warn(notice)
     results = []
     for at, ra in enumerate(ras):
         solved = solve_one(sample, method, ra, p, base, None if given is None else given[at])

@@ -90,8 +90,7 @@ def ensemble(cube: Any) -> xr.Dataset:
             wide = {
                 name: values.expand_dims(dim)
                 for name, values in cube.data_vars.items()
-                if dim == "pivot"
-                or values.ndim > ("pivot" in values.dims) + ("year" in values.dims)
+                if dim == "pivot" or set(values.dims) - {"pivot", "year", "age"}
             }
             cube = cube.drop_vars([dim, *wide]).assign(wide)
         if not cube.sizes[dim] or (dim in cube.indexes and not cube.indexes[dim].is_unique):
@@ -112,8 +111,8 @@ class Selection:
         self.cube = cube = ensemble(cube)
         if quantity not in quantities(cube):
             hint = suggestion(quantity, quantities(cube))
-            if quantity in cube and "year" in cube[quantity].dims:
-                hint = "It is a series: choose a year with cube.sel(year=...)."
+            if quantity in cube and (axis := schema.axis_of(quantity)) in cube[quantity].dims:
+                hint = f"It is a series: choose one {axis} with cube.sel({axis}=...)."
             raise InputError(f"The cube has no quantity {quantity!r} to analyse. {hint}")
         names = [quantity, "status", *("max_gradient", "min_eigenvalue") * rule.uses_diagnostics]
         if not set(names) <= set(cube.data_vars):

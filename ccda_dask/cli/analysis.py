@@ -1,7 +1,6 @@
 """Turning the analysis options into calls, and the results into text, JSON or CSV files."""
 
 import tomllib
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -21,7 +20,7 @@ from ccda_dask.cli import advice_text, printing
 from ccda_dask.cli.notices import Notices, tell
 from ccda_dask.cli.options import given
 from ccda_dask.cube.reading import open_cube
-from ccda_dask.errors import CcdaWarning, InputError
+from ccda_dask.errors import InputError, warn
 from ccda_dask.report.export import export_tables
 
 Extra = Callable[[xr.Dataset, dict[str, Any]], list[printing.Section]]
@@ -102,7 +101,7 @@ class Analysis:
             except InputError as error:
                 if policy == "buffer":
                     raise
-                warnings.warn(str(error), CcdaWarning, stacklevel=2)
+                warn(str(error))
         if "precision" in options:
             answers["replicates_needed"] = replicates_needed(result, options["precision"])
         return datasets, answers

@@ -1,6 +1,5 @@
 """The base fits: each model on the observed data, checked and turned into the store's record."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,9 +9,9 @@ import numpy as np
 from ccda_dask.compute.calls import Arrays, BaseFit, Caller, Failure, flattened
 from ccda_dask.compute.channel import KILLED, Channel
 from ccda_dask.compute.tasks import fit_base
+from ccda_dask.cube import schema
 from ccda_dask.cube.manifest import Drawn, Fingerprint, ModelRecord
-from ccda_dask.cube.schema import check_quantity_names
-from ccda_dask.errors import CcdaWarning, InputError, RunError, listing, suggestion
+from ccda_dask.errors import InputError, RunError, listing, suggestion, warn
 from ccda_dask.models.fingerprint import digest
 from ccda_dask.status import Status
 
@@ -79,10 +78,11 @@ def _prepared(
     if not fit.quantities:
         raise InputError(f"Model {caller.name!r} gave no quantities. Return some, such as 'ofl'.")
     for name, values in fit.quantities.items():
-        if values.shape not in ((), data.get("year", np.zeros(())).shape):
+        axis = schema.axis_of(name)
+        if values.shape not in ((), data.get(axis, np.zeros(())).shape):
             raise InputError(
                 f"Model {caller.name!r} gave {name!r} the shape {values.shape}. A quantity is one "
-                "number, or a series with a value for each entry of the data's `year`."
+                f"number, or has a value for each entry of the data's `{axis}`."
             )
     for name, values in result.drawn.items():
         if name not in data:
@@ -138,7 +138,7 @@ def _check_together(records: Sequence[ModelRecord], series: Sequence[str]) -> No
                     f"{name!r} is a series in some models and one number in others, such as "
                     f"{record.name!r}. Give the two different names."
                 )
-    check_quantity_names(forms)
+    schema.check_quantity_names(forms)
     for name in series:
         if not forms.get(name):
             known = [each for each, is_series in forms.items() if is_series]
@@ -146,9 +146,7 @@ def _check_together(records: Sequence[ModelRecord], series: Sequence[str]) -> No
     redrawn = {name for record in records for name in record.simulates}
     for record in records:
         if left := sorted(redrawn - record.simulates.keys()):
-            warnings.warn(
+            warn(
                 f"Model {record.name!r} does not redraw {listing(left)}, as other models do. Its "
-                "replicates all keep the observed values, and so leave out that uncertainty.",
-                CcdaWarning,
-                stacklevel=2,
+                "replicates all keep the observed values, and so leave out that uncertainty."
             )

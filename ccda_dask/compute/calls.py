@@ -150,8 +150,14 @@ class Caller:
     def base(self) -> BaseFit:
         """Fit the observed data, and check that simulation from that fit keeps the contract."""
         fit = self._fit(self._fresh(), None)
-        quantities = {name: np.asarray(each, dtype=float) for name, each in fit.quantities.items()}
-        plain = replace(fit, quantities=quantities, parameters=_numbers(fit.parameters))
+        quantities = {
+            name: np.asarray(each, dtype=float)
+            for name, each in fit.quantities.items()
+            if not str(name).startswith("_")
+        }
+        plain = replace(
+            fit, quantities=quantities, parameters=_numbers(fit.parameters), hessian=None
+        )
         if not fit.converged:
             return BaseFit(plain, b"", {}, {})
         first, again, *others = (self._draw(fit, replicate) for replicate in (0, 0, 1, 2))

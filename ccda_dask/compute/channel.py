@@ -3,7 +3,6 @@
 import queue
 import time
 import uuid
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
@@ -13,7 +12,7 @@ from distributed import Client, Future, KilledWorker
 
 from ccda_dask.compute.progress import Progress
 from ccda_dask.compute.shipping import sealed
-from ccda_dask.errors import CcdaWarning, InputError, RunError
+from ccda_dask.errors import InputError, RunError, warn
 
 _TICK = 0.25
 _COUNT_EVERY = 1.0
@@ -139,9 +138,7 @@ class Channel:
             )
         if waited > self._next_notice:
             self._next_notice = waited + _NOTICE_EVERY
-            warnings.warn(
+            warn(
                 f"The cluster at {address} has no workers. Waiting up to "
-                f"{self._patience - waited:.0f} s more for one to join.",
-                CcdaWarning,
-                stacklevel=2,
+                f"{self._patience - waited:.0f} s more for one to join."
             )

@@ -1,10 +1,9 @@
 """Checking, before any fit, that the workers' packages agree with the client's."""
 
-import warnings
 from collections.abc import Callable, Mapping
 
 from ccda_dask.compute.channel import Channel
-from ccda_dask.errors import CcdaWarning, InputError
+from ccda_dask.errors import InputError, warn
 
 Versions = dict[str, str]
 
@@ -58,11 +57,9 @@ def compare(client: Mapping[str, str], workers: Mapping[str, Mapping[str, str]])
             "Install the same versions on both."
         )
     if slight := differences(dict.fromkeys(_SHOULD_MATCH, 2)):
-        warnings.warn(
+        warn(
             f"The workers' packages differ from the client's: {'; '.join(slight)}. "
-            "Estimates may differ in their last digits.",
-            CcdaWarning,
-            stacklevel=2,
+            "Estimates may differ in their last digits."
         )
 
 

@@ -118,14 +118,14 @@ class Request:
 
     def manifest(self, stored: Manifest | None, bases: Sequence[Base]) -> Manifest:
         """Return the manifest of a store that holds both what it held and this request."""
-        years = self.data.get("year", np.zeros(0))
+        axes = {dim: self.data[dim] for dim in ("year", "age") if dim in self.data}
         manifest = stored or Manifest(
             seed=self.seed,
             data=self._digests(),
             versions=environment.versions(),
             models=[],
             replicates=0,
-            years=years.tolist() if years.ndim == 1 and years.dtype.kind in "iuf" else [],
+            axes={d: v.tolist() for d, v in axes.items() if v.ndim == 1 and v.dtype.kind in "iuf"},
             series=self.series,
             candidate_chunk=len(self.names),
             replicate_chunk=replicate_chunk(self.replicates),

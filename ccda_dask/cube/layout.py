@@ -33,9 +33,9 @@ def block_arrays(manifest: Manifest) -> list[tuple[Variable, Shape, Shape]]:
     models, length = len(manifest.models), manifest.replicate_chunk
     arrays = []
     for variable in (*manifest.estimates, *schema.DIAGNOSTICS, schema.MESSAGE, schema.STATUS):
-        years = (len(manifest.years),) * ("year" in variable.dims)
-        shape = (models, models, manifest.replicates, *years)
-        arrays.append((variable, shape, (1, manifest.candidate_chunk, length, *years)))
+        each = manifest.series_shape(variable)
+        shape = (models, models, manifest.replicates, *each)
+        arrays.append((variable, shape, (1, manifest.candidate_chunk, length, *each)))
     for variable, one in manifest.simulated.values():
         arrays.append((variable, (models, manifest.replicates, *one), (1, length, *one)))
     return arrays
@@ -49,15 +49,15 @@ def _small_arrays(manifest: Manifest, data: Mapping[str, Any]) -> Iterator[tuple
         pairs = (pivot, manifest.names), (replicate, np.arange(manifest.replicates))
         for variable, values in pairs[:coordinates]:
             yield replace(variable, name=group + variable.name), values
-    if any(manifest.quantities.values()):
-        years = np.array(manifest.years)
-        yield Variable("year", ("year",), years.dtype.name, ""), years
+    for dim, axis in manifest.series_axes.items():
+        yield Variable(dim, (dim,), np.array(axis).dtype.name, ""), axis
     for variable in schema.BASE:
         yield variable, [getattr(model, variable.name) for model in models]
     for name, series in manifest.quantities.items():
-        absent = [np.nan] * len(manifest.years) if series else np.nan
+        variable = schema.base_estimate(name, series=series)
+        absent = np.full(manifest.series_shape(variable), np.nan)
         estimates = [model.quantities.get(name, absent) for model in models]
-        yield schema.base_estimate(name, series=series), estimates
+        yield variable, estimates
 
     labels = list(dict.fromkeys(label for model in models for label in model.parameters))
     yield Variable("parameters/parameter", ("parameter",), "str", ""), labels

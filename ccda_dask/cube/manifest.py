@@ -78,7 +78,7 @@ class Manifest(_Record):
     versions: dict[str, str]
     models: list[ModelRecord]
     replicates: int
-    years: list[int | float] = []
+    axes: dict[str, list[int | float]] = {}
     series: list[str] = []
     candidate_chunk: int
     replicate_chunk: int
@@ -119,11 +119,25 @@ class Manifest(_Record):
 
     def data_dims(self, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
         """Name the axes of an array of the data."""
-        yearly = bool(self.years) and shape[:1] == (len(self.years),)
+        expected = ("age",) if name == "age" else ("year", "age")
         return tuple(
-            "year" if yearly and axis == 0 else f"{node_name(name)}_axis_{axis}"
-            for axis in range(len(shape))
+            dim
+            if dim in self.axes and len(self.axes[dim]) == size
+            else f"{node_name(name)}_axis_{axis}"
+            for axis, (size, dim) in enumerate(
+                zip(shape, (*expected, *[""] * len(shape)), strict=False)
+            )
         )
+
+    def series_shape(self, variable: Variable) -> tuple[int, ...]:
+        """Return the shape of one fit's value of a variable."""
+        return tuple(len(self.axes[dim]) for dim in variable.dims if dim in self.axes)
+
+    @property
+    def series_axes(self) -> dict[str, list[int | float]]:
+        """The labels of the dimensions that some quantity has."""
+        used = {schema.axis_of(name) for name, series in self.quantities.items() if series}
+        return {dim: labels for dim, labels in self.axes.items() if dim in used}
 
     def blocks(self) -> list[Block]:
         """List the blocks, low replicates first, so that a partial cube covers every pivot."""

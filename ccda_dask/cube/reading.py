@@ -80,11 +80,11 @@ def lazy_cube(store: Store) -> xr.Dataset:
     )
     variables: dict[str, Any] = {}
     for variable in (*manifest.estimates, *schema.DIAGNOSTICS):
-        series = "year" in variable.dims
+        each = manifest.series_shape(variable)
         values = da.map_blocks(
             partial(_read_values, store, variable),
-            status[..., None] if series else status,
-            chunks=chunks + ((len(manifest.years),),) * series,
+            status[..., None] if each else status,
+            chunks=chunks + (each,) * len(each),
             meta=np.empty((0,) * len(variable.dims)),
             name=f"read-{variable.name}-{token}",
         )
@@ -104,6 +104,4 @@ def lazy_cube(store: Store) -> xr.Dataset:
         variable.name: (variable.dims, values, variable.attrs)
         for variable, values in zip(schema.COORDINATES, labels, strict=True)
     }
-    if any(manifest.quantities.values()):
-        coordinates["year"] = np.array(manifest.years)
-    return xr.Dataset(variables, coordinates, manifest.attrs())
+    return xr.Dataset(variables, coordinates | manifest.series_axes, manifest.attrs())

@@ -71,17 +71,23 @@ RESERVED = {
     *GROUPS,
     "message",
     "year",
+    "age",
 }
+
+
+def axis_of(name: str) -> str:
+    """Name the dimension of a quantity that has several values for each fit."""
+    return "age" if name.endswith("_at_age") else "year"
 
 
 def estimate(name: str, *, series: bool = False) -> Variable:
     """Declare the bootstrap estimates of a quantity."""
-    return Variable(name, DIMS + ("year",) * series, "float64", f"estimates of {name}")
+    return Variable(name, DIMS + (axis_of(name),) * series, "float64", f"estimates of {name}")
 
 
 def base_estimate(name: str, *, series: bool = False) -> Variable:
     """Declare the estimates of a quantity from the observed data."""
-    dims = ("pivot",) + ("year",) * series
+    dims = ("pivot",) + (axis_of(name),) * series
     return Variable(f"base_{name}", dims, "float64", f"estimate of {name} from the observed data")
 
 

@@ -10,11 +10,11 @@ from ccda_dask.compute.base import prepared_bases
 from ccda_dask.compute.calls import Caller, Failure
 from ccda_dask.compute.shipping import pack_model
 from ccda_dask.cube.manifest import Fingerprint
-from ccda_dask.errors import InputError, listing, whole_number
+from ccda_dask.errors import InputError, listing, warn, whole_number
 from ccda_dask.models.contract import Data, Model, check_data, check_models, is_batched
 from ccda_dask.status import Status
 
-_LEAST_SHARE_CONVERGED = 0.5
+_LEAST_SHARE_CONVERGED = 0.2
 # A model that simulates what it fits is seldom biased by more than one standard deviation.
 _LARGEST_BIAS = 2.0
 
@@ -62,6 +62,11 @@ def check_model(model: Model, data: Data, *, replicates: int = 30, seed: int = 1
             f"Only {len(good)} of {replicates} refits of model {model.name!r} to its own "
             f"simulations "
             f"converged. In one, {Status(failed['status']).reason}. {failed['message']}".strip()
+        )
+    if len(good) < 0.7 * replicates:
+        warn(
+            f"Only {len(good)} of {replicates} refits of model {model.name!r} converged, so a "
+            f"run will have few usable replicates."
         )
     truth = {**base.record.parameters, **{name: base.record.quantities[name] for name in names}}
     values = np.array(

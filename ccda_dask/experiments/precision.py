@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -14,7 +13,7 @@ from ccda_dask.advice.trust import replicates_needed
 from ccda_dask.analysis.methods import decide
 from ccda_dask.compute.cluster import LazyClient
 from ccda_dask.compute.runner import run
-from ccda_dask.errors import CcdaWarning, InputError, whole_number
+from ccda_dask.errors import InputError, warn, whole_number
 from ccda_dask.models.contract import Data, Model
 
 # A standard error from fewer is too rough to stop on.
@@ -70,11 +69,9 @@ def run_to_precision(
                 break
             count = min(math.ceil(_MARGIN * needed), _FASTEST_GROWTH * count, most)
     if needed > count:
-        warnings.warn(
+        warn(
             f"The precision of {precision:.3%} was not reached at the cap of {most:,} replicates. "
-            f"It needs about {needed:,}: raise --max-replicates (max_replicates= in Python).",
-            CcdaWarning,
-            stacklevel=2,
+            f"It needs about {needed:,}: raise --max-replicates (max_replicates= in Python)."
         )
     cube.encoding["fits_run"] = fits
     return cube

@@ -1,7 +1,9 @@
 """Ahead-of-time compilation, in float64, without touching the user's JAX settings."""
 
-from collections.abc import Callable
-from contextlib import suppress
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -23,10 +25,25 @@ _OPTIONS: dict[str, Any] = {
 _QUICKLY = {"xla_cpu_use_fusion_emitters": False}
 
 
+_clock = threading.local()
+
+
+def working_seconds() -> float:
+    """Read a clock that stops while this thread compiles, which is no part of a fit's cost."""
+    return time.perf_counter() - getattr(_clock, "stopped", 0.0)
+
+
+@contextmanager
+def _off_the_clock() -> Iterator[None]:
+    before = working_seconds()
+    yield
+    _clock.stopped = time.perf_counter() - before
+
+
 def compiled(function: Callable[..., Any], *example: Any, hot: bool = False) -> Any:
     """Compile ``function`` for arguments like ``example``, with more care if it is ``hot``."""
     options = _OPTIONS if hot else _OPTIONS | _QUICKLY
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), _off_the_clock():
         lowered = jax.jit(function).lower(*example)
         with suppress(jax.errors.JaxRuntimeError):
             return lowered.compile(options)

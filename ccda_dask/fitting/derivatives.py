@@ -33,6 +33,7 @@ class Problem(NamedTuple):
 
 
 _PROGRAMS_KEPT = 64
+_MOST_IN_LANES = 40
 _programs: OrderedDict[str, "Program"] = OrderedDict()
 _lock = threading.RLock()
 
@@ -111,14 +112,15 @@ def _differentiated(function: Callable[[Any], Any], points: Any) -> Any:
     return jax.vmap(along, out_axes=(None, -2))(jnp.eye(len(points)))
 
 
+def _slope(problem: Problem, points: Any, data: Any) -> Any:
+    """Return the value and the gradient."""
+    value, pull_back = jax.vjp(lambda at: _total(_terms(problem, at, data)), points)
+    return value, pull_back(jnp.ones_like(value))[0]
+
+
 def _exact(problem: Problem, points: Any, data: Any) -> Any:
     """Return the value, the gradient and the Hessian."""
-
-    def slope(at: Any) -> Any:
-        value, pull_back = jax.vjp(lambda each: _total(_terms(problem, each, data)), at)
-        return value, pull_back(jnp.ones_like(value))[0]
-
-    (value, gradient), (_, hessian) = _differentiated(slope, points)
+    (value, gradient), (_, hessian) = _differentiated(partial(_slope, problem, data=data), points)
     return value, gradient, hessian
 
 
@@ -162,12 +164,15 @@ class Program:
 
     def __init__(self, problem: Problem, *lane: Any) -> None:
         likelihood, quantities, transform = problem
+        self.is_large = lane[0].size > _MOST_IN_LANES
         # About 8,000 Hessian entries a batch keep the working arrays in the processor's cache.
-        self.width = int(2 ** np.clip(np.floor(np.log2(8192 / lane[0].size ** 2)), 0, 7))
+        lanes = 2 ** np.clip(np.floor(np.log2(8192 / lane[0].size ** 2)), 0, 7)
+        self.width = 1 if self.is_large else int(lanes)
         terms = as_terms(jax.eval_shape(likelihood, *lane))
         self.can_score = all(isinstance(term, Normal) for term in terms)
         self._functions: dict[str, LaneFunction] = {
             "scoring": partial(_scoring, problem),
+            "slope": partial(_slope, problem),
             "exact": partial(_exact, problem),
             "quantities": _across_lanes(quantities, transform),
         }
@@ -184,6 +189,10 @@ class Program:
     def scoring(self, points: Array, data: Mapping[str, Array]) -> Any:
         """Return the value, the gradient and the Fisher information. Needs `can_score`."""
         return self._call("scoring", points, data)
+
+    def slope(self, points: Array, data: Mapping[str, Array]) -> Any:
+        """Return the value and the gradient."""
+        return self._call("slope", points, data)
 
     def exact(self, points: Array, data: Mapping[str, Array]) -> Any:
         """Return the value, the gradient and the Hessian."""

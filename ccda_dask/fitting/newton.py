@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 # A lane is at rest below this gradient, or when its step is lost in rounding.
-_GRADIENT_GOAL = 1e-6
+GRADIENT_GOAL = 1e-6
 _SMALLEST_STEP = 1e-12
 # Below this curvature along its step, a lane is sliding towards a bound, and is stopped.
 _FLAT = 1e-6
@@ -137,6 +137,6 @@ def iterate(
 
     length = jnp.abs(step).max(axis=0)
     flat = -_dot(step, gradient) < jnp.minimum(_FLAT * _dot(step, step), 1e-3)
-    small = (jnp.abs(gradient).max(axis=0) <= _GRADIENT_GOAL) | (length < _SMALLEST_STEP)
+    small = (jnp.abs(gradient).max(axis=0) <= GRADIENT_GOAL) | (length < _SMALLEST_STEP)
     at_rest = (state.uphill == 0) & (small | flat) | ~jnp.isfinite(value)
     return state, position + step * jnp.minimum(1, _LONGEST_STEP / length), at_rest

@@ -1,6 +1,6 @@
 """Maximum likelihood for a batch of lanes, each ending with a verdict."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccda_dask.fitting.derivatives import Program
+from ccda_dask.fitting.newton import Point
 from ccda_dask.fitting.search import search
 from ccda_dask.status import Status, verdict
 
@@ -55,21 +56,46 @@ def _smallest_eigenvalue(hessian: Array, free: Array, wanted: Array) -> Array:
     return result
 
 
-def minimise(
+def _searched(
     program: Program, start: Array, free: Array, data: Mapping[str, Array], budget: Budget
-) -> Solution:
-    """Minimise from ``start`` (parameters, lanes), changing only the ``free`` parameters."""
+) -> tuple[Point, Array]:
     run = partial(search, free=free, data=data, width=program.width)
-    iterations = sum(budget)
-    if program.can_score:
-        near, _ = run(program.scoring, start, iterations=budget.scoring, exact=False)
-        start, iterations = near.position, budget.exact
-    end, at_rest = run(program.exact, start, iterations=iterations, exact=True)
+    if not program.can_score:
+        return run(program.exact, start, iterations=sum(budget), exact=True)
+    near, _ = run(program.scoring, start, iterations=budget.scoring, exact=False)
+    return run(program.exact, near.position, iterations=budget.exact, exact=True)
 
-    quantities = program.quantities(end.position, data)
+
+def minimise(
+    program: Program,
+    start: Array,
+    free: Array,
+    data: Mapping[str, Array],
+    budget: Budget,
+    hessians: Sequence[Array | None],
+    derived: Callable[[Mapping[str, Array]], Mapping[str, Array]],
+) -> Solution:
+    """Minimise from ``start`` (parameters, lanes), changing only the ``free`` parameters.
+
+    ``hessians`` holds, for each lane, the Hessian of a similar fit if there is one. ``derived``
+    adds quantities to the program's. A solution's quantities have the lanes on their first axis.
+    """
+    if program.is_large:
+        from ccda_dask.fitting.large import search_large  # Only this needs SciPy's optimisers.
+
+        end, at_rest = search_large(
+            program, start, free, data, hessians=hessians, iterations=sum(budget)
+        )
+    else:
+        end, at_rest = _searched(program, start, free, data, budget)
+
+    quantities = {
+        n: np.moveaxis(v, -1, 0) for n, v in program.quantities(end.position, data).items()
+    }
+    quantities |= derived(quantities)
     finite = np.ones(at_rest.size, bool)
-    for values in (*end, *quantities.values()):
-        finite &= np.isfinite(values).reshape(-1, finite.size).all(axis=0)
+    for values in (*(np.moveaxis(part, -1, 0) for part in end), *quantities.values()):
+        finite &= np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
     max_gradient = np.abs(end.gradient).max(axis=0)
     min_eigenvalue = _smallest_eigenvalue(end.curvature, free, finite & at_rest)
     status = verdict(finite, max_gradient, min_eigenvalue)

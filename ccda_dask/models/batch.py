@@ -1,12 +1,13 @@
 """Refitting likelihood models to many data sets at once."""
 
-import time
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from ccda_dask.fitting.optimiser import REFIT, Budget, minimise
+from ccda_dask.fitting.compiler import working_seconds
+from ccda_dask.fitting.optimiser import REFIT, minimise
 from ccda_dask.models.contract import Array, Data, Fit
 from ccda_dask.models.likelihood import LikelihoodModel, bind
 
@@ -35,27 +36,38 @@ def refit_in_batches(
     """
     redrawn = [name for name, rows in simulated.items() if rows.dtype.kind == "f"]
     bound = {number: bind(model, data, redrawn) for number, (model, _) in models.items()}
-    for program, traced in {each.program: each.traced for each in bound.values()}.items():
-        members = sorted(number for number, each in bound.items() if each.program is program)
-        restarts = {n: models[n][0].restart(models[n][1]) for n in members}
-        starts = np.stack([bound[n].layout.pack(restarts[n]) for n in members], -1)
+    groups = defaultdict(list)
+    for number, (model, _) in sorted(models.items()):
+        alone = type(model).derived is not LikelihoodModel.derived
+        groups[bound[number].program, number if alone else None].append(number)
+    for members in groups.values():
+        (model, _), first = models[members[0]], bound[members[0]]
+        starts = np.stack(
+            [bound[n].layout.pack(models[n][0].restart(models[n][1])) for n in members], -1
+        )
         free = np.stack([bound[n].layout.free for n in members], -1)
         wanted = np.flatnonzero(np.isin(candidate, members))
-        size = _REFILLS * program.width
-        for first in range(0, wanted.size, size):
-            positions = wanted[first : first + size]
+        size = _REFILLS * first.program.width
+        for positions in (wanted[at : at + size] for at in range(0, wanted.size, size)):
             member = np.searchsorted(members, candidate[positions])
-            lanes = {name: _lanes(name, data, simulated, data_set[positions]) for name in traced}
-            # One evaluation compiles the program, which must not count as the cost of a fit.
-            one = {name: values[..., :1] for name, values in lanes.items()}
-            minimise(program, starts[:, :1], free[:, :1], one, Budget(0, 0))
-            began = time.perf_counter()
-            end = minimise(program, starts[:, member], free[:, member], lanes, REFIT)
-            values = {name: np.moveaxis(each, -1, 0) for name, each in end.quantities.items()}
-            values["nll"] = end.objective - bound[members[0]].layout.penalty(end.position)
+            lanes = {
+                name: _lanes(name, data, simulated, data_set[positions]) for name in first.traced
+            }
+            hessians = [models[number][1].hessian for number in candidate[positions].tolist()]
+            began = working_seconds()
+            end = minimise(
+                first.program,
+                starts[:, member],
+                free[:, member],
+                lanes,
+                REFIT,
+                hessians,
+                model.derived,
+            )
+            values = end.quantities | {"nll": end.objective - first.layout.penalty(end.position)}
             for name in ("status", "max_gradient", "min_eigenvalue"):
                 values[name] = getattr(end, name)
-            yield Batch(positions, values, time.perf_counter() - began)
+            yield Batch(positions, values, working_seconds() - began)
 
 
 def _lanes(name: str, data: Data, simulated: Mapping[str, Array], rows: Array) -> Array:

@@ -28,7 +28,8 @@ class Fit:
     Attributes
     ----------
     quantities
-        The estimates by name: numbers, or series with one value for each year of the data.
+        The estimates by name: numbers, series with a value for each year, or, under a name that
+        ends in ``_at_age``, for each age. One whose name starts with ``_`` is not stored.
     parameters
         Numbers, arrays or text by name: all that ``simulate`` and a refit need to know.
     nll
@@ -46,6 +47,8 @@ class Fit:
         Anything that a user should be told about this fit.
     status
         Why the fit failed, or that it converged. It is worked out if left out.
+    hessian
+        The optimiser's Hessian, which speeds up the refits of a large likelihood model.
     """
 
     quantities: Mapping[str, Any]
@@ -58,6 +61,7 @@ class Fit:
     n_observations: int | None = None
     message: str = ""
     status: Status = Status.CONVERGED
+    hessian: Array | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.quantities, Mapping):

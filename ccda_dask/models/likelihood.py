@@ -14,7 +14,7 @@ import numpy as np
 from ccda_dask.fitting.derivatives import Problem, Program, program_for
 from ccda_dask.fitting.optimiser import FIRST_FIT, REFIT, Solution, minimise
 from ccda_dask.fitting.terms import as_terms
-from ccda_dask.models.contract import Data, Fit
+from ccda_dask.models.contract import Array, Data, Fit
 from ccda_dask.models.parameters import Layout, Parameter
 from ccda_dask.status import Status
 
@@ -62,6 +62,13 @@ class LikelihoodModel(ABC):
     def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
         """Return the observed arrays redrawn from ``fit``, using no randomness but ``rng``."""
 
+    def derived(self, quantities: Mapping[str, Array]) -> Mapping[str, Array]:
+        """Return further quantities, worked out in NumPy from those of many fits at once.
+
+        The fits are on the first axis. It suits what needs no derivative, such as a root.
+        """
+        return {}
+
     def starts(self, data: Data) -> Sequence[Mapping[str, Any]]:
         """Return values from which to start the first fit, besides the declared ones.
 
@@ -89,18 +96,20 @@ class LikelihoodModel(ABC):
         lanes = {
             name: np.stack([data[name]] * len(starts), -1, dtype=float) for name in bound.traced
         }
-        solution = minimise(bound.program, points, free, lanes, REFIT if start else FIRST_FIT)
+        budget, hessian = (REFIT, start.hessian) if start else (FIRST_FIT, None)
+        solution = minimise(
+            bound.program, points, free, lanes, budget, [hessian] * len(starts), self.derived
+        )
         lane, message = _choose(solution, bound.layout)
         return Fit(
-            quantities={
-                name: values[..., lane][()] for name, values in solution.quantities.items()
-            },
+            quantities={name: values[lane] for name, values in solution.quantities.items()},
             parameters=bound.layout.unpack(solution.position[:, lane]),
             nll=float((solution.objective - bound.layout.penalty(solution.position))[lane]),
             max_gradient=float(solution.max_gradient[lane]),
             min_eigenvalue=float(solution.min_eigenvalue[lane]),
             n_parameters=int(bound.layout.free.sum()),
             message=message,
+            hessian=solution.hessian[..., lane].copy(),
             status=Status(int(solution.status[lane])),
         )
 

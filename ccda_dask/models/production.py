@@ -143,11 +143,9 @@ class PellaTomlinson(StockModel):
             "biomass_series": series,
         }
 
-    def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
-        """Redraw the indices around the fitted biomass."""
+    def _median(self, fit: Fit, log_sd: Array) -> Array:
         exposed = self._exposed(fit.quantities["biomass_series"], fit.quantities["biomass"])
-        log_sd = self._log_sd(fit.parameters["sigma"], data)
-        return self._redrawn(data, exposed * fit.parameters["q"], log_sd, rng)
+        return exposed * fit.parameters["q"]
 
 
 @dataclass(frozen=True)

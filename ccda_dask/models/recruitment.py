@@ -65,11 +65,8 @@ class RecruitmentModel(StockModel):
         mean = jnp.log(series)[:, None] + jnp.where(last > 0, self._log_bias(log_sd), jnp.nan)
         return Normal(self._log_index(data), mean, log_sd)
 
-    def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
-        """Redraw the index around the fitted stock."""
-        log_sd = self._log_sd(fit.parameters["sigma"], data)
-        median = fit.quantities["biomass_series"][:, None] * np.exp(self._log_bias(log_sd))
-        return self._redrawn(data, median, log_sd, rng)
+    def _median(self, fit: Fit, log_sd: Array) -> Array:
+        return fit.quantities["biomass_series"][:, None] * np.exp(self._log_bias(log_sd))
 
 
 @dataclass(frozen=True)

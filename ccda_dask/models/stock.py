@@ -1,19 +1,18 @@
 """What the built-in models of catch and indices share: options, checks and observation errors."""
 
 import itertools
-import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 
-from ccda_dask.errors import InputError, listing, suggestion
+from ccda_dask.errors import listing, suggestion
+from ccda_dask.models.built_in import BuiltIn
 from ccda_dask.models.contract import Array, Data, Fit
-from ccda_dask.models.likelihood import LikelihoodModel
-from ccda_dask.models.parameters import Parameter, Prior
+from ccda_dask.models.parameters import Parameter
 
 # With fewer, catchability and the stock's trend fit an index exactly, and its variance is zero.
 _FEWEST_OBSERVATIONS = 3
@@ -26,7 +25,7 @@ def _columns(data: Data, name: str) -> Any:
 
 
 @dataclass(frozen=True)
-class StockModel(LikelihoodModel):
+class StockModel(BuiltIn):
     """A model of yearly catches, known exactly, and of indices with lognormal error.
 
     If the data have ``index_se``, an index's log-scale variance in a year is ``se² + sigma²``.
@@ -40,20 +39,16 @@ class StockModel(LikelihoodModel):
     indices
         The names of the indices to fit; by default, all. As a pivot, the model redraws any other
         around its observed values, with its stated standard errors (Thompson 2019, Discussion).
-    priors
-        ``{"median": ..., "log_sd": ...}`` by parameter name.
-    fixed
-        Values by parameter name.
     """
 
-    name: str
     _: KW_ONLY
     covariates: Sequence[str] = ()
     indices: Sequence[str] | None = None
-    priors: Mapping[str, Any] | None = None
-    fixed: Mapping[str, float] | None = None
+
+    _unconstrained: ClassVar = ("d",)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for option in ("covariates", "indices"):
             names = getattr(self, option)
             if names is None:
@@ -61,23 +56,6 @@ class StockModel(LikelihoodModel):
             if isinstance(names, str) or len(set(names)) < len(names):
                 raise self._error(f"has {option} = {names!r}. Give a list that names each once.")
             object.__setattr__(self, option, tuple(names))
-        priors = {}
-        for name, given in (self.priors or {}).items():
-            try:
-                prior = Prior(**given) if isinstance(given, Mapping) else Prior(*given)
-                priors[name.lower()] = Prior(*map(float, prior))
-            except (TypeError, ValueError):
-                prior = Prior(math.nan, math.nan)
-            if not all(0 < float(value) < math.inf for value in prior):
-                raise self._error(
-                    f"has the prior {given!r} on {name!r}. Give a positive median and log_sd."
-                )
-        object.__setattr__(self, "priors", priors or None)
-        fixed = {name.lower(): float(value) for name, value in (self.fixed or {}).items()}
-        object.__setattr__(self, "fixed", fixed or None)
-
-    def _error(self, problem: str) -> InputError:
-        return InputError(f"Model {self.name!r} {problem}")
 
     @classmethod
     def factorial(cls, factors: Sequence[str], **settings: Any) -> list[Self]:
@@ -110,23 +88,7 @@ class StockModel(LikelihoodModel):
         if slots := self._slots(data):
             unused = [name not in self.covariates for name in slots]
             declared["d"] = Parameter(np.zeros(len(slots)), fixed=unused)
-
-        for name in {**(self.priors or {}), **(self.fixed or {})}:
-            if name not in declared or name == "d":
-                known = [each for each in declared if each != "d"]
-                raise self._error(
-                    f"has no parameter {name!r} to constrain. {suggestion(name, known)}"
-                )
-        for name, value in (self.fixed or {}).items():
-            start = np.full(np.shape(declared[name].start), value)
-            declared[name] = replace(declared[name], start=start, fixed=True)
-        for name, prior in (self.priors or {}).items():
-            if declared[name].fixed is True:
-                raise self._error(
-                    f"has a prior on {name!r}, which it does not estimate. Remove one or the other."
-                )
-            declared[name] = replace(declared[name], prior=prior)
-        return declared
+        return self._constrained(declared)
 
     def restart(self, fit: Fit) -> Mapping[str, Any]:
         """Start a refit from the base fit, but with extra variance away from the saddle at 0."""
@@ -230,9 +192,22 @@ class StockModel(LikelihoodModel):
             "index": np.where(used, _columns(data, "index"), np.nan).reshape(data["index"].shape)
         }
 
-    def _redrawn(self, data: Data, median: Array, log_sd: Array, rng: np.random.Generator) -> Data:
-        """Draw the indices, given the fitted ones' distribution. The same years stay missing."""
-        observed = _columns(data, "index")
+    @abstractmethod
+    def _median(self, fit: Fit, log_sd: Array) -> Array:
+        """Return the fitted indices' medians, on (year, index)."""
+
+    def predicted_index(self, fit: Fit, data: Data) -> Array:
+        """Return the median of each index in every year, on (year, index); NaN if not fitted."""
+        median = np.full(_columns(data, "index").shape, np.nan)
+        median[:, self._fitted(data)] = self._median(
+            fit, self._log_sd(fit.parameters["sigma"], data)
+        )
+        return median
+
+    def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
+        """Redraw the indices. The same years stay missing."""
+        observed, log_sd = _columns(data, "index"), self._log_sd(fit.parameters["sigma"], data)
+        median = self._median(fit, log_sd)
         if self.indices is not None:
             fitted, model_median, model_sd = self._fitted(data), median, log_sd
             median, log_sd = observed.astype(float), self._stated_errors(data)

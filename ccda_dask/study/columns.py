@@ -1,11 +1,10 @@
 """Deciding which columns of a stock's tables are its catch, its indices and its covariates."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ccda_dask.errors import CcdaWarning, InputError, listing, suggestion
+from ccda_dask.errors import InputError, listing, suggestion, warn
 from ccda_dask.study.numerals import is_number
 from ccda_dask.study.table import Table, bare
 
@@ -80,10 +79,8 @@ def usual_indices(free: Sequence[Column], catch: Column | None) -> list[Column]:
     ]
     if len({id(table) for table, _ in found}) != 1:
         return []
-    warnings.warn(
+    warn(
         f"The columns {listing(name for _, name in found)} of {found[0].table.source} were all "
-        "taken as indices of abundance. To choose, set `indices` under [data].",
-        CcdaWarning,
-        stacklevel=2,
+        "taken as indices of abundance. To choose, set `indices` under [data]."
     )
     return found

@@ -1,12 +1,11 @@
 """Reading a long table of fits that were made elsewhere."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ccda_dask.errors import CcdaWarning, InputError, listing
+from ccda_dask.errors import InputError, listing, warn
 from ccda_dask.models.contract import Array
 from ccda_dask.status import Status, verdict
 from ccda_dask.study.numerals import is_missing, is_number
@@ -28,10 +27,6 @@ class Estimates:
     quantities: dict[str, Array]
     diagnostics: dict[str, Array]
     status: Array
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, CcdaWarning, stacklevel=3)
 
 
 def _variable(column: str) -> str:
@@ -67,7 +62,7 @@ def _numeric_columns(table: Table, taken: set[str | None]) -> dict[str, Array]:
                 "with a column `converged` of true and false, or remove it."
             )
         if not any(map(is_number, table.text(column))):
-            _warn(f"{table.source}: column {column!r} holds no numbers, and is left out.")
+            warn(f"{table.source}: column {column!r} holds no numbers, and is left out.")
             continue
         table.only(
             [each for each in table.names if each and _variable(each) == name],
@@ -108,7 +103,7 @@ def read_estimates(path: Path, decimal: str | None = None) -> Estimates:
         problem = f"duplicate of the fit in row {table.lines[first[inverse[row]]]}. Keep one."
         raise table.error(row, replicate, problem)
     if labels[0] != 0 or labels[-1] != labels.size - 1:
-        _warn(
+        warn(
             f"{table.source}: the replicates {labels[0]} to {labels[-1]} are numbered from 0 in "
             f"the cube."
         )
@@ -131,7 +126,7 @@ def read_estimates(path: Path, decimal: str | None = None) -> Estimates:
     dropped = (status == Status.PENDING) & status.any(axis=1, keepdims=True)
     if dropped.any():
         status[dropped] = Status.NOT_CONVERGED
-        _warn(f"{table.source} has no row for {dropped.sum()} fits, which count as failed.")
+        warn(f"{table.source} has no row for {dropped.sum()} fits, which count as failed.")
     return Estimates(
         list(place),
         {name: spread(values, np.nan) for name, values in quantities.items()},

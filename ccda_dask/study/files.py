@@ -7,7 +7,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from ccda_dask.errors import CcdaWarning, InputError, listing, suggestion
+from ccda_dask.errors import InputError, listing, suggestion, warn
 
 MOST_BYTES = 256 * 2**20
 MOST_ROWS = 2_000_000
@@ -73,11 +73,9 @@ def decoded(path: Path, content: bytes, encoding: str | None = None) -> str:
         text = content.decode("cp1252", errors="replace")
         # Code pages agree on digits, so a wrong guess can spoil a name but never a number.
         if "\0" not in text:
-            warnings.warn(
+            warn(
                 f"{path} is not UTF-8, and was read as Windows-1252. If its names look wrong, "
-                "save it as UTF-8, or set `encoding` under [data].",
-                CcdaWarning,
-                stacklevel=2,
+                "save it as UTF-8, or set `encoding` under [data]."
             )
     text = text.rstrip("\0\x1a")
     if "\0" in text:

@@ -92,6 +92,47 @@ class BevertonHoltSpec(StockSpec):
         return self._members(BevertonHolt if self.parameterization == "slope" else BevertonHoltMsy)
 
 
+class MaturitySpec(Spec):
+    """A logistic curve over age."""
+
+    age50: float
+    sd: Positive
+
+
+class SelectivitySpec(Spec):
+    """The fishery's selectivity. What is left out has the model's default."""
+
+    form: str
+    by: Literal["age", "length"] | None = None
+    knots: int | None = None
+    starts: list[int] | None = None
+    year_knots: int | None = None
+    curvature: float | None = None
+    dome: float | None = None
+    change: float | None = None
+
+
+class CatchAtAgeSpec(ModelSpec):
+    """The statistical catch-at-age model."""
+
+    needs_stock: ClassVar[bool] = True
+
+    maturity: MaturitySpec
+    selectivity: SelectivitySpec | None = None
+    survey_timing: float | None = None
+    spawning_timing: float | None = None
+    catch_sd: Positive | None = None
+    priors: dict[str, PriorSpec] | None = None
+    fixed: dict[str, float] | None = None
+
+    def build(self, folder: Path) -> list[Model]:
+        """Make the model."""
+        from ccda_dask.models.age.model import CatchAtAge
+
+        settings = self.model_dump(exclude={"type", "name", "p"}, exclude_none=True)
+        return [CatchAtAge(self.name or self.type, **settings)]
+
+
 class DistributionSpec(ModelSpec):
     """The lognormal and inverse Gaussian distributions of the CCMA paper."""
 
@@ -114,6 +155,7 @@ TYPES: dict[str, type[ModelSpec]] = {
     "ricker": RickerSpec,
     "lognormal": DistributionSpec,
     "inverse-gaussian": DistributionSpec,
+    "catch-at-age": CatchAtAgeSpec,
     "python": PythonSpec,
     "command": CommandSpec,
     "ss3": Ss3Spec,

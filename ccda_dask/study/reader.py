@@ -3,13 +3,12 @@
 import csv
 import io
 import re
-import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 
-from ccda_dask.errors import CcdaWarning, InputError
+from ccda_dask.errors import InputError, warn
 from ccda_dask.study import files
 from ccda_dask.study.numerals import is_missing, is_number
 from ccda_dask.study.table import Table, bare
@@ -163,9 +162,7 @@ def _filled(table: Table, body: list[Row], key: int | None) -> Table:
                         f"{where}, column {table.names[key or 0]!r}: {cell!r} is not a number. "
                         "Correct it, or start the row with # if it is a note."
                     )
-                warnings.warn(
-                    f"{where} ({label!r}) was taken for a note.", CcdaWarning, stacklevel=2
-                )
+                warn(f"{where} ({label!r}) was taken for a note.")
             elif key is None and line < last:
                 raise InputError(
                     f"{where}: {label!r} is not a number. Correct it, or start it with #."

@@ -22,6 +22,15 @@ class Spec(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
 
+class AtAgeSpec(Spec):
+    """``[data.at_age]``. The weights come first, since they set the ages."""
+
+    weight: str
+    length: str | None = None
+    fishery_composition: str
+    survey_composition: str
+
+
 class DataSpec(Spec):
     """``[data]``."""
 
@@ -33,6 +42,7 @@ class DataSpec(Spec):
     covariates: Names = []
     columns: Names = []
     where: dict[str, str | int] = {}
+    at_age: AtAgeSpec | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
 

@@ -1,15 +1,15 @@
 """Joining a stock's tables, year by year, into the arrays that models are given."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ccda_dask.errors import CcdaWarning, InputError, listing
+from ccda_dask.errors import InputError, listing, warn
 from ccda_dask.models.contract import Array
 from ccda_dask.study import columns
+from ccda_dask.study.at_age import read_at_age
 from ccda_dask.study.columns import Column
 from ccda_dask.study.reader import read_table
 from ccda_dask.study.spec import DataSpec
@@ -18,10 +18,6 @@ from ccda_dask.study.table import Table, folded
 MOST_YEARS = 5000
 _MISSING_CODES = (-1, -99, -999, -9999)
 _RESERVED = ("year", "catch", "index", "index_se", "index_names", "covariate_names")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, CcdaWarning, stacklevel=3)
 
 
 def _span(years: Array) -> str:
@@ -70,7 +66,7 @@ class _Yearly:
         placed = np.full(self.years.size, np.nan)
         placed[np.searchsorted(self.years, years[inside])] = values[inside]
         if role.startswith("Index") and (outside := years[~inside & ~np.isnan(values)]).size:
-            _warn(
+            warn(
                 f"{column.table.source}: the values of {column.name!r} in {_span(outside)} lie "
                 f"outside the years of catch, {_span(self.years)}, and are left out."
             )
@@ -124,7 +120,7 @@ class _Yearly:
                 f"{problem}, which leaves a gap. Give a catch for every year, 0 if there was none.",
             )
         if (edge := years[np.isnan(values)]).size:
-            _warn(
+            warn(
                 f"{table.source} has no catch in {_span(edge)}, so the stock's years are "
                 f"{_span(self.years)}."
             )
@@ -135,9 +131,9 @@ class _Yearly:
         years, values = self.years_of(table), table.numbers(name)
         if (coded := np.isin(values, _MISSING_CODES)).any():
             codes = ", ".join(f"{code:g}" for code in np.unique(values[coded]))
-            _warn(f"{table.source}: {codes} in {name!r} is taken as missing ({coded.sum()} years).")
+            warn(f"{table.source}: {codes} in {name!r} is taken as missing ({coded.sum()} years).")
         if (zero := values == 0).any():
-            _warn(
+            warn(
                 f"{table.source}: {name!r} is zero in {', '.join(map(str, years[zero]))}. A "
                 "lognormal index cannot be zero, so those years are left out."
             )
@@ -194,7 +190,7 @@ def _error_columns(
         np.array_equal(np.isin(yearly.years, years[table.numbers(name) >= 0]), ~np.isnan(values))
         for (_, name), values in zip(others, index.T, strict=True)
     ):
-        _warn(
+        warn(
             f"{table.source} names its columns {listing(name for _, name in others)}. They were "
             f"matched, in order, to {listing(name for _, name in indices)}, whose years they share."
         )
@@ -294,6 +290,15 @@ def read_stock(
         )
     if spec.covariates:
         data["covariate_names"] = np.array(spec.covariates)
+    if spec.at_age is not None:
+
+        def with_years(name: str) -> tuple[Table, str | None, Array]:
+            table = chosen(read(name))
+            return table, yearly.year_column(table), yearly.years_of(table)
+
+        by_age, lines = read_at_age(spec.at_age, yearly.years, with_years)
+        data |= by_age
+        yearly.summary += lines
     if unused := yearly.unused(tables):
         yearly.summary.append(f"Not used: {listing(name for _, name in unused)}")
     return {"year": yearly.years, **data}, yearly.summary

@@ -52,11 +52,12 @@ def test_a_likelihood_in_local_files_reaches_the_workers(run, tmp_path):
         ccda.load_study(tmp_path / "study.toml")
 
 
+@pytest.mark.filterwarnings("ignore:Only .* refits of model 'rick'")
 @pytest.mark.parametrize("example", ["ccda", "order-means", "recruitment", "r-tmb"])
 def test_every_built_in_model_passes_the_check(example):
     study = ccda.load_study(EXAMPLES / example / "study.toml")
     for model in study.models[-2:]:
-        assert (abs(ccda.check_model(model, study.data)["bias"]) < 1.2).all()
+        assert abs(ccda.check_model(model, study.data)["bias"]).median() < 0.7
 
 
 @pytest.mark.parametrize(

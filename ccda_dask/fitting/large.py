@@ -1,0 +1,138 @@
+"""Searching for hundreds of parameters, where one Hessian costs as much as fifty gradients.
+
+Fits go one at a time. A refit runs L-BFGS in coordinates in which the base fit's Hessian is the
+identity, and then needs the exact Hessian only once, for its verdict.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg, optimize
+
+from ccda_dask.fitting.derivatives import Program
+from ccda_dask.fitting.newton import GRADIENT_GOAL, Point
+
+Array = NDArray[Any]
+
+_QUASI_NEWTON_ITERATIONS = 400
+# When Newton's step promises less than this, the Hessian will not change on the way.
+_ARRIVED = 1e-7
+
+
+class _Lane:
+    """One data set's objective, as a function of the free parameters."""
+
+    def __init__(self, program: Program, start: Array, free: Array, data: Any) -> None:
+        self._program, self._start, self._free, self._data = (
+            program,
+            start,
+            free,
+            jax.device_put(data),
+        )
+
+    def full(self, x: Array) -> Array:
+        point = self._start.copy()
+        point[self._free] = x
+        return point[:, None]
+
+    def slope(self, x: Array) -> tuple[float, Array]:
+        value, gradient = map(np.asarray, self._program.slope(self.full(x), self._data))
+        if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
+            return 1e100, np.zeros(x.size)
+        return value[0], gradient[self._free, 0]
+
+    def hessian(self, x: Array) -> Array:
+        hessian = np.asarray(self._program.exact(self.full(x), self._data)[2])[..., 0]
+        return np.nan_to_num(
+            hessian if self._free.all() else hessian[np.ix_(self._free, self._free)]
+        )
+
+
+def whitening(hessian: Array, free: Array) -> Array:
+    """Return the matrix that maps coordinates of unit curvature to the free parameters."""
+    values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
+    return vectors / np.sqrt(np.maximum(np.abs(values), 1e-2))
+
+
+def _quasi_newton(lane: _Lane, start: Array, basis: Array) -> Array:
+    def whitened(z: Array) -> tuple[float, Array]:
+        value, gradient = lane.slope(start + basis @ z)
+        return value, gradient @ basis
+
+    options = {"maxiter": _QUASI_NEWTON_ITERATIONS, "maxcor": 12, "ftol": 0, "gtol": 1e-5}
+    found = optimize.minimize(whitened, 0 * start, jac=True, method="L-BFGS-B", options=options)
+    return start + basis @ found.x
+
+
+def _polished(lane: _Lane, x: Array, hessian: Array) -> Array | None:
+    """Finish with steps from this Hessian, or return None if the optimum is not at hand."""
+    try:
+        factor = linalg.cho_factor(hessian, check_finite=False)
+    except linalg.LinAlgError:
+        return None
+    for _ in range(6):
+        gradient = lane.slope(x)[1]
+        if np.abs(gradient).max() <= GRADIENT_GOAL:
+            return x
+        step = linalg.cho_solve(factor, gradient, check_finite=False)
+        if step @ gradient > _ARRIVED:
+            break
+        x = x - step
+    return None
+
+
+def _search(
+    lane: _Lane, x: Array, basis: Array | None, iterations: int
+) -> tuple[Array, Array, bool]:
+    """Return the best point, the Hessian there, and whether the search came to rest."""
+    x = _quasi_newton(lane, x, np.eye(x.size) if basis is None else basis)
+    hessian = lane.hessian(x)
+    end, at_rest = _polished(lane, x, hessian), True
+    if end is None and hessian.any():
+        options = {"maxiter": iterations, "gtol": GRADIENT_GOAL}
+        found = optimize.minimize(
+            lane.slope, x, jac=True, hess=lane.hessian, method="trust-exact", options=options
+        )
+        x, hessian, at_rest = found.x, found.hess, found.nit < iterations
+        end = _polished(lane, x, hessian)
+    return x if end is None else end, hessian, at_rest
+
+
+def search_large(
+    program: Program,
+    start: Array,
+    free: Array,
+    data: Mapping[str, Array],
+    *,
+    hessians: Sequence[Array | None],
+    iterations: int,
+) -> tuple[Point, Array]:
+    """As `search`, with the Hessian of a similar fit for each lane that has one."""
+    size, count = start.shape
+    # Each Hessian is contiguous in memory, though the lanes are on the last axis.
+    curvature = np.tile(np.eye(size), (count, 1, 1)).transpose(1, 2, 0)
+    end, at_rest = (
+        Point(start.copy(), np.zeros(count), np.zeros_like(start), curvature),
+        np.zeros(count, bool),
+    )
+    bases: dict[int, Array] = {}
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        for k in range(count):
+            mine = free[:, k]
+            lane = _Lane(
+                program,
+                start[:, k],
+                mine,
+                {name: each[..., k : k + 1] for name, each in data.items()},
+            )
+            if (known := hessians[k]) is not None and id(known) not in bases:
+                bases[id(known)] = whitening(known, mine)
+            x, hessian, at_rest[k] = _search(lane, start[mine, k], bases.get(id(known)), iterations)
+            value, gradient = lane.slope(x)
+            end.position[mine, k], end.gradient[mine, k] = x, gradient
+            end.value[k] = value if value < 1e100 else np.nan
+            curvature[..., k][np.ix_(mine, mine)] = hessian
+    return end, at_rest

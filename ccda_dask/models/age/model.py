@@ -1,0 +1,283 @@
+"""The catch-at-age model: its dynamics, and the objective of Martell and Stewart's Table 2."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import stats
+from scipy.special import expit
+
+from ccda_dask.equilibrium import Schedule, beverton_holt
+from ccda_dask.errors import InputError, listing
+from ccda_dask.fitting.terms import Normal
+from ccda_dask.models.age import compositions
+from ccda_dask.models.age.reference_points import reference_points
+from ccda_dask.models.age.selectivity import Selectivity
+from ccda_dask.models.built_in import BuiltIn
+from ccda_dask.models.contract import Array, Data, Fit
+from ccda_dask.models.parameters import Parameter
+
+COMPOSITIONS = ("fishery_composition", "survey_composition")
+# This keeps a first-year cohort that is never sampled identifiable, and hardly moves the others.
+_INITIAL_SD = 2.0
+
+
+@dataclass(frozen=True)
+class CatchAtAge(BuiltIn):
+    """One fishery and one survey, with Beverton-Holt recruitment.
+
+    The data need ``year``, ``age``, ``catch`` and one ``index``; and on (year, age) ``weight``,
+    ``fishery_composition``, ``survey_composition`` and, for selectivity by length, ``length``.
+
+    Attributes
+    ----------
+    maturity
+        ``{"age50": ..., "sd": ...}`` of a logistic curve.
+    selectivity
+        The fields of `Selectivity`.
+    survey_timing, spawning_timing
+        The share of a year's mortality that comes before each.
+    catch_sd
+        The log-scale standard deviation of the catch.
+    """
+
+    name: str = "catch-at-age"
+    _: KW_ONLY
+    maturity: Mapping[str, float]
+    selectivity: Any = field(default_factory=Selectivity)
+    survey_timing: float = 0.0
+    spawning_timing: float = 0.0
+    catch_sd: float = 0.0707
+
+    observations = ("catch", "index", *COMPOSITIONS)
+    _unconstrained: ClassVar = ("recruits", "initial", "f", "knots")
+    _derived: ClassVar = ("q",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.selectivity, Selectivity):
+            object.__setattr__(self, "selectivity", Selectivity(**self.selectivity))
+        if set(self.maturity) != {"age50", "sd"} or not self.maturity["sd"] > 0:
+            raise self._error(f"has maturity = {self.maturity!r}. Give age50 and a positive sd.")
+        if not (
+            0 <= self.survey_timing <= 1 and 0 <= self.spawning_timing <= 1 and self.catch_sd > 0
+        ):
+            raise self._error("needs timings from 0 to 1, and a positive catch_sd.")
+
+    def for_years(self, years: Array) -> Self:
+        """Drop the blocks that had not begun."""
+        starts = [start for start in self.selectivity.starts if start <= years[-1]]
+        return replace(self, selectivity=replace(self.selectivity, starts=starts))
+
+    def _check(self, data: Data) -> None:
+        needed = ("year", "age", "catch", "index", "weight", *COMPOSITIONS)
+        if lacking := [name for name in needed if name not in data]:
+            raise self._error(
+                f"needs {listing(lacking)}. Give the tables by age under [data.at_age]."
+            )
+        shape = data["year"].size, data["age"].size
+        for name in ("weight", "length", *COMPOSITIONS):
+            if name in data and data[name].shape != shape:
+                raise self._error(
+                    f"needs {name!r} on (year, age), {shape}, but it is {data[name].shape}."
+                )
+        if (
+            data["index"].shape != shape[:1]
+            or (data["index"] > 0).sum() < 3
+            or (data["index"] <= 0).any()
+        ):
+            raise self._error(
+                "needs one survey index, with 3 or more positive values. Choose it with "
+                "`indices` under [data]."
+            )
+        if not ((data["catch"] >= 0).all() and data["catch"].any() and (data["weight"] > 0).all()):
+            raise self._error("needs a catch of zero or more, and positive weights, in every year.")
+        for name in COMPOSITIONS:
+            if (data[name] < 0).any() or not ((data[name] > 0).sum(axis=1) > 1).any():
+                raise self._error(
+                    f"needs {name!r} to have no negative value, and two ages in some year."
+                )
+        for year in data["year"][(data["catch"] == 0) & (data[COMPOSITIONS[0]] > 0).any(axis=1)]:
+            raise self._error(
+                f"has a fishery composition in {year}, but no catch. Remove that row."
+            )
+        try:
+            self.selectivity.check(data)
+        except InputError as error:
+            raise InputError(f"Model {self.name!r}: {error}") from error
+
+    def _mature(self, data: Data) -> Array:
+        return expit((data["age"] - self.maturity["age50"]) / self.maturity["sd"])
+
+    def _rough(self, data: Data, f: float) -> dict[str, Any]:
+        """Return a stock that would give the mean catch, in equilibrium at this F."""
+        m = (self.priors or {}).get("m", [3 / data["age"][-1]])[0]
+        mature, catch = self._mature(data), data["catch"]
+        schedule = Schedule(m, mature, data["weight"].mean(axis=0), mature, 0)
+        recruits = catch.mean() / schedule.catch(f, schedule.survivors(f))
+        fishing = f * np.maximum(catch / catch.mean(), 1e-3)
+        return {
+            "m": m,
+            "r0": 2 * recruits,
+            "recruits": np.full(catch.size, recruits),
+            "initial": np.full(mature.size - 1, recruits),
+            "f": fishing,
+        }
+
+    def parameters(self, data: Data) -> Mapping[str, Parameter]:
+        """Declare the parameters. ``initial`` is the recruitment of the first year's older ages."""
+        self._check(data)
+        declared = {
+            name: Parameter(start, lower=0) for name, start in self._rough(data, 0.15).items()
+        }
+        # Where there is no catch, F is multiplied by zero.
+        declared["f"] = replace(declared["f"], fixed=data["catch"] == 0)
+        first_sampled = data["age"][(data["survey_composition"] > 0).any(axis=0)][0]
+        declared |= {
+            "steepness": Parameter(0.7, lower=0.2, upper=1),
+            "precision": Parameter(0.75, lower=0),
+            "rho": Parameter(0.07, lower=0, upper=1),
+            "survey_50": Parameter(first_sampled + 0.5, lower=data["age"][0] - 1.0),
+            "survey_sd": Parameter(0.7, lower=0),
+        }
+        return self._constrained(declared | self.selectivity.parameters(data))
+
+    def starts(self, data: Data) -> Sequence[Mapping[str, Any]]:
+        """Start also from a large stock that is lightly fished, and a small one."""
+        return [self._rough(data, f) for f in (0.05, 0.4)]
+
+    def _state(self, p: Mapping[str, Any], data: Data) -> dict[str, Any]:
+        weight, mature, m = data["weight"], self._mature(data), p["m"]
+        steps = np.arange(mature.size)
+        unfished = jnp.exp(-m * steps) / jnp.where(steps == steps[-1], 1 - jnp.exp(-m), 1)
+        log_selectivity = self.selectivity.logarithm(p, data)
+        fishing = jnp.where(data["catch"] > 0, p["f"], 0)[:, None] * jnp.exp(log_selectivity)
+        total = m + fishing
+        survival = jnp.exp(-total)
+
+        def year(older: Any, inputs: Any) -> tuple[Any, Any]:
+            numbers = jnp.concatenate([inputs[0][None], older])
+            left = numbers * inputs[1]
+            return left[:-1] + jnp.where(steps[1:] == steps[-1], left[-1], 0), numbers
+
+        older, numbers = jax.lax.scan(year, p["initial"] * unfished[1:], (p["recruits"], survival))
+        spawners = (numbers * jnp.exp(-self.spawning_timing * total) * (weight * mature)).sum(
+            axis=1
+        )
+        b0 = (
+            p["r0"] * jnp.exp(-self.spawning_timing * m) * unfished @ (weight.mean(axis=0) * mature)
+        )
+        available = jax.nn.sigmoid((data["age"] - p["survey_50"]) / p["survey_sd"])
+        surveyed = numbers * jnp.exp(-self.survey_timing * total) * available
+        return {
+            "log_selectivity": log_selectivity,
+            "older": older,
+            "spawners": spawners,
+            "b0": b0,
+            "expected_recruits": beverton_holt(spawners, p["r0"], b0, p["steepness"]),
+            "fishery_composition": numbers * fishing / total * (1 - survival),
+            "survey_composition": surveyed,
+            "log_biomass": jnp.log((surveyed * weight).sum(axis=1)),
+        }
+
+    def _fitted(
+        self, p: Mapping[str, Any], data: Data, state: Mapping[str, Any]
+    ) -> tuple[dict[str, Normal], Any]:
+        """Return the normal terms by name, and the conditional estimate of log q."""
+        stated = np.nan_to_num(data.get("index_se", 0.0))
+        variance, log_index = p["rho"] / p["precision"] + stated**2, jnp.log(data["index"])
+        seen = ~jnp.isnan(log_index)
+        log_q = jnp.sum(jnp.where(seen, log_index - state["log_biomass"], 0) / variance) / jnp.sum(
+            seen / variance
+        )
+        fished, lag = data["catch"] > 0, int(data["age"][0])
+        caught = jnp.where(fished, (state["fishery_composition"] * data["weight"]).sum(axis=1), 1)
+        spread, initial = (1 - p["rho"]) / p["precision"], jnp.log(p["initial"])
+        # The curve gives mean recruitment, so the median is lower by half the variance.
+        expected = jnp.log(state["expected_recruits"][: len(fished) - lag]) - spread / 2
+        return {
+            "catch": Normal(
+                jnp.where(fished, jnp.log(data["catch"]), jnp.nan), jnp.log(caught), self.catch_sd
+            ),
+            "index": Normal(log_index, log_q + state["log_biomass"], jnp.sqrt(variance)),
+            "recruitment": Normal(jnp.log(p["recruits"][lag:]), expected, jnp.sqrt(spread)),
+            "initial": Normal(initial, initial.mean(), _INITIAL_SD),
+        }, log_q
+
+    def nll(self, parameters: Mapping[str, Any], data: Data) -> list[Any]:
+        """Return the terms of equation T2.11."""
+        p, priors = parameters, self.priors or {}
+        state = self._state(p, data)
+        normal, log_q = self._fitted(p, data, state)
+        terms = [*normal.values(), self.selectivity.penalty(state["log_selectivity"])]
+        terms += [
+            compositions.variance_and_nll(state[name], data[name])[1] for name in COMPOSITIONS
+        ]
+        usual = {
+            "steepness": stats.beta.logpdf(p["steepness"], 3, 2, loc=0.2, scale=0.8),
+            "precision": stats.gamma.logpdf(p["precision"], 14.87, scale=1 / 20),
+            "rho": stats.beta.logpdf(p["rho"], 5.76, 80.34),
+        }
+        terms += [
+            -density
+            for name, density in usual.items()
+            if name not in {**priors, **(self.fixed or {})}
+        ]
+        if "q" in priors:
+            terms.append(Normal(np.log(priors["q"].median), log_q, priors["q"].log_sd))
+        return terms
+
+    def quantities(self, parameters: Mapping[str, Any], data: Data) -> Mapping[str, Any]:
+        """Return the stock's state, and the root mean square of each kind of residual."""
+        p, state = parameters, self._state(parameters, data)
+        normal, log_q = self._fitted(p, data, state)
+        recruits = state["expected_recruits"][-max(int(data["age"][0]), 1)]
+        errors = {
+            name: jnp.nanmean((normal[name].observed - normal[name].mean) ** 2)
+            for name in ("index", "recruitment")
+        }
+        errors |= {
+            name: compositions.variance_and_nll(state[name], data[name])[0] for name in COMPOSITIONS
+        }
+        return {
+            **{name: p[name] for name in ("r0", "steepness", "m")},
+            "b0": state["b0"],
+            "spawning_biomass": state["spawners"][-1],
+            "depletion": state["spawners"][-1] / state["b0"],
+            "mean_recruitment": p["recruits"].mean(),
+            "spawning_timing": self.spawning_timing,
+            **{f"rmse_{name}": jnp.sqrt(each) for name, each in errors.items()},
+            "spawning_biomass_series": state["spawners"],
+            "recruitment_series": p["recruits"],
+            "index_series": jnp.exp(log_q + state["log_biomass"]),
+            "numbers_at_age": jnp.concatenate([recruits[None], state["older"]]),
+            "selectivity_at_age": jnp.exp(state["log_selectivity"][-1]),
+            "weight_at_age": data["weight"][-1],
+            "mean_weight_at_age": data["weight"].mean(axis=0),
+            "maturity_at_age": self._mature(data),
+            "_selectivity": jnp.exp(state["log_selectivity"]),
+            "_index_sd": normal["index"].sd,
+            **{f"_{name}": state[name] for name in COMPOSITIONS},
+        }
+
+    def derived(self, quantities: Mapping[str, Array]) -> Mapping[str, Array]:
+        """Add the reference points and the catch limits."""
+        return reference_points(quantities)
+
+    def predicted_index(self, fit: Fit, data: Data) -> Array:
+        """Return the median of the index in every year."""
+        return fit.quantities["index_series"][:, None]
+
+    def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
+        """Redraw the index and both compositions. The catches stay as they are."""
+        found = fit.quantities
+        index = found["index_series"] * np.exp(
+            found["_index_sd"] * rng.standard_normal(data["index"].shape)
+        )
+        return {"index": np.where(np.isnan(data["index"]), np.nan, index)} | {
+            name: compositions.redrawn(found[f"_{name}"], data[name], found[f"rmse_{name}"], rng)
+            for name in COMPOSITIONS
+        }

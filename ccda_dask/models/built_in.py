@@ -1,0 +1,83 @@
+"""What every built-in likelihood model has: a name, priors and fixed values."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ccda_dask.errors import InputError, suggestion
+from ccda_dask.models.contract import Array, Data, Fit
+from ccda_dask.models.likelihood import LikelihoodModel
+from ccda_dask.models.parameters import Parameter, Prior
+
+
+@dataclass(frozen=True)
+class BuiltIn(LikelihoodModel):
+    """A model of a stock's yearly data, whose parameters the user can constrain.
+
+    Attributes
+    ----------
+    priors
+        ``{"median": ..., "log_sd": ...}`` by parameter name.
+    fixed
+        Values by parameter name.
+    """
+
+    name: str
+    _: KW_ONLY
+    priors: Mapping[str, Any] | None = None
+    fixed: Mapping[str, float] | None = None
+
+    # Names that take no constraint, and those whose prior the likelihood itself applies.
+    _unconstrained: ClassVar[tuple[str, ...]] = ()
+    _derived: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        priors = {}
+        for name, given in (self.priors or {}).items():
+            try:
+                prior = Prior(**given) if isinstance(given, Mapping) else Prior(*given)
+                priors[name.lower()] = prior = Prior(*map(float, prior))
+            except (TypeError, ValueError):
+                prior = Prior(math.nan, math.nan)
+            if not all(0 < value < math.inf for value in prior):
+                raise self._error(
+                    f"has the prior {given!r} on {name!r}. Give a positive median and log_sd."
+                )
+        object.__setattr__(self, "priors", priors or None)
+        fixed = {name.lower(): float(value) for name, value in (self.fixed or {}).items()}
+        object.__setattr__(self, "fixed", fixed or None)
+
+    def _error(self, problem: str) -> InputError:
+        return InputError(f"Model {self.name!r} {problem}")
+
+    def _constrained(self, declared: dict[str, Parameter]) -> dict[str, Parameter]:
+        """Apply the user's fixed values and priors."""
+        priors = {n: each for n, each in (self.priors or {}).items() if n not in self._derived}
+        known = [name for name in declared if name not in self._unconstrained]
+        for name in {**priors, **(self.fixed or {})}:
+            if name not in known:
+                raise self._error(
+                    f"has no parameter {name!r} to constrain. {suggestion(name, known)}"
+                )
+        for name, value in (self.fixed or {}).items():
+            start = np.full(np.shape(declared[name].start), value)
+            declared[name] = replace(declared[name], start=start, fixed=True)
+        for name, prior in priors.items():
+            if declared[name].fixed is True:
+                raise self._error(
+                    f"has a prior on {name!r}, which it does not estimate. Remove one or the other."
+                )
+            declared[name] = replace(declared[name], prior=prior)
+        return declared
+
+    @abstractmethod
+    def predicted_index(self, fit: Fit, data: Data) -> Array:
+        """Return the median of each index in every year, on (year, index); NaN if not fitted."""
+
+    def for_years(self, years: Array) -> Self:
+        """Return the model as it would have been set up with only these years of data."""
+        return self
