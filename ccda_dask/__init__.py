@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from ccda_dask.advice.averaged_inputs import compare_max_abc as compare_max_abc
     from ccda_dask.advice.harvest import advise as advise
     from ccda_dask.advice.implied import implied_ra as implied_ra
     from ccda_dask.advice.trust import replicates_needed as replicates_needed
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from ccda_dask.errors import RunError as RunError
     from ccda_dask.experiments.checking import check_model as check_model
     from ccda_dask.experiments.precision import run_to_precision as run_to_precision
+    from ccda_dask.experiments.retrospective import retrospective as retrospective
     from ccda_dask.fitting.terms import Normal as Normal
     from ccda_dask.models.age.model import CatchAtAge as CatchAtAge
     from ccda_dask.models.beverton_holt import BevertonHolt as BevertonHolt
@@ -69,6 +71,7 @@ _MODULES = {
     "advise": "advice.harvest",
     "average": "analysis.methods",
     "check_model": "experiments.checking",
+    "compare_max_abc": "advice.averaged_inputs",
     "cross_validate": "analysis.validation",
     "decide": "analysis.methods",
     "export_tables": "report.export",
@@ -78,6 +81,7 @@ _MODULES = {
     "mass_function": "analysis.mass",
     "open_cube": "cube.reading",
     "replicates_needed": "advice.trust",
+    "retrospective": "experiments.retrospective",
     "risk_tables": "analysis.tables",
     "run": "compute.runner",
     "run_to_precision": "experiments.precision",

@@ -12,13 +12,18 @@ from ccda_dask.errors import InputError, listing
 _ROUNDING = 0.0101
 
 
+def by_name(values: Any) -> Any:
+    """Turn a pandas or xarray vector that is labelled with names into a dict of them."""
+    if hasattr(values, "to_series") and values.ndim == 1:
+        values = values.to_series()
+    if hasattr(values, "to_dict") and all(isinstance(label, str) for label in values.index):
+        return values.to_dict()
+    return values
+
+
 def checked_probabilities(p: Any, names: Sequence[str]) -> NDArray[np.float64]:
     """Return a sequence, or a mapping by name, as probabilities in the order of ``names``."""
-    if hasattr(p, "to_series"):
-        p = p.to_series()
-    # A pandas or xarray vector that is labelled with names is matched by them, not by position.
-    if hasattr(p, "to_dict") and all(isinstance(label, str) for label in p.index):
-        p = p.to_dict()
+    p = by_name(p)
     if isinstance(p, Mapping):
         given = {str(name): value for name, value in p.items()}
         if set(given) != set(names):

@@ -33,6 +33,10 @@ class Status(IntEnum):
         """The status in plain words."""
         return _REASONS[self]
 
+    def explained(self, message: str) -> str:
+        """Return the reason, followed by what the fit itself said."""
+        return f"{self.reason}. {message}".strip()
+
 
 _REASONS = {
     Status.PENDING: "the fit has not been run",
@@ -54,6 +58,6 @@ def verdict(finite: Any, max_gradient: Any, min_eigenvalue: Any) -> Any:
     The paper asks only for a positive definite Hessian. A parameter that drifts to its bound
     passes that test, with an eigenvalue just above zero, hence the threshold.
     """
-    status = np.where(max_gradient > MAX_GRADIENT, Status.LARGE_GRADIENT, Status.CONVERGED)
+    status = np.where(abs(max_gradient) > MAX_GRADIENT, Status.LARGE_GRADIENT, Status.CONVERGED)
     status = np.where(min_eigenvalue < MIN_EIGENVALUE, Status.FLAT_HESSIAN, status)
     return np.where(finite, status, Status.NOT_FINITE).astype(np.int8)

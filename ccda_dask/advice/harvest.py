@@ -63,6 +63,8 @@ def advise(
         ``warnings`` holds the warnings, one to a line.
     """
     ras, level = checked_ra(ra), checked_p_star(p_star)
+    if 0 not in np.atleast_1d(getattr(weights, "ra", 0)) and np.ndim(weights.ra):
+        raise InputError("The OFL needs weights at ra = 0. Include 0 in the ra of those weights.")
     rule = Rule(keep, max_gradient, min_eigenvalue)
     question = Question.checked(cube, quantity, p, method, target, rule=rule, weights=weights)
     result = question.result(ras)

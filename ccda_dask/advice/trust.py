@@ -15,6 +15,7 @@ from ccda_dask.analysis.uncertainty import HANDFUL
 from ccda_dask.errors import CcdaError, InputError
 
 NOTABLE_CHANGE = 0.03
+_NOTABLE_BIAS = 0.2
 _FEW_USABLE = 100
 _LOW_SHARE = 0.7
 _DOMINANT_SHARE = 0.25
@@ -56,16 +57,21 @@ def sensitivity(question: Question, result: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(variables, {"rule": list(rules), "ra": result["ra"].values})
 
 
+def check_precision(precision: float) -> None:
+    """Refuse a relative standard error that cannot be meant."""
+    if not 0 < precision < 1:
+        raise InputError(
+            f"precision must lie between 0 and 1, as 0.005 does, but is {precision!r}."
+        )
+
+
 def replicates_needed(result: xr.Dataset, precision: float) -> int:
     """Return the replicates for which every optimum's standard error is ``precision`` of it.
 
     ``result`` comes from `decide` or `average`, and 0.005 asks for half a percent. The error is
     taken to fall as the square root of the number of replicates.
     """
-    if not 0 < precision < 1:
-        raise InputError(
-            f"precision must lie between 0 and 1, as 0.005 does, but is {precision!r}."
-        )
+    check_precision(precision)
     result = result[["optimum", "optimum_se", "finished"]].compute()
     relative = float(np.max(np.abs(result["optimum_se"].values / result["optimum"].values)))
     if not math.isfinite(relative):
@@ -108,6 +114,22 @@ def concerns(question: Question, result: xr.Dataset) -> Iterator[str]:
             f"Few replicates are usable: {usable.min()} for pivot "
             f"{result['pivot'].values[usable.argmin()]!r}. Run enough for {_FEW_USABLE} or more."
         )
+
+    if f"base_{name}" in cube:
+        sample = question.sample
+        with np.errstate(all="ignore"):
+            bias = (
+                sample.centres(0)[np.arange(usable.size), sample.own] / cube[f"base_{name}"].values
+                - 1
+            )
+        if (biased := np.abs(bias) > _NOTABLE_BIAS).any():
+            pairs = zip(np.array(sample.pivots)[biased], bias[biased], strict=True)
+            yield (
+                f"Refits to a model's own simulations do not centre on its base {name}: their "
+                f"mean differs by "
+                f"{', '.join(f'{percent(each)} for {str(model)!r}' for model, each in pairs)}. "
+                "The ensemble is made of refits, and so carries that bias."
+            )
 
     ras = result["ra"].values
     for rule, changes in zip(result["rule"].values, result["rule_change"].values, strict=True):

@@ -5,17 +5,23 @@ from typing import Any
 
 import dask
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ccda_dask.analysis.loss import Array
 from ccda_dask.analysis.sample import Sample
 from ccda_dask.errors import InputError, listing
+from ccda_dask.probabilities import by_name
 
 
 def given_weights(weights: Any, ras: list[float], sample: Sample, method: str) -> Any:
     """Return a user's weights on (ra, problem, candidate), matched by label where they have any."""
     if isinstance(weights, xr.Dataset) and "weight" in weights:
         weights = weights["weight"]
+    if isinstance(weights, pd.DataFrame):
+        weights = xr.DataArray(weights, dims=("pivot", "candidate"))
+    elif isinstance(weights, pd.Series):
+        weights = by_name(weights)
     if isinstance(weights, Mapping):
         weights = xr.DataArray(list(weights.values()), {"candidate": list(weights)})
     elif not isinstance(weights, xr.DataArray):

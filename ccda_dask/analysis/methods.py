@@ -16,7 +16,7 @@ from ccda_dask.analysis.sample import Sample
 from ccda_dask.analysis.selection import Keep, Rule, Selection, checked_ra
 from ccda_dask.analysis.uncertainty import HANDFUL, Solved, assess
 from ccda_dask.analysis.weights import optimal_weights
-from ccda_dask.errors import InputError, warn
+from ccda_dask.errors import InputError
 from ccda_dask.status import MAX_GRADIENT, MIN_EIGENVALUE
 
 Method = Literal["ccda", "ccma"]
@@ -197,8 +197,7 @@ def _solve(
     given: Array | None,
 ) -> dict[str, Any]:
     sample.check(ras)
-    if notice := sample.pending_notice():
-        warn(notice)
+    sample.warn_if_pending()
     results = []
     for at, ra in enumerate(ras):
         solved = solve_one(sample, method, ra, p, base, None if given is None else given[at])

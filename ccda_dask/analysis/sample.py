@@ -1,6 +1,7 @@
 """The usable replicates of one quantity, and passes over them that never hold them all."""
 
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ import dask.array as da
 import numpy as np
 
 from ccda_dask.analysis.loss import Array, deviation, displaced
-from ccda_dask.errors import InputError, RunError
+from ccda_dask.errors import CcdaWarning, InputError, RunError
 
 Sums = dict[str, Any]
 PENDING = np.inf
@@ -161,7 +162,7 @@ class Sample:
             raise RunError(
                 f"Pivot {name!r} has no usable replicate. Of its {finished}, these candidates "
                 f"failed or gave no {self.quantity!r}: {blamed}. `ccda status` gives the reasons. "
-                "Constrain those models with priors, or leave them out."
+                "Mend or constrain those models, or leave them out."
             )
         for name, found in zip(self.pivots, census["not_positive"], strict=True):
             for position, candidate, value in sorted(found) if any(ras) else ():
@@ -179,6 +180,11 @@ class Sample:
             "The cube has pending fits, so only its finished replicates are analysed: as few as "
             f"{least} of {total} for one pivot. Run the study again to finish it."
         )
+
+    def warn_if_pending(self) -> None:
+        """Give that notice as a warning. From a Dask worker it is passed on to the clients."""
+        if notice := self.pending_notice():
+            sys.modules.get("distributed", warnings).warn(notice, CcdaWarning)
 
     def centres(self, ra: float) -> Array:
         """Return the arithmetic means at ``ra = 0``, else the geometric, by pivot and candidate."""

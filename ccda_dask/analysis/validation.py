@@ -105,6 +105,7 @@ def _solve(
     ras: list[float], folds: int, repeats: int, seed: int, sample: Sample, p: Array
 ) -> dict[str, Any]:
     sample.check(ras)
+    sample.warn_if_pending()
     for pivot in np.flatnonzero(sample.usable < folds):
         raise InputError(
             f"Pivot {sample.pivots[pivot]!r} has {sample.usable[pivot]} usable replicates, too few "

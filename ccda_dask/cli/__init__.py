@@ -8,7 +8,7 @@ from contextlib import suppress
 import click
 
 from ccda_dask import __version__
-from ccda_dask.cli import checking, fitting, stores
+from ccda_dask.cli import checking, fitting, retro, stores
 from ccda_dask.cli.notices import tell
 from ccda_dask.errors import CcdaError, InputError
 
@@ -21,7 +21,7 @@ def ccda() -> None:
     """Catch advice from several stock assessment models, by cross-conditional decision analysis."""
 
 
-for _command in (fitting.demo, fitting.init, fitting.run, checking.check):
+for _command in (fitting.demo, fitting.init, fitting.run, checking.check, retro.retro):
     ccda.add_command(_command)
 for _command in (stores.analyze, stores.status, stores.import_, stores.unlock):
     ccda.add_command(_command)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ccda_dask.advice.trust import percent
-from ccda_dask.cli.printing import as_lists, matrix, number, say, table
+from ccda_dask.cli.printing import as_lists, fixed, matrix, number, say, table
 
 _PER_RA = (
     "ra", "optimum", "optimum_se", "median", "p_star", "risk", "weight", "weight_se",
@@ -117,7 +117,6 @@ def _weights(result: xr.Dataset, options: dict[str, Any]) -> None:
 
 
 def _tables(tables: xr.Dataset, *, everything: bool) -> None:
-    fixed = "{:.3f}".format
     for one in _each_ra(tables):
         at = f"ra = {float(one['ra']):g}"
         if everything:
@@ -213,6 +212,10 @@ def _advice(result: xr.Dataset, answers: dict[str, Any], options: dict[str, Any]
                 f"{float(one['buffer']):.1%}, as with P* = {float(one['abc_p_star']):.2f})"
             )
         say(f"  P* = {result.attrs['p_star_level']:g} would give {number(result['p_star_abc'])}.")
+    if "max_abc" in answers:
+        ours, team, ssc = map(number, answers["max_abc"].values())
+        say(f"  maxABC is {ours} from the ensemble. Averaged inputs give {team} by the")
+        say(f"  Plan Team's steps, and {ssc} by the SSC's.")
     if "p_star_ra" in answers:
         say(f"  P* = {options['p_star']:g} implies ra = {answers['p_star_ra']:.2f}.")
     if "buffer_ra" in answers:

@@ -1,12 +1,13 @@
 """Turning the analysis options into calls, and the results into text, JSON or CSV files."""
 
 import tomllib
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import dask
 import xarray as xr
 
+from ccda_dask.advice.averaged_inputs import compare_max_abc, has_inputs
 from ccda_dask.advice.harvest import advise, checked_p_star
 from ccda_dask.advice.implied import implied_ra
 from ccda_dask.advice.question import Question
@@ -22,8 +23,6 @@ from ccda_dask.cli.options import given
 from ccda_dask.cube.reading import open_cube
 from ccda_dask.errors import InputError, warn
 from ccda_dask.report.export import export_tables
-
-Extra = Callable[[xr.Dataset, dict[str, Any]], list[printing.Section]]
 
 _RULE = ("keep", "max_gradient", "min_eigenvalue")
 
@@ -102,6 +101,9 @@ class Analysis:
                 if policy == "buffer":
                     raise
                 warn(str(error))
+        if has_inputs(cube):
+            compared = compare_max_abc(cube, **self.given("p", *_RULE))
+            answers["max_abc"] = compared.to_series().to_dict()
         if "precision" in options:
             answers["replicates_needed"] = replicates_needed(result, options["precision"])
         return datasets, answers
@@ -112,7 +114,7 @@ def present(
     store: str,
     flags: dict[str, Any],
     notices: Notices,
-    extra: Extra | None = None,
+    sections: Sequence[printing.Section] = (),
     scheduler: Any = None,
 ) -> None:
     """Analyse a cube, and print or write all that the flags ask for."""
@@ -120,7 +122,6 @@ def present(
     analysis.check(cube["pivot"].values.tolist())
     with notices.held(), dask.config.set(scheduler=scheduler or "threads"):
         datasets, answers = analysis.results(cube)
-        sections = extra(cube, analysis.given("p", "target", "keep")) if extra else []
         if "csv" in analysis.options:
             folder = analysis.options["csv"]
             named = datasets | {section.name: section.values for section in sections}
@@ -133,6 +134,7 @@ def present(
             document |= {section.name: printing.as_lists(section.values) for section in sections}
             printing.print_json(document | {"warnings": notices.messages})
         else:
-            advice_text.show(cube, store, datasets, answers, analysis.options)
             for section in sections:
                 section.show()
+                printing.say()
+            advice_text.show(cube, store, datasets, answers, analysis.options)

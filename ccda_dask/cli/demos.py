@@ -1,53 +1,87 @@
-"""What the CCMA paper's demos print besides the advice."""
+"""What the demos work out and print besides the advice."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import xarray as xr
 
 from ccda_dask.analysis.selection import quantities
 from ccda_dask.analysis.sweep import quantity_sweep
-from ccda_dask.cli.printing import Section, matrix
+from ccda_dask.cli.printing import Section, fixed, matrix, table
 
 if TYPE_CHECKING:
-    from ccda_dask.study.loading import Study
+    from ccda_dask.compute.cluster import LazyClient
 
 
-def _sweep(name: str, values: xr.Dataset, dim: str) -> Section:
+class Demo(NamedTuple):
+    """A demo that has been fitted. ``options`` are the flags, over the study's defaults."""
+
+    models: Any
+    data: dict[str, Any]
+    cube: xr.Dataset
+    store: str
+    cluster: "LazyClient"
+    options: dict[str, Any]
+
+    def given(self, *keys: str) -> dict[str, Any]:
+        """Return those of these options that are set."""
+        return {key: self.options[key] for key in keys if key in self.options}
+
+    def sweep(self, names: list[str]) -> xr.Dataset:
+        """Return CCMA's results for each of some quantities."""
+        cube = self.cube.compute(scheduler="threads")
+        return quantity_sweep(cube, names, **self.given("p", "target", "keep"))
+
+
+def _sweep(values: xr.Dataset, dim: str) -> Section:
     def show() -> None:
         own = values["weight"].sel(candidate=values["pivot"])
-        matrix(
-            "The weight that each pivot gives its own model",
-            own.transpose(dim, ...),
-            "{:.3f}".format,
-        )
+        matrix("The weight that each pivot gives its own model", own.transpose(dim, ...), fixed)
         others = values["relative_emse"].drop_sel(
             baseline=["equal weights", "weights p", "optimal"]
         )
-        matrix("CCMA's change in EMSE from", others.transpose(dim, ...), "{:.3f}".format)
+        matrix("CCMA's change in EMSE from", others.transpose(dim, ...), fixed)
 
-    return Section(name, values, show)
+    return Section("sweep", values, show)
 
 
-def _order_means(study: "Study", cube: xr.Dataset, options: dict[str, Any]) -> list[Section]:
+def _order_means(demo: Demo) -> list[Section]:
     from ccda_dask.experiments.order_means import target_bias
     from ccda_dask.models.distributions import quantity_name
 
-    models: Any = study.models
-    orders = list(models[0].orders)
-    sweep = quantity_sweep(cube, list(map(quantity_name, orders)), **options)
-    bias = target_bias(models)
+    orders, bias = list(demo.models[0].orders), target_bias(demo.models)
+    sweep = demo.sweep(list(map(quantity_name, orders))).rename(quantity="order")
 
     def show_bias() -> None:
         for target in bias["target"].values:
             title = f"Relative bias of the target {target!r}, over 1,000 samples from the truth"
             matrix(title, bias["bias"].sel(target=target).T, "{:+.3f}".format)
 
-    by_order = sweep.rename(quantity="order").assign_coords(order=orders)
-    return [_sweep("sweep", by_order, "order"), Section("bias", bias, show_bias)]
+    return [_sweep(sweep.assign_coords(order=orders), "order"), Section("bias", bias, show_bias)]
 
 
-def _recruitment(study: "Study", cube: xr.Dataset, options: dict[str, Any]) -> list[Section]:
-    return [_sweep("sweep", quantity_sweep(cube, quantities(cube), **options), "quantity")]
+def _recruitment(demo: Demo) -> list[Section]:
+    return [_sweep(demo.sweep(quantities(demo.cube)), "quantity")]
 
 
-EXTRAS = {"order-means": _order_means, "recruitment": _recruitment}
+def _selectivity(demo: Demo) -> list[Section]:
+    from ccda_dask.experiments.selectivity import selectivity_experiment
+
+    store = f"{demo.store.rstrip('/').removesuffix('.zarr')}-trials.zarr"
+    trials, options = demo.options.get("trials", 40), demo.given("seed", "retry", "wait")
+    found = selectivity_experiment(demo.models, demo.data, store, trials, demo.cluster, **options)
+
+    def show() -> None:
+        for truth, count in zip(found["truth"].values, found["trials"].values, strict=True):
+            one = found.drop_vars(["rank", "trials"]).sel(truth=truth).to_dataarray("statistic")
+            matrix(f"{truth}: DIC of the first trial, and the rest over {count} trials", one, fixed)
+        ordered = found["model"].values[found["rank"].values.argsort(axis=-1)]
+        rows = (
+            [name, *map(", ".join, row)]
+            for name, row in zip(found["criterion"].values, ordered, strict=True)
+        )
+        table("The models, best first", ["criterion", *found["truth"].values], rows)
+
+    return [Section("experiment", found, show)]
+
+
+EXTRAS = {"order-means": _order_means, "recruitment": _recruitment, "selectivity": _selectivity}

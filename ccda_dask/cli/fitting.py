@@ -2,7 +2,6 @@
 
 import shlex
 import shutil
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +12,6 @@ from ccda_dask.cli.notices import Notices, tell
 from ccda_dask.errors import InputError, suggestion
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from ccda_dask.study.loading import Study
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -34,41 +31,45 @@ def _warm_up(options: dict[str, Any]) -> None:
         launching.warm_up()
 
 
-def _fitted(study: "Study", store: str, options: dict[str, Any]) -> "xr.Dataset":
-    from ccda_dask.cli.analysis import Analysis
+def _fit_and_present(
+    study: "Study", store: str, flags: dict[str, Any], notices: Notices, demo: str = ""
+) -> None:
+    from ccda_dask.cli.analysis import Analysis, present
+    from ccda_dask.cli.demos import EXTRAS, Demo
+    from ccda_dask.compute.cluster import LazyClient
     from ccda_dask.compute.runner import run
+    from ccda_dask.experiments.precision import run_to_precision
 
-    analysis = Analysis(options, study.models.study)
+    analysis = Analysis(flags, study.models.study)
     analysis.check([model.name for model in study.models])
     for line in study.summary:
         tell(line)
-    settings = study.run | shared.given(options, *shared.FITTING) | {"client": options["scheduler"]}
-    if options["precision"] is None:
-        return run(study.models, study.data, store, **settings)
-    from ccda_dask.experiments.precision import run_to_precision
-
-    settings |= shared.given(options, "max_replicates") | {"analysis": analysis.plain}
-    return run_to_precision(study.models, study.data, store, options["precision"], **settings)
+    with LazyClient(flags["scheduler"], flags["workers"]) as cluster:
+        settings = study.run | shared.given(flags, *shared.FITTING) | {"client": cluster}
+        if flags["precision"] is None:
+            cube = run(study.models, study.data, store, **settings)
+        else:
+            settings |= shared.given(flags, "max_replicates") | {"analysis": analysis.plain}
+            cube = run_to_precision(study.models, study.data, store, flags["precision"], **settings)
+        fitted = Demo(study.models, study.data, cube, store, cluster, analysis.options)
+        sections = EXTRAS[demo](fitted) if demo in EXTRAS else []
+    present(cube, store, flags, notices, sections)
 
 
 @click.command()
 @click.argument("name", default="ccda")
+@click.option("--trials", type=int, help="For the selectivity experiment. [default: 40]")
 @shared.fitting
 @shared.analysis
 def demo(name: str, **options: Any) -> None:
-    """Run a bundled study: ccda, order-means or recruitment."""
+    """Run a bundled study: ccda, order-means, recruitment, selectivity or r-tmb."""
     folder, notices = _example(name), Notices()
     _warm_up(options)
-    from ccda_dask.cli.analysis import present
-    from ccda_dask.cli.demos import EXTRAS
     from ccda_dask.study.loading import load_study
 
     with notices.caught():
-        study, store = load_study(folder / "study.toml"), options["store"] or f"{name}-demo.zarr"
-        extra = EXTRAS.get(name)
-        present(
-            _fitted(study, store, options), store, options, notices, extra and partial(extra, study)
-        )
+        store = options["store"] or f"{name}-demo.zarr"
+        _fit_and_present(load_study(folder / "study.toml"), store, options, notices, name)
 
 
 @click.command()
@@ -113,11 +114,10 @@ def run(path: Path, **options: Any) -> None:
     if not is_study and not options["models"]:
         raise click.UsageError(f"Say which models to fit to {path}, as in --models schaefer,fox.")
     _warm_up(options)
-    from ccda_dask.cli.analysis import present
     from ccda_dask.study.loading import load_study, table_study
 
     notices = Notices()
     with notices.caught():
         study = load_study(path) if is_study else table_study(path, options["models"], columns)
         store = options["store"] or f"{path.stem}.zarr"
-        present(_fitted(study, store, options), store, options, notices)
+        _fit_and_present(study, store, options, notices)

@@ -46,6 +46,13 @@ def probabilities(text: str) -> Any:
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 decimal = click.option("--decimal", type=click.Choice([".", ","]), help="The table's decimal mark.")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster.")
+workers = click.option("--workers", type=int, help="Local workers. [default: one for each core]")
+csv = click.option(
+    "--csv",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="Write every table to CSV files in this folder.",
+)
 precision = click.option(
     "--precision",
     type=share,
@@ -57,7 +64,7 @@ fitting = _all_of(
     click.option("--store", metavar="PATH", help="A folder or URL. [default: NAME.zarr]"),
     click.option("--replicates", type=int, help="Data sets for each model. [default: 500]"),
     click.option("--seed", type=int, help="[default: the study's or the store's, else 1]"),
-    click.option("--workers", type=int, help="Local workers. [default: one for each core]"),
+    workers,
     scheduler,
     precision,
     click.option("--max-replicates", type=int, help="The cap for --precision. [default: 20000]"),
@@ -65,7 +72,7 @@ fitting = _all_of(
     click.option("--retry", is_flag=True, help="Refit what raised, timed out or crashed."),
     click.option("--wait", type=float, help="Seconds to wait without workers. [default: 600]"),
 )
-FITTING = ("replicates", "seed", "workers", "timeout", "retry", "wait")
+FITTING = ("replicates", "seed", "timeout", "retry", "wait")
 
 analysis = _all_of(
     click.option("--quantity", help="The quantity of interest. [default: ofl]"),
@@ -91,12 +98,7 @@ analysis = _all_of(
     click.option("--folds", type=int, help="For --cross-validate. [default: 10]"),
     click.option("--repeats", type=int, help="For --cross-validate. [default: 10]"),
     click.option("--tables", is_flag=True, help="Also print the papers' tables."),
-    click.option(
-        "--csv",
-        type=click.Path(file_okay=False, path_type=Path),
-        metavar="DIR",
-        help="Write every table to CSV files in this folder.",
-    ),
+    csv,
     as_json,
 )
 

@@ -35,6 +35,11 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value) or 1)), 0)}f}"
 
 
+def fixed(value: Any) -> str:
+    """Write a number to three decimals."""
+    return f"{float(value):.3f}" if math.isfinite(value) else "-"
+
+
 def say(text: str = "") -> None:
     """Print a line. Users' names in it stay text."""
     print(printable(text))

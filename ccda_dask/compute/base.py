@@ -65,8 +65,9 @@ def _refuse_failures(callers: Sequence[Caller], results: Sequence[BaseFit | Fail
             )
         end = result if isinstance(result, Failure) else result.fit
         if end.status is not Status.CONVERGED:
-            reason = f"{end.status.reason}. {end.message}".strip()
-            lines.append(f"The base fit of model {caller.name!r} failed: {reason}")
+            lines.append(
+                f"The base fit of model {caller.name!r} failed: {end.status.explained(end.message)}"
+            )
     if lines:
         raise RunError("\n".join([*lines, "No bootstrap was started. Change or remove the model."]))
 
@@ -121,7 +122,7 @@ def _prepared(
     )
     ready = replace(
         caller,
-        packed_fit=result.packed,
+        packed=result.packed,
         keeps={n: v.shape for n, v in fit.quantities.items() if not v.shape or n in series},
         draws={name: values.shape for name, values in result.drawn.items()},
     )

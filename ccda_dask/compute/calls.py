@@ -1,5 +1,6 @@
 """The calls made on one model: its base fit, a simulation, a refit."""
 
+import copy
 import hashlib
 import pickle
 import traceback
@@ -13,7 +14,7 @@ import cloudpickle
 import numpy as np
 
 from ccda_dask.errors import CcdaError, InputError, listing
-from ccda_dask.models.contract import Array, Fit, as_array, check_data
+from ccda_dask.models.contract import Array, Fit, as_array, check_data, is_built_in
 from ccda_dask.status import Status
 
 Arrays = dict[str, Array]
@@ -43,7 +44,7 @@ class Failure(NamedTuple):
 
 
 class BaseFit(NamedTuple):
-    """A base fit: in plain arrays, pickled whole, its replicate 0, and the observations fitted."""
+    """A base fit: in plain arrays, pickled with its model; replicate 0; what it fitted."""
 
     fit: Fit
     packed: bytes
@@ -92,6 +93,8 @@ class Caller:
 
     Attributes
     ----------
+    packed
+        The model and None; or, once it has one, the model as its base fit left it, and that fit.
     batched
         Whether the batched optimiser fits the model.
     limit
@@ -106,26 +109,26 @@ class Caller:
     limit: float | None
     data: Arrays
     seed: int
-    packed_fit: bytes = b""
     keeps: Shapes = field(default_factory=dict)
     draws: Shapes = field(default_factory=dict)
     keeps_parameters: bool = False
 
     def load(self) -> tuple[Any, Any]:
-        """Return the model, and its base fit if it has one yet."""
+        """Return the model and its base fit, as copies that no other call has changed."""
         try:
-            return _loaded(self.packed), self.packed_fit and _loaded(self.packed_fit)
+            model, fit = _loaded(self.packed)
         except ImportError as error:
             raise InputError(
                 f"A worker cannot load model {self.name!r}: {error}. Install that on every worker."
             ) from error
+        # Were a refit to change either, every later replicate would come from another truth.
+        return (model, fit) if is_built_in(model) else copy.deepcopy((model, fit))
 
     def _fresh(self, drawn: Arrays | None = None) -> Arrays:
         """Copy the data, so that a model which changes them in place harms no other fit."""
         return {name: values.copy() for name, values in (self.data | (drawn or {})).items()}
 
-    def _fit(self, data: Arrays, start: Fit | None) -> Fit:
-        model, _ = self.load()
+    def _fit(self, model: Any, data: Arrays, start: Fit | None) -> Fit:
         fit = model.fit(data) if start is None else model.fit(data, start=start)
         if not isinstance(fit, Fit):
             raise InputError(
@@ -134,22 +137,30 @@ class Caller:
             )
         return fit
 
-    def _draw(self, fit: Fit, replicate: int) -> Arrays:
-        model, _ = self.load()
+    def _draw(self, replicate: int) -> Arrays:
+        model, fit = self.load()
         drawn = model.simulate(fit, self._fresh(), generator(self.seed, self.name, replicate))
         if not isinstance(drawn, Mapping):
             raise InputError(
                 f"Model {self.name!r} returned {type(drawn).__name__} from simulate. "
                 "Return a dict of the redrawn arrays, such as {'index': ...}."
             )
-        return {name: as_array(name, values) for name, values in drawn.items()}
+        arrays = {name: as_array(name, values) for name, values in drawn.items()}
+        for name, values in arrays.items():
+            observed = self.data.get(name, values)
+            comparable = observed.shape == values.shape and observed.dtype.kind == "f"
+            # A replicate with observations that were never made would look too informative.
+            if comparable and values.dtype.kind != "U" and (gaps := np.isnan(observed)).any():
+                arrays[name] = np.where(gaps, np.nan, values)
+        return arrays
 
     def _is_observed(self, name: str, values: Array) -> bool:
         return name in self.data and same(values, self.data[name])
 
     def base(self) -> BaseFit:
         """Fit the observed data, and check that simulation from that fit keeps the contract."""
-        fit = self._fit(self._fresh(), None)
+        model, _ = self.load()
+        fit = self._fit(model, self._fresh(), None)
         quantities = {
             name: np.asarray(each, dtype=float)
             for name, each in fit.quantities.items()
@@ -160,7 +171,12 @@ class Caller:
         )
         if not fit.converged:
             return BaseFit(plain, b"", {}, {})
-        first, again, *others = (self._draw(fit, replicate) for replicate in (0, 0, 1, 2))
+        try:
+            based = replace(self, packed=cloudpickle.dumps((model, fit)))
+        except Exception:
+            # It has made something like a lock. A fresh copy will make its own.
+            based = replace(self, packed=cloudpickle.dumps((self.load()[0], fit)))
+        first, again, *others = map(based._draw, (0, 0, 1, 2))
         if first.keys() != again.keys() or not all(same(first[n], again[n]) for n in first):
             raise InputError(
                 f"Model {self.name!r} simulates different data from the same seed, so a run could "
@@ -176,16 +192,15 @@ class Caller:
                 f"Model {self.name!r} simulates the same data in every replicate. Redraw the "
                 "observations with the `rng` passed to simulate."
             )
-        model, _ = self.load()
         if callable(getattr(model, "fitted_data", None)):
             fitted = check_data(model.fitted_data(fit, self._fresh()))
         else:
             fitted = {name: values for name, values in self.data.items() if name in drawn}
-        return BaseFit(plain, cloudpickle.dumps(fit), drawn, fitted)
+        return BaseFit(plain, based.packed, drawn, fitted)
 
     def simulate(self, replicate: int) -> Arrays:
         """Return the arrays that this pivot redraws, for one replicate."""
-        drawn = self._draw(self.load()[1], replicate)
+        drawn = self._draw(replicate)
         drawn = {n: v for n, v in drawn.items() if n in self.draws or not self._is_observed(n, v)}
         shapes = {name: values.shape for name, values in drawn.items()}
         if shapes != self.draws:
@@ -197,7 +212,8 @@ class Caller:
 
     def refit(self, drawn: Arrays) -> dict[str, Any]:
         """Fit one simulated data set, and return its cell of each variable of the cube."""
-        fit = self._fit(self._fresh(drawn), self.load()[1])
+        model, start = self.load()
+        fit = self._fit(model, self._fresh(drawn), start)
         cell = {n: np.asarray(v, dtype=float) for n, v in fit.quantities.items() if n in self.keeps}
         wrong = [n for n, shape in self.keeps.items() if n not in cell or cell[n].shape != shape]
         if wrong and fit.converged:

@@ -14,6 +14,7 @@ from ccda_dask.compute.progress import Progress
 from ccda_dask.compute.shipping import sealed
 from ccda_dask.errors import InputError, RunError, warn
 
+PATIENCE = 600.0
 _TICK = 0.25
 _COUNT_EVERY = 1.0
 _FIRST_NOTICE = 3.0
@@ -32,7 +33,7 @@ class Channel:
         The seconds to wait while the cluster has no workers.
     """
 
-    def __init__(self, client: Client, progress: Progress, patience: float) -> None:
+    def __init__(self, client: Client, progress: Progress, patience: float = PATIENCE) -> None:
         self.client = client
         self._progress = progress
         self._patience = patience

@@ -24,10 +24,11 @@ class PendingWork:
         self._undone = (Status.PENDING, *(_RETRIED if retry else ()))
 
     def _blocks(self, manifest: Manifest) -> Iterator[tuple[Block, Array]]:
-        asked = np.isin(manifest.names, self._request.names)
+        pivots = np.isin(manifest.names, self._request.pivots)
+        candidates = np.isin(manifest.names, self._request.candidates)
         for block in manifest.blocks():
             wanted = np.arange(block.start, block.stop) < self._request.replicates
-            cells = asked[:, None] & wanted & asked[block.pivot]
+            cells = candidates[:, None] & wanted & pivots[block.pivot]
             status = self._statuses.get((block.pivot, block.start))
             if status is not None:
                 cells[: len(status), : status.shape[1]] &= np.isin(status, self._undone)

@@ -3,8 +3,8 @@
 import math
 import numbers
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -16,8 +16,8 @@ from ccda_dask.compute.shipping import pack_model
 from ccda_dask.cube.location import Location
 from ccda_dask.cube.manifest import Fingerprint, Manifest, read_manifest, replicate_chunk
 from ccda_dask.cube.store import Store
-from ccda_dask.errors import InputError, whole_number
-from ccda_dask.models.contract import Data, Model, check_data, check_models, is_batched
+from ccda_dask.errors import InputError, listing, warn, whole_number
+from ccda_dask.models.contract import Data, Ensemble, Model, check_data, check_models, is_batched
 from ccda_dask.models.fingerprint import digest, fingerprint
 from ccda_dask.probabilities import checked_probabilities
 
@@ -53,6 +53,8 @@ class Request:
     p: dict[str, float]
     series: list[str]
     study: str
+    pivots: list[str]
+    candidates: list[str]
 
     @classmethod
     def checked(
@@ -73,8 +75,18 @@ class Request:
         if replicates * len(names) ** 2 > _MOST_FITS:
             raise InputError(f"That is over {_MOST_FITS:,} fits. Ask for fewer replicates.")
         p = getattr(models, "p", None) if p is None else p
-        chances = np.full(len(names), np.nan) if p is None else checked_probabilities(p, names)
         stored = read_manifest(location)
+        held = {} if stored is None else {m.name: m.p for m in stored.models if not math.isnan(m.p)}
+        chances = np.full(len(names), np.nan) if p is None else checked_probabilities(p, names)
+        # A study without probabilities means equal ones, but a bare list of models says nothing.
+        if p is None and held and not isinstance(models, Ensemble):
+            if held.keys() >= set(names):
+                chances = np.array([held[name] for name in names])
+            else:
+                warn(
+                    f"The probabilities in {location} do not cover the new models, and are "
+                    f"dropped. Pass p."
+                )
         if seed is None:
             seed = DEFAULT_SEED if stored is None or stored.seed is None else stored.seed
         seed = whole_number("seed", seed, 0)
@@ -91,7 +103,19 @@ class Request:
             dict(zip(names, chances.tolist(), strict=True)),
             [series] if isinstance(series, str) else list(series),
             getattr(models, "study", ""),
+            names,
+            names,
         )
+
+    def restricted(self, pivots: Sequence[str] | None, candidates: Sequence[str] | None) -> Self:
+        """Return the request for only some of its pivots and candidates."""
+        chosen = [list(self.names if each is None else each) for each in (pivots, candidates)]
+        for names in chosen:
+            if not names or len(set(names)) < len(names) or not set(names) <= set(self.names):
+                raise InputError(
+                    f"pivots and candidates must each name some of {listing(self.names)}, once."
+                )
+        return replace(self, pivots=chosen[0], candidates=chosen[1])
 
     @property
     def names(self) -> list[str]:
@@ -140,7 +164,7 @@ class Request:
 
     def view(self, cube: xr.Dataset) -> xr.Dataset:
         """Select the models and replicates asked for, in the order given."""
-        if list(cube["pivot"].values) != self.names:
-            cube = cube.sel(pivot=self.names, candidate=self.names)
+        if not list(cube["pivot"].values) == self.pivots == self.candidates:
+            cube = cube.sel(pivot=self.pivots, candidate=self.candidates)
         cube = cube.isel(replicate=slice(self.replicates))
-        return cube.assign(p=cube["p"].copy(data=list(self.p.values())))
+        return cube.assign(p=cube["p"].copy(data=[self.p[name] for name in self.pivots]))

@@ -11,7 +11,7 @@ from distributed import Client
 from ccda_dask.compute import environment, resuming
 from ccda_dask.compute.base import Base, fit_bases
 from ccda_dask.compute.bootstrap import fit_pending
-from ccda_dask.compute.channel import Channel
+from ccda_dask.compute.channel import PATIENCE, Channel
 from ccda_dask.compute.cluster import LazyClient, has_dashboard
 from ccda_dask.compute.pending import PendingWork
 from ccda_dask.compute.progress import Progress
@@ -37,10 +37,12 @@ def run(
     *,
     p: Any = None,
     series: Sequence[str] = (),
+    pivots: Sequence[str] | None = None,
+    candidates: Sequence[str] | None = None,
     workers: int | None = None,
     timeout: float | None = None,
     retry: bool = False,
-    wait: float = 600.0,
+    wait: float = PATIENCE,
     storage_options: Mapping[str, Any] | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
@@ -66,6 +68,9 @@ def run(
         The models' probabilities, to keep in the cube. By default the study's, if it has any.
     series
         The yearly quantities, such as ``biomass_series``, to keep for every fit.
+    pivots, candidates
+        Fit only these candidates to only these pivots' data, as in a simulation test. The other
+        cells stay pending.
     workers
         Start a local cluster with this many workers. The default is one for each core.
     timeout
@@ -89,12 +94,16 @@ def run(
     cluster = LazyClient(client, workers)
     # Looking before locking leaves no trace in a folder that is refused.
     request = Request.checked(models, data, replicates, seed, p, series, timeout, location)
+    request = request.restricted(pivots, candidates)
     with cluster, locked(location) as token, closing(Progress(progress)) as shown:
         old, found = _existing(request, shown)
         stored = None if old is None else old.manifest
         work = PendingWork(request, found, retry)
         if stored is not None and request.fits_in(stored) and not work.count(stored).any():
             final, fits = _commit(request, request.manifest(stored, ()), stored, found), 0
+            shown.note(f"Every fit is already in {location}, so no model was run.")
+            if any(each.code for each in request.fingerprints.values()):
+                shown.note("If a file that your model reads has changed, use a new store.")
         else:
             with closing(Channel(cluster.get(), shown, wait)) as channel:
                 bases = _base_fits(channel, request, shown, stored)

@@ -16,7 +16,7 @@ _registry_lock = threading.Lock()
 
 
 def pack_model(model: Model) -> bytes:
-    """Pickle a model together with the code that it uses from notebooks and local files."""
+    """Pickle a model, without a fit, and the code that it uses from notebooks and local files."""
     with _registry_lock:
         already = cloudpickle.list_registry_pickle_by_value()
         modules = [
@@ -28,14 +28,14 @@ def pack_model(model: Model) -> bytes:
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
         try:
-            return cloudpickle.dumps(model)
+            return cloudpickle.dumps((model, None))
         except Exception:
             pass  # Its module holds something like a lock. Workers may be able to import it.
         finally:
             for module in modules:
                 cloudpickle.unregister_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(model)
+        return cloudpickle.dumps((model, None))
     except Exception as error:
         raise InputError(
             f"Model {model.name!r} cannot be sent to the workers ({error}). Open files, "

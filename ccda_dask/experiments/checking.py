@@ -60,8 +60,8 @@ def check_model(model: Model, data: Data, *, replicates: int = 30, seed: int = 1
         failed = next(cell for cell in cells if cell["status"] != Status.CONVERGED)
         raise InputError(
             f"Only {len(good)} of {replicates} refits of model {model.name!r} to its own "
-            f"simulations "
-            f"converged. In one, {Status(failed['status']).reason}. {failed['message']}".strip()
+            f"simulations converged. In one, "
+            f"{Status(failed['status']).explained(failed['message'])}"
         )
     if len(good) < 0.7 * replicates:
         warn(

@@ -9,11 +9,11 @@ import dask
 import xarray as xr
 from distributed import Client
 
-from ccda_dask.advice.trust import replicates_needed
+from ccda_dask.advice.trust import check_precision, replicates_needed
 from ccda_dask.analysis.methods import decide
 from ccda_dask.compute.cluster import LazyClient
 from ccda_dask.compute.runner import run
-from ccda_dask.errors import InputError, warn, whole_number
+from ccda_dask.errors import warn, whole_number
 from ccda_dask.models.contract import Data, Model
 
 # A standard error from fewer is too rough to stop on.
@@ -50,10 +50,7 @@ def run_to_precision(
     **options
         Passed to `run`.
     """
-    if not 0 < precision < 1:
-        raise InputError(
-            f"precision must lie between 0 and 1, as 0.005 does, but is {precision!r}."
-        )
+    check_precision(precision)
     most = whole_number("max_replicates", max_replicates, 2)
     count, fits = min(max(whole_number("replicates", replicates, 1), _FEWEST), most), 0
     models = models if isinstance(models, list) else list(models)

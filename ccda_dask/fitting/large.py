@@ -22,7 +22,7 @@ _QUASI_NEWTON_ITERATIONS = 400
 _ARRIVED = 1e-7
 
 
-class _Lane:
+class Lane:
     """One data set's objective, as a function of the free parameters."""
 
     def __init__(self, program: Program, start: Array, free: Array, data: Any) -> None:
@@ -57,7 +57,7 @@ def whitening(hessian: Array, free: Array) -> Array:
     return vectors / np.sqrt(np.maximum(np.abs(values), 1e-2))
 
 
-def _quasi_newton(lane: _Lane, start: Array, basis: Array) -> Array:
+def _quasi_newton(lane: Lane, start: Array, basis: Array) -> Array:
     def whitened(z: Array) -> tuple[float, Array]:
         value, gradient = lane.slope(start + basis @ z)
         return value, gradient @ basis
@@ -67,7 +67,7 @@ def _quasi_newton(lane: _Lane, start: Array, basis: Array) -> Array:
     return start + basis @ found.x
 
 
-def _polished(lane: _Lane, x: Array, hessian: Array) -> Array | None:
+def _polished(lane: Lane, x: Array, hessian: Array) -> Array | None:
     """Finish with steps from this Hessian, or return None if the optimum is not at hand."""
     try:
         factor = linalg.cho_factor(hessian, check_finite=False)
@@ -85,7 +85,7 @@ def _polished(lane: _Lane, x: Array, hessian: Array) -> Array | None:
 
 
 def _search(
-    lane: _Lane, x: Array, basis: Array | None, iterations: int
+    lane: Lane, x: Array, basis: Array | None, iterations: int
 ) -> tuple[Array, Array, bool]:
     """Return the best point, the Hessian there, and whether the search came to rest."""
     x = _quasi_newton(lane, x, np.eye(x.size) if basis is None else basis)
@@ -122,7 +122,7 @@ def search_large(
     with jax.enable_x64(True), np.errstate(all="ignore"):
         for k in range(count):
             mine = free[:, k]
-            lane = _Lane(
+            lane = Lane(
                 program,
                 start[:, k],
                 mine,

@@ -54,6 +54,14 @@ class BuiltIn(LikelihoodModel):
     def _error(self, problem: str) -> InputError:
         return InputError(f"Model {self.name!r} {problem}")
 
+    def _check_years(self, data: Data) -> None:
+        years = data.get("year", np.zeros(0))
+        for at in np.flatnonzero(np.diff(years) != 1) if years.dtype.kind in "iuf" else ():
+            raise self._error(
+                f"needs every year in order, but {years[at + 1]} follows {years[at]}. Sort the "
+                "data, and give a catch for each year."
+            )
+
     def _constrained(self, declared: dict[str, Parameter]) -> dict[str, Parameter]:
         """Apply the user's fixed values and priors."""
         priors = {n: each for n, each in (self.priors or {}).items() if n not in self._derived}

@@ -1,5 +1,6 @@
 """What a model must provide, and what a fit returns."""
 
+import inspect
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -71,7 +72,8 @@ class Fit:
             )
         status = Status(self.status)
         if status is Status.CONVERGED:
-            values = [*self.quantities.values(), 0.0 if self.nll is None else self.nll]
+            given = self.nll, self.max_gradient, self.min_eigenvalue
+            values = [*self.quantities.values(), *(each for each in given if each is not None)]
             if not all(map(_is_finite, values)):
                 status = Status.NOT_FINITE
             elif not self.converged:
@@ -79,6 +81,8 @@ class Fit:
             elif self.max_gradient is not None or self.min_eigenvalue is not None:
                 diagnostics = np.array([self.max_gradient, self.min_eigenvalue], dtype=float)
                 status = Status(int(verdict(True, *diagnostics)))
+        if self.max_gradient is not None:
+            object.__setattr__(self, "max_gradient", abs(self.max_gradient))
         object.__setattr__(self, "parameters", self.parameters or {})
         object.__setattr__(self, "status", status)
         object.__setattr__(self, "converged", status is Status.CONVERGED)
@@ -86,7 +90,7 @@ class Fit:
     @property
     def reason(self) -> str:
         """How the fit ended, in words."""
-        return f"{self.status.reason}. {self.message}".strip()
+        return self.status.explained(self.message)
 
 
 class Model(Protocol):
@@ -134,6 +138,15 @@ def check_models(models: Iterable[Any]) -> list[Model]:
                     f"Model {name!r} has no method `{method}`. A model needs "
                     "fit(data, start=None) and simulate(fit, data, rng)."
                 )
+        try:
+            inspect.signature(model.fit).bind(None, start=None)
+        except TypeError:
+            raise InputError(
+                f"Model {name!r} cannot be refitted, since its fit takes no `start`. "
+                "Write it as fit(self, data, start=None)."
+            ) from None
+        except ValueError:
+            pass  # Compiled code has no signature to check.
         if name in names:
             raise InputError(f"Duplicate model name {name!r}. Give each model a name of its own.")
         names.add(name)
@@ -149,6 +162,8 @@ def check_data(data: Any) -> dict[str, Array]:
 
 def as_array(name: Any, values: Any) -> Array:
     """Return one entry of the data as an array of numbers or text."""
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biuf":
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         array = np.asarray(values)
     except ValueError:
@@ -161,6 +176,11 @@ def as_array(name: Any, values: Any) -> Array:
             "numbers or of text. Use NaN for a missing number."
         )
     return array
+
+
+def is_built_in(model: Any) -> bool:
+    """Say whether a model's class is one of this package's own."""
+    return type(model).__module__.partition(".")[0] == __name__.partition(".")[0]
 
 
 def is_batched(model: Any) -> bool:

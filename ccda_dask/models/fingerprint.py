@@ -14,6 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from ccda_dask.models.contract import is_built_in
+
 _PACKAGE = __name__.partition(".")[0]
 # These may change between runs, as on another machine. The base fit shows if that matters.
 _NO_PART_OF_A_MODEL = ("name", "timeout", "executable")
@@ -99,7 +101,11 @@ class _Walk:
                 return [value.__qualname__, getattr(value, "__wrapped__", None)]
             if inspect.isfunction(value):
                 return self._function(value)
-            members = {key: item for key, item in vars(value).items() if key not in _BOOKKEEPING}
+            members = {
+                key: item
+                for key, item in vars(value).items()
+                if key not in (*_BOOKKEEPING, *_NO_PART_OF_A_MODEL)
+            }
             return [value.__bases__, members]
         if isinstance(value, property):
             return [value.fget]
@@ -156,5 +162,5 @@ def fingerprint(model: Any) -> dict[str, Any]:
     return {
         "type": kind.__name__,
         "settings": {name: digest(value) for name, value in _settings(model).items()},
-        "code": "" if package == _PACKAGE else _Walk(package).digest(kind),
+        "code": "" if is_built_in(model) else _Walk(package).digest(kind),
     }

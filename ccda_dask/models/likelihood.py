@@ -14,7 +14,7 @@ import numpy as np
 from ccda_dask.fitting.derivatives import Problem, Program, program_for
 from ccda_dask.fitting.optimiser import FIRST_FIT, REFIT, Solution, minimise
 from ccda_dask.fitting.terms import as_terms
-from ccda_dask.models.contract import Array, Data, Fit
+from ccda_dask.models.contract import Array, Data, Fit, check_data
 from ccda_dask.models.parameters import Layout, Parameter
 from ccda_dask.status import Status
 
@@ -88,7 +88,7 @@ class LikelihoodModel(ABC):
 
     def fit(self, data: Data, start: Fit | None = None) -> Fit:
         """Fit to ``data``: from ``start`` if given, else from several starts, keeping the best."""
-        data = {name: np.asarray(values) for name, values in data.items()}
+        data = check_data(data)
         bound = bind(self, data, ())
         starts = [{}, *self.starts(data)] if start is None else [self.restart(start)]
         points = np.stack([bound.layout.pack(values) for values in starts], axis=-1)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ccda_dask.errors import listing, suggestion
 from ccda_dask.models.built_in import BuiltIn
-from ccda_dask.models.contract import Array, Data, Fit
+from ccda_dask.models.contract import Array, Data, Fit, is_built_in
 from ccda_dask.models.parameters import Parameter
 
 # With fewer, catchability and the stock's trend fit an index exactly, and its variance is zero.
@@ -97,7 +97,7 @@ class StockModel(BuiltIn):
 
     def _equations(self, data: Data) -> Any:
         """Leave out what only says which parameters are fixed, unless a subclass might use it."""
-        if not type(self).__module__.startswith(f"{__package__}."):
+        if not is_built_in(self):
             return self
         unused = ("name", "covariates", "fixed", "initial")
         return repr(
@@ -135,6 +135,7 @@ class StockModel(BuiltIn):
                 raise self._error(
                     f"needs {name!r}, but the data have only {listing(data)}. Add it."
                 )
+        self._check_years(data)
         catch, index = data["catch"], data["index"]
         if catch.ndim != 1 or index.ndim not in (1, 2) or len(index) != len(catch):
             raise self._error(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ccda_dask.errors import InputError, listing, suggestion, warn
 from ccda_dask.study.numerals import is_number
-from ccda_dask.study.table import Table, bare
+from ccda_dask.study.table import Table, bare, folded
 
 YEAR = ("year", "yr", "years", "time", "yy")
 _CATCH_WORDS = ("catch", "catches", "landings", "landing", "yield", "removals", "total catch")
@@ -63,19 +63,38 @@ def usual_catch(tables: Sequence[Table]) -> Column | None:
     return _single(matches, "the catch", remedy) if matches else None
 
 
+def _is_other(name: str) -> bool:
+    """Say whether a name speaks of errors or effort. In CPUE (kg/1000 hooks), that is a unit."""
+    words = folded(name) if not re.search(r"/|\bper\b", name.lower()) else bare(name)
+    return bool(_NEVER_AN_INDEX & set(words.split()))
+
+
+def _is_usual_index(column: Column) -> bool:
+    table, name = column
+    if not _INDEX.fullmatch(bare(name)) or _is_other(name):
+        return False
+    # pandas calls its row numbers "index".
+    cells = table.text(name) if table.names.count(name) == 1 else []
+    return not (
+        len(cells) > 2
+        and cells[0].isdecimal()
+        and cells == [str(int(cells[0]) + n) for n in range(len(cells))]
+    )
+
+
 def usual_indices(free: Sequence[Column], catch: Column | None) -> list[Column]:
     """Return the indices among the columns that have no other role.
 
     They are those with a usual name. Failing that, a file apart from the catch's is taken for a
     file of indices, as JABBA keeps them, and the user is told.
     """
-    if found := [column for column in free if _INDEX.fullmatch(bare(column.name))]:
+    if found := [column for column in free if _is_usual_index(column)]:
         return found
     found = [
         Column(table, name)
         for table, name in free
         if catch is not None and table is not catch.table
-        if not _NEVER_AN_INDEX & set(bare(name).split()) and any(map(is_number, table.text(name)))
+        if not _is_other(name) and any(map(is_number, table.text(name)))
     ]
     if len({id(table) for table, _ in found}) != 1:
         return []

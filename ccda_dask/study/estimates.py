@@ -114,10 +114,11 @@ def read_estimates(path: Path, decimal: str | None = None) -> Estimates:
         return cube.reshape(shape)
 
     quantities = _numeric_columns(table, {pivot, candidate, replicate, converged})
+    finite = np.isfinite(list(quantities.values())).all(axis=0)
     diagnostics = {name: quantities.pop(name, np.full(cell.size, np.nan)) for name in _DIAGNOSTICS}
     if not quantities:
         raise table.missing("quantity", "Add a column of estimates, such as ofl.")
-    finite = np.isfinite(list(quantities.values())).all(axis=0)
+    diagnostics["max_gradient"] = np.abs(diagnostics["max_gradient"])
     ends = verdict(finite, diagnostics["max_gradient"], diagnostics["min_eigenvalue"])
     if converged is not None:
         ends[finite & ~_converged(table, converged)] = Status.NOT_CONVERGED

@@ -14,6 +14,7 @@ from pydantic import Field
 
 from ccda_dask.errors import InputError, suggestion
 from ccda_dask.models.contract import Array, Model, check_models
+from ccda_dask.models.fingerprint import is_users_module
 from ccda_dask.study.model_spec import ModelSpec
 from ccda_dask.study.spec import Names, Positive
 
@@ -29,11 +30,18 @@ def _module(name: str, folder: Path) -> Any:
     unique = f"ccda_user_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
     spec: Any = importlib.util.spec_from_file_location(unique, path)
     module = sys.modules[unique] = importlib.util.module_from_spec(spec)
+    before, no_bytecode, sys.dont_write_bytecode = set(sys.modules), sys.dont_write_bytecode, True
     sys.path.insert(0, str(path.parent))
     try:
         exec(compile(path.read_bytes(), path, "exec"), vars(module))
     finally:
         sys.path.remove(str(path.parent))
+        # Its neighbours are forgotten, so that the next study, or an edit, gets its own.
+        for key in sys.modules.keys() - before:
+            file = getattr(sys.modules[key], "__file__", None)
+            if file and Path(file).is_relative_to(path.parent) and is_users_module(key):
+                del sys.modules[key]
+        sys.dont_write_bytecode = no_bytecode
     return module
 
 

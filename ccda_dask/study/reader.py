@@ -17,6 +17,7 @@ Row = tuple[int, list[str]]
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE = 300
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 
 
@@ -38,13 +39,14 @@ def read_table(
     content = files.read_bytes(path)
     if files.is_workbook(content):
         cells = files.worksheet(path, content, sheet)
-        delimiter, rows = "", list(_cleaned(enumerate(cells, 1)))
+        delimiter, raw = "", list(enumerate(cells, 1))
     else:
         text = files.decoded(path, content, encoding)
         if text.count("\n") > files.MOST_ROWS:
             raise files.too_large(path, f"{files.MOST_ROWS:,} rows")
         delimiter = max(_DELIMITERS, key=lambda each: _score(path, text, each, keys))
-        rows = list(_cleaned(_split(path, text, delimiter)))
+        raw = list(_split(path, text, delimiter))
+    rows = list(_cleaned(raw))
     if not rows:
         raise InputError(f"{source} is empty. Give a table with a header row.")
     if max(len(cells) for _, cells in rows) > files.MOST_COLUMNS:
@@ -54,7 +56,10 @@ def read_table(
     names = [names[0].lstrip("#").strip(), *names[1:]]
     table = Table(source, line, names, [], [], delimiter, decimal)
     body = [row for row in rows[header + 1 :] if not _is_comment(row[1]) and row[1] != names]
-    return _filled(table, body, key)
+    _fill(table, body, key, keys)
+    if delimiter.strip(" "):
+        _check_widths(table, {number: len(cells) for number, cells in raw})
+    return table
 
 
 def _split(path: Path, text: str, delimiter: str) -> Iterator[Row]:
@@ -100,7 +105,7 @@ def _cleaned(rows: Iterable[Row]) -> Iterator[Row]:
 
 def _is_comment(cells: list[str]) -> bool:
     first = next(cell for cell in cells if cell)
-    return first.startswith(("#", "//")) and not is_missing(first)
+    return first.startswith(("#", "//")) and not _SPREADSHEET_ERROR.fullmatch(first)
 
 
 def _score(path: Path, text: str, delimiter: str, keys: Collection[str]) -> tuple[int, ...]:
@@ -141,7 +146,7 @@ def _header(rows: list[Row], keys: Collection[str]) -> tuple[tuple[int, ...], in
     return (0, sum(map(sum, numeric)), len(rows[max(first - 1, 0)][1])), max(first - 1, 0), None
 
 
-def _filled(table: Table, body: list[Row], key: int | None) -> Table:
+def _fill(table: Table, body: list[Row], key: int | None, keys: Collection[str]) -> None:
     """Keep the rows of data. Leave out notes, and refuse a row that might be either."""
     width = len(table.names)
     if body and all(len(c) == width + 1 and c[0] == str(n) for n, (_, c) in enumerate(body, 1)):
@@ -155,6 +160,10 @@ def _filled(table: Table, body: list[Row], key: int | None) -> Table:
         where = f"{table.source}, row {line}"
         if not keyed(cells):
             label = next(cell for cell in cells if cell)
+            if table.rows and line < last and any(bare(cell) in keys for cell in cells):
+                raise InputError(
+                    f"{where} starts another table, with other columns. Keep one table in a file."
+                )
             if any(map(is_number, cells)):
                 cell = "".join(cells[key : (key or 0) + 1])
                 if line < last or is_number(label) or cell[:1].isdigit() or is_missing(cell):
@@ -167,6 +176,8 @@ def _filled(table: Table, body: list[Row], key: int | None) -> Table:
                 raise InputError(
                     f"{where}: {label!r} is not a number. Correct it, or start it with #."
                 )
+            elif table.rows and line < last:
+                warn(f"{where} ({label!r}) was taken for a note, and the rows below it for data.")
             continue
         cells = cells[: next((at for at, c in enumerate(cells) if c.startswith("# ")), None)]
         if len(cells) > width or (len(cells) < width and table.delimiter == " "):
@@ -183,4 +194,23 @@ def _filled(table: Table, body: list[Row], key: int | None) -> Table:
             f"{table.source} has no rows of numbers under its header in row {table.header_line}. "
             "Give one row for each record, with the column names above."
         )
-    return table
+
+
+def _check_widths(table: Table, widths: dict[int, int]) -> None:
+    """Look for rows whose values may have slid, going by their delimiters, empty cells included."""
+    if len({widths[line] for line in table.lines}) == 1 and widths[table.lines[0]] >= len(
+        table.names
+    ):
+        return
+    for line, cells in zip(table.lines, table.rows, strict=True):
+        long = table.delimiter == "," and widths[line] > widths[table.header_line]
+        if long and (split := re.search(r"(?<![^,])[1-9]\d{0,2},\d{3}(?!\d)", ",".join(cells))):
+            raise InputError(
+                f"{table.source}, row {line} has more commas than the header, so {split[0]!r} may "
+                "be one number. Remove thousands separators, or the extra commas."
+            )
+    if short := [line for line in table.lines if widths[line] < len(table.names)]:
+        warn(
+            f"{table.source}: {len(short)} rows, from row {short[0]}, have fewer cells than the "
+            "header. Their last columns are taken as missing."
+        )

@@ -247,7 +247,7 @@ def read_stock(
     for name in spec.covariates:
         column = columns.named(tables, name)
         values = column.table.numbers(column.name)
-        for row in np.flatnonzero(np.isin(values, _MISSING_CODES[2:])):
+        for row in np.flatnonzero(np.isin(values, _MISSING_CODES[1:])):
             raise column.table.error(
                 row, column.name, "this looks like a code for a missing value. Fill it in."
             )

@@ -19,6 +19,10 @@ def folded(name: str) -> str:
     return re.sub(r"[\W_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
+def _plain(cell: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", cell).casefold().split())
+
+
 def bare(name: str) -> str:
     """Return a folded name without the units in brackets that may follow it."""
     return folded(re.sub(r"[(\[].*[)\]]\W*$", "", name)) or folded(name)
@@ -90,9 +94,7 @@ class Table:
         for name, value in wanted.items():
             column = self.require(name)
             cells = table.text(column)
-            keep = [row for row, cell in enumerate(cells) if cell == str(value)] or [
-                row for row, cell in enumerate(cells) if folded(cell) == folded(str(value))
-            ]
+            keep = [row for row, cell in enumerate(cells) if _plain(cell) == _plain(str(value))]
             if not keep:
                 raise InputError(
                     f"{self.source}: no row has {value!r} in column {column!r}. "
@@ -122,9 +124,15 @@ class Table:
         doubtful = [row for row in doubtful if "." in cells[row] or "," in cells[row]]
         if not doubtful:
             return "."
-        if len(self._marks_in_file) == 1:
-            return next(iter(self._marks_in_file))
-        if not self._marks_in_file and self.delimiter != ";" and not any("," in c for c in cells):
+        proven = self._marks_in_file
+        pointed = not any("," in cell for cell in cells)
+        # Beside 987, 1.234 may well be a thousand and more, whatever the other columns do.
+        leaps = pointed and max(
+            (int(cell) for cell in cells if cell.isdecimal()), default=0
+        ) > 50 * max(abs(float(cells[row])) for row in doubtful)
+        if proven == {","} or (proven == {"."} and not leaps):
+            return next(iter(proven))
+        if not proven and pointed and self.delimiter != ";" and not leaps:
             return "."
         raise self.error(
             doubtful[0],
@@ -134,12 +142,15 @@ class Table:
         )
 
     def numbers(self, column: str, *, infinite: bool = False) -> NDArray[np.float64]:
-        """Return a column as numbers, with NaN for a missing value, or an ``infinite`` one."""
+        """Return a column as numbers, with NaN for a missing value. Inf needs ``infinite``."""
         cells = [numerals.tidy(cell) for cell in self.text(column)]
         decimal = self._decimal_mark(column, cells)
         values = np.full(len(cells), np.nan)
         for row, cell in enumerate(cells):
-            if numerals.is_missing(cell) or (infinite and cell.lower().lstrip("+-") == "inf"):
+            if numerals.is_missing(cell):
+                continue
+            if infinite and cell.lower() in ("inf", "+inf", "-inf"):
+                values[row] = float(cell)
                 continue
             marks = numerals.decimal_marks(cell)
             if decimal not in marks:

@@ -109,3 +109,9 @@ def test_exported_tables_hold_the_numbers_and_run_no_formula(tmp_path):
     assert [row["candidate"] for row in rows[:4]] == ["'=1+1", "'-b", 'c, "d"', "é"]
     assert [float(row["ra"]) for row in rows] == [-1] * 4 + [2] * 4
     assert [float(row["weight"]) for row in rows] == result["weight"].values.ravel().tolist()
+
+
+def test_refits_that_miss_their_base_fit_are_warned_of():
+    base = np.diag(ESTIMATES.mean("replicate")) / [1, 1.1, 1.3, 1]
+    advice = ccda.advise(ccda.from_estimates({"ofl": ESTIMATES}, base={"ofl": base}))
+    assert "differs by +30.0% for 'm2'. " in advice.attrs["warnings"]

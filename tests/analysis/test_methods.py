@@ -142,11 +142,15 @@ def test_a_pivot_without_replicates_names_the_failures():
         ccda.decide(cube_of(estimates))
 
 
-def test_pending_replicates_are_left_out_with_a_warning():
+def test_pending_replicates_are_left_out_with_a_warning(client):
     cube = cube_of(ESTIMATES)
     cube["status"][0, 2, 40:] = 0
     with pytest.warns(ccda.CcdaWarning, match="pending.*40 of 60"):
         result = ccda.decide(cube)
+    for analysis in (ccda.decide, ccda.cross_validate):
+        with pytest.warns(ccda.CcdaWarning, match="pending"):  # noqa: PT031
+            analysis(cube.chunk()).compute(scheduler=client)
+            client.run(int)
     without = ESTIMATES.copy()
     without[0, :, 40:] = np.nan
     xr.testing.assert_equal(result["optimum"], ccda.decide(cube_of(without))["optimum"])
@@ -186,6 +190,10 @@ def test_thresholds_change_what_is_kept_without_a_refit(demo_cube):
 def test_borrowed_weights_are_matched_by_name():
     last_year = ccda.decide(cube_of(random_estimates(2)), ra=[2, 0])["weight"]
     applied = ccda.decide(cube_of(ESTIMATES), p=P, weights=last_year[:, ::-1]).sel(ra=2)
+    as_series = ccda.decide(
+        cube_of(ESTIMATES), ra=2, p=P, weights=last_year.sel(ra=2).to_series()[::-1]
+    )
+    np.testing.assert_allclose(as_series["optimum"], applied["optimum"])
     matrices, weights = plain.usable(ESTIMATES), last_year.sel(ra=2).values
     np.testing.assert_allclose(
         applied["risk"], plain.risk(weights, matrices, P, plain.targets(matrices, 2), 2)

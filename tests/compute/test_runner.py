@@ -204,17 +204,17 @@ def broken(**methods):
     ("model", "error", "message"),
     [
         (
-            broken(fit=lambda *_: ccda.Fit({"ofl": 1}, converged=False)),
+            broken(fit=lambda *_, **__: ccda.Fit({"ofl": 1}, converged=False)),
             ccda.RunError,
             "base fit of model 'broken' failed: the model reported",
         ),
         (
-            broken(fit=lambda *_: ccda.Fit({"ofl": np.nan})),
+            broken(fit=lambda *_, **__: ccda.Fit({"ofl": np.nan})),
             ccda.RunError,
             "'broken' failed: .* not finite",
         ),
-        (broken(fit=lambda *_: 1 / 0), ccda.RunError, "'broken' failed: .*ZeroDivisionError"),
-        (broken(fit=lambda *_: {"ofl": 1}), ccda.InputError, "returned dict from fit"),
+        (broken(fit=lambda *_, **__: 1 / 0), ccda.RunError, "'broken' failed: .*ZeroDivisionError"),
+        (broken(fit=lambda *_, **__: {"ofl": 1}), ccda.InputError, "returned dict from fit"),
         (
             broken(simulate=lambda *_: {"x": np.random.default_rng().random(12)}),
             ccda.InputError,
@@ -232,9 +232,20 @@ def broken(**methods):
         ),
         (broken(simulate=lambda *a: {"x": a[3].random(5)}), ccda.InputError, r"shape \(5,\)"),
         (
-            broken(fit=lambda *_: ccda.Fit({"status": 1}, {"mean": 0, "sd": 1})),
+            broken(fit=lambda *_, **__: ccda.Fit({"status": 1}, {"mean": 0, "sd": 1})),
             ccda.InputError,
             "cannot name a quantity",
+        ),
+        (broken(fit=lambda _, data: None), ccda.InputError, "takes no `start`"),
+        (
+            broken(fit=lambda *_, **__: ccda.Fit({"ofl": 1}, max_gradient=-50)),
+            ccda.RunError,
+            "gradient is still large",
+        ),
+        (
+            broken(fit=lambda *_, **__: ccda.Fit({"ofl": 1}, min_eigenvalue=np.nan)),
+            ccda.RunError,
+            "not finite",
         ),
         (Mean, ccda.InputError, "Pass an instance"),
         (Mean("a"), ccda.InputError, "Duplicate model name 'a'"),
@@ -309,3 +320,39 @@ def test_a_script_without_a_guard_gets_a_cluster_on_loopback(tmp_path):
     assert done.stdout == "ran once\n", done.stderr
     assert "Bootstrap fits: 1/1" in done.stderr
     assert set((tmp_path / "listening").read_text().split()) == {"127.0.0.1"}
+
+
+class Forgetful(Mean):
+    """Keeps its estimate on itself, and changes the fit that it starts from."""
+
+    def fit(self, data, start=None):
+        fit = super().fit(data)
+        self.mean = fit.parameters["mean"]
+        if start is not None:
+            start.parameters["sd"] *= 2
+        return fit
+
+    def simulate(self, fit, data, rng):
+        return {"x": rng.normal(self.mean, fit.parameters["sd"], 12)}
+
+
+def test_no_fit_can_change_the_truth_of_later_replicates(run, tmp_path):
+    assert_same_fits(run([Forgetful()], 30), run([Mean()], 30, store=tmp_path / "clean.zarr"))
+
+
+def test_what_was_never_observed_is_never_simulated(run):
+    class Gappy(Mean):
+        def fit(self, data, start=None):
+            return super().fit({"x": data["x"][~np.isnan(data["x"])]})
+
+    run([Gappy()], data={"x": np.ma.masked_greater(DATA["x"], 10.5)})
+    np.testing.assert_array_equal(
+        simulated(run.store).isnull()[0], np.tile(DATA["x"] > 10.5, (6, 1))
+    )
+
+
+def test_resuming_without_p_keeps_it_and_a_new_model_drops_it(run):
+    run(PAIR, p=[0.9, 0.1])
+    assert run(PAIR[::-1], 7)["p"].values.tolist() == [0.1, 0.9]
+    with pytest.warns(ccda.CcdaWarning, match="are dropped"):
+        assert run([*PAIR, Mean("c")])["p"].isnull().all()

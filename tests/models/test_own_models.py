@@ -44,7 +44,7 @@ def test_a_likelihood_in_local_files_reaches_the_workers(run, tmp_path):
         cube["ofl"][0, 0], 0.25 * np.exp(np.log(index[0]).mean(axis=1)), rtol=1e-6
     )
     assert "Level passes" in ccda_here("check", tmp_path / "study.toml").out
-    (tmp_path / "mine.py").write_text(LIKELIHOOD.replace("RATE * p", "RATE / p"))
+    (tmp_path / "beside.py").write_text("RATE = 0.35")
     with pytest.raises(ccda.InputError, match="the code of model 'Level' changed"):
         run(ccda.load_study(tmp_path / "study.toml").models, 9, study.data)
     (tmp_path / "mine.py").write_text("x = 1\ny = x / 0")

@@ -161,6 +161,7 @@ def test_a_model_that_the_data_cannot_identify_names_the_parameter():
 @pytest.mark.parametrize(
     ("settings", "change", "message"),
     [
+        ({}, {"year": YEARS * 2}, "2 follows 0"),
         ({}, {"catch": -CATCH}, "catch of zero or more"),
         ({}, {"index": np.zeros(30)}, "positive indices"),
         ({}, {"index": np.ones(29)}, "their shapes"),

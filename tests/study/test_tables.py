@@ -93,6 +93,12 @@ FORMS = {
         *(f'"{n}" {row}' for n, row in enumerate(FILLED.replace(",", " ").splitlines()[1:], 1)),
     ),
     "pandas row numbers": lines("," + HEADER, *(f"{n},{row}" for n, row in enumerate(ROWS))),
+    "errors in brackets": lines(
+        "year,catch,CPUE (kg/1000 hooks),CPUE (SE),Survey (tows)", *(f"{row},0.1,9" for row in ROWS)
+    ),
+    "pandas's index column": lines(
+        "index,year,catch,cpue", *(f"{n},{row}" for n, row in enumerate(ROWS))
+    ),
     "extra columns": lines(
         HEADER + ",effort,records,se,cpue_cv", *(f"{row},5,6,0.1,0.2" for row in ROWS)
     ),
@@ -170,6 +176,10 @@ def test_each_form_gives_the_clean_data(read, form):
             "'catch', 'landings' could each be the catch",
         ),
         (lines(HEADER + ",index", *(row + ",1" for row in ROWS)), "repeat a column or a name"),
+        (lines(HEADER, *ROWS, "Projections", "year,TAC", "2005,500"), "row 7 starts another table"),
+        (CLEAN.replace("15300.5", "15,300"), "row 3 has more commas than the header, so '15,300'"),
+        ("year\tcatch\tindex\n2001\t1.200\t3.5\n2002\t980\t2\n", "'1.200' could have a decimal"),
+        ("index,year,catch\n1,2001,5\n#DIV/0!,2002,6\n", "'#DIV/0!' is not a number"),
         ("", "is empty"),
         (HEADER, "no rows of numbers"),
         (bytes(range(256)), "not a text table"),
@@ -252,13 +262,14 @@ def test_separate_files_with_different_years(read, tmp_path):
 def test_one_stock_from_a_long_table(read):
     text = lines(
         "Stock," + HEADER,
-        *(f"{stock},{row}" for row in ROWS for stock in ("Cod",)),
+        *(f"{stock},{row}" for row in ROWS for stock in ("Cod",) if row != ROWS[0]),
+        f"COD,{ROWS[0]}",
         "hake,2001,1,1",
     )
     check(read(text, where={"stock": "cod"}))
     with pytest.raises(ccda.InputError, match="pick one with `where`"):
         read(text)
-    with pytest.raises(ccda.InputError, match=r"no row has 'cdo'.*Did you mean 'Cod'"):
+    with pytest.raises(ccda.InputError, match=r"no row has 'cdo'.*Did you mean 'COD'"):
         read(text, where={"stock": "cdo"})
 
 

@@ -78,6 +78,7 @@ class CatchAtAge(BuiltIn):
             raise self._error(
                 f"needs {listing(lacking)}. Give the tables by age under [data.at_age]."
             )
+        self._check_years(data)
         shape = data["year"].size, data["age"].size
         for name in ("weight", "length", *COMPOSITIONS):
             if name in data and data[name].shape != shape:
@@ -136,12 +137,16 @@ class CatchAtAge(BuiltIn):
         # Where there is no catch, F is multiplied by zero.
         declared["f"] = replace(declared["f"], fixed=data["catch"] == 0)
         first_sampled = data["age"][(data["survey_composition"] > 0).any(axis=0)][0]
+        middle, fixed = float(first_sampled) + 0.5, self.fixed or {}
         declared |= {
             "steepness": Parameter(0.7, lower=0.2, upper=1),
             "precision": Parameter(0.75, lower=0),
             "rho": Parameter(0.07, lower=0, upper=1),
-            "survey_50": Parameter(first_sampled + 0.5, lower=data["age"][0] - 1.0),
-            "survey_sd": Parameter(0.7, lower=0),
+            # When the survey takes every sampled age fully, the data cannot place its curve.
+            "survey_50": Parameter(
+                middle, lower=0, prior=None if "survey_50" in fixed else (middle, 1)
+            ),
+            "survey_sd": Parameter(1.0, lower=0, prior=None if "survey_sd" in fixed else (1, 1)),
         }
         return self._constrained(declared | self.selectivity.parameters(data))
 

@@ -185,8 +185,7 @@ def _read_fit(path: Path) -> Fit:
     extras: dict[str, Any] = {
         n: int(v) if n.startswith("n_") else float(v) for n, v in diagnostics.items()
     }
-    # A diagnostic that the program tried and failed to compute is no evidence of convergence.
-    extras["converged"] = extras["converged"] == 1 and not np.isnan(list(extras.values())).any()
+    extras["converged"] = extras["converged"] == 1
     return Fit(quantities, parameters, **extras)
 
 

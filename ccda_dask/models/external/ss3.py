@@ -163,7 +163,7 @@ class StockSynthesis:
             {name: summary.values.get(label, np.nan) for name, label in labels.items()},
             parameters,
             par.objective,
-            converged=not no_hessian and par.max_gradient == par.max_gradient,
+            converged=not no_hessian,
             max_gradient=par.max_gradient,
             n_parameters=par.n_parameters,
             n_observations=0,

@@ -1,0 +1,60 @@
+"""maxABC from averaged inputs, as the North Pacific's Plan Team and SSC proposed in 2018.
+
+Thompson's 2019 slides give the steps, and contrast them with averaging the output.
+"""
+
+from typing import Any
+
+import xarray as xr
+
+from ccda_dask.analysis.methods import decide
+from ccda_dask.analysis.selection import ensemble
+from ccda_dask.equilibrium import Schedule, tier_3_rule
+from ccda_dask.errors import InputError
+
+_INPUTS = (
+    "m", "spawning_timing", "selectivity_at_age", "maturity_at_age", "weight_at_age",
+    "mean_weight_at_age", "numbers_at_age", "mean_recruitment", "projected_spawning_biomass",
+    "f40", "b40",
+)  # fmt: skip
+
+
+def has_inputs(cube: xr.Dataset) -> bool:
+    """Say whether every model of a cube is a catch-at-age model."""
+    return all(
+        f"base_{name}" in cube and bool(cube[f"base_{name}"].notnull().all()) for name in _INPUTS
+    )
+
+
+def compare_max_abc(cube: xr.Dataset, p: Any = None, **options: Any) -> xr.DataArray:
+    """Return the ``ensemble``'s risk-neutral maxABC, the ``plan_team``'s and the ``ssc``'s.
+
+    Both bodies average the base fits' inputs, here with the weights ``p``. The Plan Team also
+    averages F40% and B40%, where the SSC works them out from the averaged inputs. ``options`` are
+    passed to `decide`.
+    """
+    cube = ensemble(cube)
+    if not has_inputs(cube):
+        raise InputError("Averaging the inputs of maxABC needs a cube of catch-at-age models only.")
+    result = decide(cube, "max_abc", 0, p, **options).compute()
+    mean = {name: result["p"].values @ cube[f"base_{name}"].values for name in _INPUTS}
+    usual, coming = (
+        Schedule(
+            mean["m"],
+            mean["selectivity_at_age"],
+            mean[weight],
+            mean["maturity_at_age"],
+            mean["spawning_timing"],
+        )
+        for weight in ("mean_weight_at_age", "weight_at_age")
+    )
+    f40 = usual.f_at_spr(0.4)
+    points = {
+        "plan_team": (mean["f40"], mean["b40"]),
+        "ssc": (f40, mean["mean_recruitment"] * usual.spawning_per_recruit(f40)),
+    }
+    limits = {"ensemble": result["optimum"].item()}
+    for body, each in points.items():
+        f = tier_3_rule(mean["projected_spawning_biomass"], *each)
+        limits[body] = float(coming.catch(f, mean["numbers_at_age"]))
+    return xr.DataArray(list(limits.values()), {"approach": list(limits)}, name="max_abc")

@@ -1,0 +1,53 @@
+"""``ccda retro``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ccda_dask.cli import options as shared
+from ccda_dask.cli.notices import Notices, tell
+
+
+@click.command()
+@click.argument("path", type=click.Path(path_type=Path), metavar="STUDY.toml")
+@click.option("--peels", type=int, default=4, show_default=True, help="Years to peel away.")
+@shared.workers
+@shared.scheduler
+@shared.csv
+@shared.as_json
+def retro(path: Path, peels: int, **options: Any) -> None:
+    """Retrospective bias and hindcast skill of a study's built-in models."""
+    from ccda_dask.cli import printing
+    from ccda_dask.experiments.retrospective import retrospective
+    from ccda_dask.report.export import export_tables
+    from ccda_dask.study.loading import load_study
+
+    notices = Notices()
+    with notices.caught():
+        study = load_study(path)
+        for line in study.summary:
+            tell(line)
+        cluster = {"client": options["scheduler"], "workers": options["workers"]}
+        found = retrospective(study.models, study.data, peels, **cluster)
+    if options["csv"] is not None:
+        export_tables(found, options["csv"], "retro")
+    if options["as_json"]:
+        labels = {"models": found["model"], "years": found["year"], "indices": found["index"]}
+        printing.print_json(
+            {**labels, "peels": peels, **found.data_vars, "warnings": notices.messages}
+        )  # type: ignore[dict-item]
+        return
+    statistics = found[["mohns_rho", "mu2", "omega", "mad"]].rename(mohns_rho="Mohn's rho (mu1)")
+    printing.matrix(
+        f"Relative error of the last year's biomass, over {peels} peels",
+        statistics.to_dataarray().T,
+        printing.fixed,
+    )
+    counts = zip(found["index"].values, found["predictions"].values, strict=True)
+    mase = found["mase"].assign_coords(index=[f"{name} ({count})" for name, count in counts])
+    printing.matrix(
+        "Hindcast MASE by index (predictions); below 1 beats the last observation",
+        mase,
+        printing.fixed,
+    )

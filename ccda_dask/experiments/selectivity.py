@@ -1,0 +1,141 @@
+"""Martell and Stewart's experiment: four forms of selectivity against three true states."""
+
+import os
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ccda_dask.compute.calls import generator
+from ccda_dask.compute.channel import Channel
+from ccda_dask.compute.cluster import LazyClient
+from ccda_dask.compute.progress import Progress
+from ccda_dask.compute.runner import run
+from ccda_dask.errors import RunError
+from ccda_dask.experiments.retrospective import biomass_of, peeled, retrospective_statistics
+from ccda_dask.experiments.true_states import STATES, TrueState
+from ccda_dask.fitting.large import Lane, whitening
+from ccda_dask.fitting.posterior import Deviance, deviance_criterion
+from ccda_dask.models.built_in import BuiltIn
+from ccda_dask.models.contract import Data, Fit
+from ccda_dask.models.likelihood import bind
+
+PEELS = 4
+POSTERIOR_DRAWS = 400
+REFERENCE_POINTS = ("fmsy", "msy", "bmsy", "b0")
+RESIDUALS = ("recruitment", "index", "fishery_composition", "survey_composition")
+
+
+@dataclass(frozen=True)
+class WithPeels:
+    """A model whose one "fit" is an assessment and its retrospective peels."""
+
+    model: BuiltIn
+
+    @property
+    def name(self) -> str:
+        """The model's name."""
+        return self.model.name
+
+    def fit(self, data: Data, start: Fit | None = None) -> Fit:
+        """Fit every peel, each from the same peel of the base fit, or afresh if that fails."""
+        fits = []
+        for peel in range(PEELS + 1):
+            model, short = peeled(self.model, data, peel)
+            fit = model.fit(short, start and start.parameters["peels"][peel])
+            fits.append(fit if fit.converged or start is None else model.fit(short))
+            if not fits[-1].converged:
+                return Fit({}, status=fits[-1].status, message=f"Peel {peel}. {fits[-1].message}")
+        full, *others = map(biomass_of, fits)
+        errors = np.array([series[-1] / full[len(series) - 1] - 1 for series in others])
+        statistics, first = retrospective_statistics(errors), fits[0]
+        kept = (*REFERENCE_POINTS, *(f"rmse_{name}" for name in RESIDUALS))
+        quantities = {name: first.quantities[name] for name in kept}
+        quantities |= {name: statistics[name] for name in ("mu1", "mu2", "omega")}
+        return Fit(quantities, {"peels": fits}, first.nll, n_parameters=first.n_parameters)
+
+    def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
+        """Simulate from the fit to all the years."""
+        return self.model.simulate(fit.parameters["peels"][0], data, rng)
+
+
+def first_trial_dic(model: BuiltIn, truth: TrueState, data: Data, seed: int) -> Deviance:
+    """Return DIC on a true state's first trial, as the paper does on a single realisation."""
+    rng = generator(seed, truth.name, 0)
+    data = {**data, **truth.simulate(truth.fit(data), data, rng)}
+    fit, bound = model.fit(data), bind(model, data, ())
+    if not fit.converged or fit.hessian is None:
+        return Deviance(np.nan, np.nan)
+    mode, free = bound.layout.pack(fit.parameters), bound.layout.free
+    lane = Lane(
+        bound.program, mode, free, {n: data[n][..., None].astype(float) for n in bound.traced}
+    )
+    return deviance_criterion(lane, mode[free], whitening(fit.hessian, free), POSTERIOR_DRAWS, rng)
+
+
+def selectivity_experiment(
+    models: Sequence[BuiltIn],
+    data: Data,
+    store: str | os.PathLike[str],
+    trials: int,
+    cluster: LazyClient,
+    **options: Any,
+) -> xr.Dataset:
+    """Run the trials into a store, and return the paper's Tables 4 to 6 and Figure 4.
+
+    The true states are the pivots, the models the candidates, and the trials the replicates.
+    ``options`` are passed to `run`.
+    """
+    truths, names = [TrueState(name) for name in STATES], [model.name for model in models]
+    members: list[Any] = [*truths, *map(WithPeels, models)]
+    cube = run(
+        members, data, store, trials, client=cluster, pivots=STATES, candidates=names, **options
+    )
+    cube = cube.compute(scheduler="threads")
+    with (
+        closing(Progress(options.get("progress", True))) as shown,
+        closing(Channel(cluster.get(), shown)) as channel,
+    ):
+        jobs = [(model, truth, data, cube.attrs["seed"]) for model in models for truth in truths]
+        shown.start("Posteriors", len(jobs))
+        deviances = np.reshape(channel.map(first_trial_dic, jobs), (len(models), len(truths), 2))
+    return summarise(cube, deviances.swapaxes(0, 1)).assign_attrs(
+        fits_run=cube.encoding.get("fits_run", 0)
+    )
+
+
+def summarise(cube: xr.Dataset, deviances: Any) -> xr.Dataset:
+    """Reduce the trials, leaving out those in which any model failed, and rank the models."""
+    usable = (cube["status"] == 1).all("candidate")
+    for truth in cube["pivot"].values[~usable.any("replicate").values]:
+        raise RunError(
+            f"Every trial of {truth!r} has a failed fit. `ccda status` on its store says why."
+        )
+    fits, pair = cube.where(usable), ("pivot", "candidate")
+    found = xr.Dataset(
+        {"trials": usable.sum("replicate"), "dic": (pair, deviances[..., 0])},
+        {"candidate": cube["candidate"]},
+    )
+    found["delta_dic"] = found["dic"] - found["dic"].min("candidate")
+    found["effective_parameters"] = pair, deviances[..., 1]
+    for name in (*(f"rmse_{each}" for each in RESIDUALS), "mu1", "mu2", "omega"):
+        found[name] = fits[name].mean("replicate")
+    found["mad"] = abs(fits["mu2"] - found["mu2"]).mean("replicate")
+    for name in REFERENCE_POINTS:
+        found[f"bias_{name}"] = (fits[name] / cube[f"base_{name}"]).median("replicate") - 1
+    criteria = {
+        "DIC": found["dic"],
+        "retrospective": found["omega"],
+        "FMSY": abs(np.log1p(found["bias_fmsy"])),
+        "MSY": abs(np.log1p(found["bias_msy"])),
+        "RMSE": found["rmse_fishery_composition"],
+    }
+    ranks = [
+        each.transpose(*pair).values.argsort(axis=1).argsort(axis=1) + 1
+        for each in criteria.values()
+    ]  # type: ignore[attr-defined]
+    found = found.assign(rank=(("criterion", *pair), ranks)).assign_coords(criterion=list(criteria))
+    return found.transpose(..., *pair).rename(pivot="truth", candidate="model")
