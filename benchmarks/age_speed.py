@@ -1,4 +1,4 @@
-"""Catch-at-age refits with their Hessian check, here and in TMB, on the selectivity demo's stock."""
+"""Catch-at-age refits with their Hessian check, here and in TMB; then a whole study."""
 
 import os
 import shutil

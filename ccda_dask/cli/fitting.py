@@ -45,7 +45,8 @@ def _fit_and_present(
     for line in study.summary:
         tell(line)
     with LazyClient(flags["scheduler"], flags["workers"]) as cluster:
-        settings = study.run | shared.given(flags, *shared.FITTING) | {"client": cluster}
+        settings: dict[str, Any] = study.run | shared.given(flags, *shared.FITTING)
+        settings["client"] = cluster
         if flags["precision"] is None:
             cube = run(study.models, study.data, store, **settings)
         else:

@@ -34,9 +34,8 @@ def retro(path: Path, peels: int, **options: Any) -> None:
         export_tables(found, options["csv"], "retro")
     if options["as_json"]:
         labels = {"models": found["model"], "years": found["year"], "indices": found["index"]}
-        printing.print_json(
-            {**labels, "peels": peels, **found.data_vars, "warnings": notices.messages}
-        )  # type: ignore[dict-item]
+        values = {str(name): each for name, each in found.data_vars.items()}
+        printing.print_json({**labels, "peels": peels, **values, "warnings": notices.messages})
         return
     statistics = found[["mohns_rho", "mu2", "omega", "mad"]].rename(mohns_rho="Mohn's rho (mu1)")
     printing.matrix(

@@ -23,7 +23,6 @@ from ccda_dask.models.built_in import BuiltIn
 from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.likelihood import bind
 
-PEELS = 4
 POSTERIOR_DRAWS = 400
 REFERENCE_POINTS = ("fmsy", "msy", "bmsy", "b0")
 RESIDUALS = ("recruitment", "index", "fishery_composition", "survey_composition")
@@ -34,6 +33,7 @@ class WithPeels:
     """A model whose one "fit" is an assessment and its retrospective peels."""
 
     model: BuiltIn
+    peels: int
 
     @property
     def name(self) -> str:
@@ -43,7 +43,7 @@ class WithPeels:
     def fit(self, data: Data, start: Fit | None = None) -> Fit:
         """Fit every peel, each from the same peel of the base fit, or afresh if that fails."""
         fits = []
-        for peel in range(PEELS + 1):
+        for peel in range(self.peels + 1):
             model, short = peeled(self.model, data, peel)
             fit = model.fit(short, start and start.parameters["peels"][peel])
             fits.append(fit if fit.converged or start is None else model.fit(short))
@@ -82,6 +82,7 @@ def selectivity_experiment(
     store: str | os.PathLike[str],
     trials: int,
     cluster: LazyClient,
+    peels: int = 4,
     **options: Any,
 ) -> xr.Dataset:
     """Run the trials into a store, and return the paper's Tables 4 to 6 and Figure 4.
@@ -90,7 +91,7 @@ def selectivity_experiment(
     ``options`` are passed to `run`.
     """
     truths, names = [TrueState(name) for name in STATES], [model.name for model in models]
-    members: list[Any] = [*truths, *map(WithPeels, models)]
+    members: list[Any] = [*truths, *(WithPeels(model, peels) for model in models)]
     cube = run(
         members, data, store, trials, client=cluster, pivots=STATES, candidates=names, **options
     )
@@ -126,7 +127,7 @@ def summarise(cube: xr.Dataset, deviances: Any) -> xr.Dataset:
     found["mad"] = abs(fits["mu2"] - found["mu2"]).mean("replicate")
     for name in REFERENCE_POINTS:
         found[f"bias_{name}"] = (fits[name] / cube[f"base_{name}"]).median("replicate") - 1
-    criteria = {
+    criteria: dict[str, Any] = {
         "DIC": found["dic"],
         "retrospective": found["omega"],
         "FMSY": abs(np.log1p(found["bias_fmsy"])),
@@ -136,6 +137,6 @@ def summarise(cube: xr.Dataset, deviances: Any) -> xr.Dataset:
     ranks = [
         each.transpose(*pair).values.argsort(axis=1).argsort(axis=1) + 1
         for each in criteria.values()
-    ]  # type: ignore[attr-defined]
+    ]
     found = found.assign(rank=(("criterion", *pair), ranks)).assign_coords(criterion=list(criteria))
     return found.transpose(..., *pair).rename(pivot="truth", candidate="model")

@@ -182,7 +182,7 @@ class Program:
         with _lock:
             if name not in self._executables:
                 function = self._functions[name]
-                hot = name == ("scoring" if self.can_score else "exact")
+                hot = name == ("scoring" if self.can_score else "exact") and not self.is_large
                 self._executables[name] = compiled(function, points, data, hot=hot)
         return self._executables[name](points, data)
 

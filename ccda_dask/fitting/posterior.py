@@ -47,7 +47,7 @@ def deviance_criterion(
             if rng.random() < chance:
                 position, value, gradient = trial, trial_value, trial_gradient
             if iteration < _WARM_UP:
-                step *= np.exp((chance - _ACCEPTANCE) / (1 + iteration / 5))
+                step *= float(np.exp((chance - _ACCEPTANCE) / (1 + iteration / 5)))
             else:
                 chain.append((position, value))
         positions, values = zip(*chain, strict=True)

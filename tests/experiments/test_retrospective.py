@@ -87,7 +87,7 @@ def test_the_experiment_runs_through_the_store(client, tmp_path):
     )
     with LazyClient(client, None) as cluster:
         found = selectivity.selectivity_experiment(
-            [model], study.data, store, 2, cluster, progress=False
+            [model], study.data, store, 2, cluster, peels=1, progress=False
         )
     right = found.sel(truth="true-fixed", model="fixed")
     assert right["trials"] == 2

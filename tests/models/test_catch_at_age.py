@@ -212,7 +212,7 @@ def test_simulated_compositions_keep_their_pooling_and_have_the_fitted_error(gap
 
 
 def settled(schedule, f, steepness):
-    """Run stocks with R0 = 1 forward, one for each F, and return their catch and spawning biomass."""
+    """Run a stock with R0 = 1 forward at each F, and return its catch and spawning biomass."""
     total = schedule.m + f[:, None] * schedule.selectivity
     numbers, output = np.ones(total.shape), schedule.weight * schedule.maturity * np.exp(-total / 2)
     for year in range(3000):
