@@ -7,14 +7,19 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from ccda_dask.advice.averaged_inputs import compare_max_abc as compare_max_abc
+    from ccda_dask.advice.buffers import p_star_buffer as p_star_buffer
     from ccda_dask.advice.harvest import advise as advise
     from ccda_dask.advice.implied import implied_ra as implied_ra
+    from ccda_dask.advice.projection import project as project
+    from ccda_dask.advice.sigma import historical_sigma as historical_sigma
+    from ccda_dask.advice.sigma import projection_sigma as projection_sigma
     from ccda_dask.advice.trust import replicates_needed as replicates_needed
     from ccda_dask.analysis.mass import mass_function as mass_function
     from ccda_dask.analysis.methods import average as average
     from ccda_dask.analysis.methods import decide as decide
     from ccda_dask.analysis.tables import risk_tables as risk_tables
     from ccda_dask.analysis.validation import cross_validate as cross_validate
+    from ccda_dask.assessment import Assessment as Assessment
     from ccda_dask.compute.runner import run as run
     from ccda_dask.cube.importing import from_estimates as from_estimates
     from ccda_dask.cube.reading import open_cube as open_cube
@@ -43,10 +48,13 @@ if TYPE_CHECKING:
     from ccda_dask.models.recruitment import Ricker as Ricker
     from ccda_dask.report.export import export_tables as export_tables
     from ccda_dask.status import Status as Status
+    from ccda_dask.study.assessments import read_assessments as read_assessments
     from ccda_dask.study.loading import load_study as load_study
+    from ccda_dask.study.series import read_series as read_series
 
 # Each name is imported on first use, so that analysing a store never loads JAX.
 _MODULES = {
+    "Assessment": "assessment",
     "BevertonHolt": "models.beverton_holt",
     "BevertonHoltMsy": "models.recruitment",
     "CatchAtAge": "models.age.model",
@@ -76,10 +84,16 @@ _MODULES = {
     "decide": "analysis.methods",
     "export_tables": "report.export",
     "from_estimates": "cube.importing",
+    "historical_sigma": "advice.sigma",
     "implied_ra": "advice.implied",
     "load_study": "study.loading",
     "mass_function": "analysis.mass",
     "open_cube": "cube.reading",
+    "p_star_buffer": "advice.buffers",
+    "project": "advice.projection",
+    "projection_sigma": "advice.sigma",
+    "read_assessments": "study.assessments",
+    "read_series": "study.series",
     "replicates_needed": "advice.trust",
     "retrospective": "experiments.retrospective",
     "risk_tables": "analysis.tables",

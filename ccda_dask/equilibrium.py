@@ -30,17 +30,21 @@ def _root(falling: Callable[[Array], Array], high: Array) -> Array:
 
 @dataclass(frozen=True)
 class Schedule:
-    """Life history and selectivity by age. ``timing`` is the share of a year before spawning."""
+    """Life history and selectivity by age.
+
+    ``timing`` is the share of a year before spawning, and ``m_at_age`` multiplies ``m``.
+    """
 
     m: Any
     selectivity: Array
     weight: Array
     maturity: Array
     timing: Any
+    m_at_age: Any = 1.0
 
     def _rates(self, f: Any) -> tuple[Array, Array]:
         fishing = np.asarray(f)[..., None] * self.selectivity
-        return fishing, fishing + np.asarray(self.m)[..., None]
+        return fishing, fishing + np.asarray(self.m)[..., None] * self.m_at_age
 
     def survivors(self, f: Any) -> Array:
         """Return the equilibrium numbers at age for each recruit."""
@@ -95,6 +99,15 @@ class Schedule:
             return tier_3_rule(self.spawning_biomass(f, numbers), f40, b40) - f
 
         return np.where(shortfall(0 * f40) > 0, _root(shortfall, 1.001 * f40), 0 * f40)
+
+
+def aged(numbers: Array, total_mortality: Array) -> Array:
+    """Return the survivors a year later, with no recruits."""
+    left = numbers * np.exp(-total_mortality)
+    older = np.zeros_like(left)
+    older[..., 1:] = left[..., :-1]
+    older[..., -1] += left[..., -1]
+    return older
 
 
 def tier_3_rule(spawning_biomass: Any, f40: Any, b40: Any) -> Array:

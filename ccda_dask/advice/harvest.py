@@ -7,19 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ccda_dask.advice.buffers import checked_p_star, checked_sigma, multiplier
 from ccda_dask.advice.question import Question
 from ccda_dask.advice.trust import concerns, sensitivity
 from ccda_dask.analysis.methods import Method, Target
 from ccda_dask.analysis.selection import Keep, Rule, checked_ra
 from ccda_dask.errors import InputError, warn
 from ccda_dask.status import MAX_GRADIENT, MIN_EIGENVALUE
-
-
-def checked_p_star(p_star: float) -> float:
-    """Refuse a probability of overfishing that the P* rule does not allow."""
-    if not 0 < p_star <= 0.5:
-        raise InputError(f"P* must be above 0 and at most 0.5, such as 0.45, but is {p_star!r}.")
-    return p_star
 
 
 def advise(
@@ -34,6 +28,7 @@ def advise(
     cap_at_median: bool = False,
     cap: str | None = None,
     p_star: float = 0.45,
+    sigma: float | None = None,
     keep: Keep = "converged",
     max_gradient: float = MAX_GRADIENT,
     min_eigenvalue: float = MIN_EIGENVALUE,
@@ -53,12 +48,15 @@ def advise(
         A quantity, such as ``"max_abc"``, whose risk-neutral optimum the ABC may not exceed.
     p_star
         The percentile of the risk-neutral ensemble to give beside the ABC.
+    sigma
+        For the P* rule, which by default takes the sigma that the risk-neutral ensemble implies.
 
     Returns
     -------
     xarray.Dataset
-        The result of `decide` or `average`, with ``ofl`` and ``p_star_abc``; ``abc``,
-        ``abc_limit``, ``buffer`` and ``abc_p_star`` on ``ra``; and ``rule_optimum``,
+        The result of `decide` or `average`, with ``ofl``, ``p_star_abc``, ``implied_sigma``
+        and ``sigma_abc``; ``abc``, ``abc_limit``, ``buffer`` and ``abc_p_star`` on ``ra``; and
+        ``rule_optimum``,
         ``rule_change`` and ``rule_usable`` for other convergence rules. The attribute
         ``warnings`` holds the warnings, one to a line.
     """
@@ -86,6 +84,8 @@ def advise(
     abc = np.where(averse, stacked.min(axis=0), np.nan)
     limit = np.where(averse, np.array(list(ceilings))[stacked.argmin(axis=0)], "")
 
+    implied = question.log_sd(neutral)
+    by_rule = ofl * multiplier(implied if sigma is None else checked_sigma(sigma), level)
     added = {
         "ofl": ((), ofl, "the risk-neutral optimum, after any cap"),
         "ofl_limit": ((), ofl_limit, "what capped the OFL, if anything"),
@@ -94,6 +94,8 @@ def advise(
         "buffer": ("ra", 1 - abc / (ofl or np.nan), "the share by which the ABC is below the OFL"),
         "abc_p_star": ("ra", question.cumulative(neutral, abc), "risk-neutral P(OFL <= ABC)"),
         "p_star_abc": ((), question.quantile(neutral, level), "the risk-neutral P* percentile"),
+        "implied_sigma": ((), implied, "the log-scale sd of the risk-neutral ensemble"),
+        "sigma_abc": ((), by_rule, "the ABC by the P* rule"),
     }
     result = result.assign(
         {name: (*each[:2], {"long_name": each[2]}) for name, each in added.items()}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ccda_dask.advice.harvest import checked_p_star
+from ccda_dask.advice.buffers import checked_p_star
 from ccda_dask.advice.question import Question
 from ccda_dask.analysis.methods import Method, Target
 from ccda_dask.analysis.selection import Keep, Rule

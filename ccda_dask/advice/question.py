@@ -89,6 +89,10 @@ class Question:
         """Return a quantile of a solution's ensemble."""
         return float(distribution.quantiles(self.sample, solved.mass(self.sample), [level])[0])
 
+    def log_sd(self, solved: Solved) -> float:
+        """Return the log-scale standard deviation of a solution's ensemble, if it has one."""
+        return distribution.log_sd(self.sample, solved.mass(self.sample))
+
     def cumulative(self, solved: Solved, limits: Array) -> Array:
         """Return the cumulative probabilities of some values under a solution's ensemble."""
         below = distribution.cumulative(self.sample, solved.mass(self.sample), limits.tolist())

@@ -26,6 +26,15 @@ def cumulative(sample: Sample, mass: Array, limits: Sequence[float]) -> Array:
     return np.minimum(np.einsum("pkj,pj->k", sample.reduce(sums)["below"], mass), 1)
 
 
+def log_sd(sample: Sample, mass: Array) -> float:
+    """Return the standard deviation of the log estimates, or NaN if one is not positive."""
+    if sample.extremes[0] <= 0:
+        return np.nan
+    mean = np.sum(sample.census["sum_of_logs"] * mass)
+    sums = sample.reduce(lambda part: {"squares": ((np.log(part.rows) - mean) ** 2).sum(axis=0)})
+    return float(np.sqrt(np.sum(sums["squares"] * mass)))
+
+
 def _keys(values: Array) -> Array:
     """Map floats to unsigned integers in the same order."""
     bits = (values + 0.0).view(np.int64)

@@ -57,7 +57,10 @@ def document(
         "finished": result["finished"],
         "base": _base(cube, f"base_{result.attrs['quantity']}"),
         "results": [{name: one[name] for name in _PER_RA} for one in _each_ra(result)],
-        **{name: result[name] for name in ("ofl", "ofl_limit", "p_star_abc")},
+        **{
+            name: result[name]
+            for name in ("ofl", "ofl_limit", "p_star_abc", "implied_sigma", "sigma_abc")
+        },
         "p_star_level": result.attrs["p_star_level"],
         "sensitivity": list(rules),
         **answers,
@@ -211,7 +214,12 @@ def _advice(result: xr.Dataset, answers: dict[str, Any], options: dict[str, Any]
                 f"  ABC  {number(one['abc'])}  (ra = {float(one['ra']):g}{held}; a buffer of "
                 f"{float(one['buffer']):.1%}, as with P* = {float(one['abc_p_star']):.2f})"
             )
-        say(f"  P* = {result.attrs['p_star_level']:g} would give {number(result['p_star_abc'])}.")
+        sigma = fixed(options.get("sigma", result["implied_sigma"]))
+        say(
+            f"  P* = {result.attrs['p_star_level']:g} would give {number(result['sigma_abc'])} by "
+            f"the P* rule with sigma = {sigma}, or {number(result['p_star_abc'])} as a percentile."
+        )
+        say(f"  The ensemble implies a sigma of {fixed(result['implied_sigma'])}.")
     if "max_abc" in answers:
         ours, team, ssc = map(number, answers["max_abc"].values())
         say(f"  maxABC is {ours} from the ensemble. Averaged inputs give {team} by the")

@@ -4,11 +4,11 @@ import tomllib
 from collections.abc import Sequence
 from typing import Any
 
-import dask
 import xarray as xr
 
 from ccda_dask.advice.averaged_inputs import compare_max_abc, has_inputs
-from ccda_dask.advice.harvest import advise, checked_p_star
+from ccda_dask.advice.buffers import checked_p_star, checked_sigma
+from ccda_dask.advice.harvest import advise
 from ccda_dask.advice.implied import implied_ra
 from ccda_dask.advice.question import Question
 from ccda_dask.advice.trust import replicates_needed
@@ -19,7 +19,7 @@ from ccda_dask.analysis.tables import risk_tables
 from ccda_dask.analysis.validation import cross_validate
 from ccda_dask.cli import advice_text, printing
 from ccda_dask.cli.notices import Notices, tell
-from ccda_dask.cli.options import given
+from ccda_dask.cli.options import computing, given
 from ccda_dask.cube.reading import open_cube
 from ccda_dask.errors import InputError, warn
 from ccda_dask.report.export import export_tables
@@ -47,6 +47,7 @@ class Analysis:
         Rule(**self.given(*_RULE))
         if "p_star" in self.options:
             checked_p_star(self.options["p_star"])
+        checked_sigma(self.options.get("sigma", 0))
         if str(self.options.get("p")).lower() not in ("aic", "bic"):
             model_probabilities(xr.Dataset(), names, self.options.get("p"))
         if self.options["cross_validate"] and self.options["method"] != "ccda":
@@ -83,7 +84,7 @@ class Analysis:
         options = self.options
         common = self.given("quantity", "p", *_RULE)
         method = self.given("method", "target")
-        caps = self.given("ra", "cap_at_median", "cap", "p_star")
+        caps = self.given("ra", "cap_at_median", "cap", "p_star", "sigma")
         result = advise(cube, weights=self._borrowed_weights(cube), **common, **method, **caps)
         datasets = {"result": result}
         if options["tables"] or "csv" in options or options["method"] == "ccma":
@@ -115,12 +116,12 @@ def present(
     flags: dict[str, Any],
     notices: Notices,
     sections: Sequence[printing.Section] = (),
-    scheduler: Any = None,
+    scheduler: str | None = None,
 ) -> None:
     """Analyse a cube, and print or write all that the flags ask for."""
     analysis = Analysis(flags, cube.attrs.get("study", ""))
     analysis.check(cube["pivot"].values.tolist())
-    with notices.held(), dask.config.set(scheduler=scheduler or "threads"):
+    with notices.held(), computing(scheduler):
         datasets, answers = analysis.results(cube)
         if "csv" in analysis.options:
             folder = analysis.options["csv"]

@@ -1,6 +1,8 @@
 """The options that several commands share."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -35,11 +37,27 @@ def share(text: str) -> float:
         raise click.BadParameter(f"{text!r} is not a share, such as 0.5% or 0.005.") from None
 
 
+def pairs(text: str) -> dict[str, str]:
+    """Parse name=value pairs."""
+    parts = [each.rpartition("=") for each in names(text)]
+    if not all(name for name, _, _ in parts):
+        raise click.BadParameter(f"{text!r} is not a list of pairs, such as a=1,b=2.")
+    return {name.strip(): value.strip() for name, _, value in parts}
+
+
+def years(text: str) -> list[int]:
+    """Parse years and ranges of them."""
+    spans = [re.fullmatch(r"(\d{1,4})(?:-(\d{1,4}))?", each) for each in names(text)]
+    ranges = [range(int(m[1]), int(m[2] or m[1]) + 1) if m else () for m in spans]
+    if not ranges or not all(ranges):
+        raise click.BadParameter(f"{text!r} is not a list of years, such as 1998,2003 or 1-10.")
+    return [year for each in ranges for year in each]
+
+
 def probabilities(text: str) -> Any:
     """Parse a rule's name, a list of numbers, or name=number pairs."""
     if "=" in text:
-        pairs = [each.rpartition("=") for each in names(text)]
-        return {name.strip(): numbers(value)[0] for name, _, value in pairs}
+        return {name: numbers(value)[0] for name, value in pairs(text).items()}
     return text if text.isalpha() else numbers(text)
 
 
@@ -91,6 +109,7 @@ analysis = _all_of(
     click.option("--cap-at-median", is_flag=True, help="Hold the OFL and ABC to their medians."),
     click.option("--cap", metavar="QUANTITY", help="Hold the ABC to its risk-neutral value."),
     click.option("--p-star", type=share, metavar="P*", help="Give this percentile and its ra."),
+    click.option("--sigma", type=float, help="For the P* rule. [default: the ensemble's]"),
     click.option("--buffer", type=share, metavar="SHARE", help="Give the ra of this buffer."),
     click.option("--weights-of", metavar="QUANTITY", help="Apply another quantity's weights."),
     click.option("--weights-from", metavar="STORE", help="Apply another store's weights."),
@@ -101,6 +120,21 @@ analysis = _all_of(
     csv,
     as_json,
 )
+
+
+@contextmanager
+def computing(address: str | None) -> Iterator[None]:
+    """Compute lazy results on the cluster of --scheduler, or else on this process's threads."""
+    import dask
+
+    with ExitStack() as stack:
+        client = None
+        if address is not None:
+            from ccda_dask.compute.cluster import LazyClient
+
+            client = stack.enter_context(LazyClient(address, None)).get()
+        stack.enter_context(dask.config.set(scheduler=client or "threads"))
+        yield
 
 
 def given(options: dict[str, Any], *keys: str) -> dict[str, Any]:

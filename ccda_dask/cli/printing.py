@@ -104,6 +104,41 @@ def as_lists(dataset: xr.Dataset) -> dict[str, Any]:
     }
 
 
+def print_projections(mean: xr.Dataset, sigmas: Sequence[xr.Dataset]) -> None:
+    """Print the ends of the mean projections, and their sigmas among and within assessments."""
+    ends = {"first": mean.isel(projection_year=0), "last": mean.isel(projection_year=-1)}
+    columns = {"times F": mean["f_multiplier"]}
+    for sigma in sigmas:
+        name = sigma.attrs["quantity"]
+        columns |= {f"{end} {name}": each[name] for end, each in ends.items()}
+        if sigma["within_by_start"].notnull().any():
+            columns[f"sigma within, {name}"] = sigma["within_by_start"]
+    dims = list(mean["f_multiplier"].dims)
+    frame = xr.Dataset({name: each.reset_coords(drop=True) for name, each in columns.items()})
+    rows = frame.to_dataframe(dims).dropna(subset="times F").iterrows()
+    table(
+        f"Means of the first and last of {mean.sizes['projection_year']} projected years",
+        [*map(str, dims), *columns],
+        ([*labels, *map(number, row)] for labels, row in rows),
+        text=3,
+    )
+    for sigma in (each for each in sigmas if each["sigma"].notnull()):
+        parts = [
+            [label, *map(fixed, (*by_start.values, overall))]
+            for label, by_start, overall in (
+                *zip(
+                    sigma["stock"].values,
+                    sigma["sigma_by_stock_start"],
+                    sigma["sigma_by_stock"],
+                    strict=True,
+                ),
+                ("pooled", sigma["sigma_by_start"], sigma["sigma"]),
+            )
+        ]
+        title = f"Sigma among assessments of {sigma.attrs['quantity']}, by start year"
+        table(title, ["stock", *map(str, sigma["start_year"].values), "pooled"], parts)
+
+
 def print_status(state: dict[str, Any]) -> None:
     """Print a store's `summary`."""
     done = state["fits"] - state["pending"]

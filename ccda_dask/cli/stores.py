@@ -1,6 +1,5 @@
 """The commands that work on a store without fitting anything."""
 
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -28,19 +27,14 @@ def analyze(store: str, models: list[str] | None, **options: Any) -> None:
     from ccda_dask.cube.reading import open_cube
 
     notices = Notices()
-    with notices.caught(), ExitStack() as stack:
+    with notices.caught():
         cube = open_cube(store)
         if models is not None:
             known = cube["pivot"].values.tolist()
             for name in (name for name in models if name not in known):
                 raise InputError(f"{store} has no model {name!r}. {suggestion(name, known)}")
             cube = cube.sel(pivot=models, candidate=models)
-        scheduler = None
-        if options["scheduler"] is not None:
-            from ccda_dask.compute.cluster import LazyClient
-
-            scheduler = stack.enter_context(LazyClient(options["scheduler"], None)).get()
-        present(cube, store, options, notices, scheduler=scheduler)
+        present(cube, store, options, notices, scheduler=options["scheduler"])
 
 
 @click.command()

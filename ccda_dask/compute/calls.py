@@ -1,7 +1,6 @@
 """The calls made on one model: its base fit, a simulation, a refit."""
 
 import copy
-import hashlib
 import pickle
 import traceback
 from collections.abc import Mapping
@@ -15,6 +14,7 @@ import numpy as np
 
 from ccda_dask.errors import CcdaError, InputError, listing
 from ccda_dask.models.contract import Array, Fit, as_array, check_data, is_built_in
+from ccda_dask.seeds import generator
 from ccda_dask.status import Status
 
 Arrays = dict[str, Array]
@@ -50,13 +50,6 @@ class BaseFit(NamedTuple):
     packed: bytes
     drawn: Arrays
     fitted: Arrays
-
-
-def generator(seed: int, pivot: str, replicate: int) -> np.random.Generator:
-    """Return the random stream of one data set, which depends on these three things alone."""
-    name = int.from_bytes(hashlib.sha256(pivot.encode()).digest()[:16], "little")
-    stream = np.random.SeedSequence(seed, spawn_key=(name, replicate))
-    return np.random.Generator(np.random.PCG64(stream))
 
 
 def same(first: Array, second: Array) -> bool:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ccda_dask.compute.calls import generator
 from ccda_dask.compute.channel import Channel
 from ccda_dask.compute.cluster import LazyClient
 from ccda_dask.compute.progress import Progress
@@ -22,6 +21,7 @@ from ccda_dask.fitting.posterior import Deviance, deviance_criterion
 from ccda_dask.models.built_in import BuiltIn
 from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.likelihood import bind
+from ccda_dask.seeds import generator
 
 POSTERIOR_DRAWS = 400
 REFERENCE_POINTS = ("fmsy", "msy", "bmsy", "b0")

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from ccda_dask.equilibrium import Schedule, beverton_holt
+from ccda_dask.equilibrium import Schedule, aged, beverton_holt
 from ccda_dask.errors import InputError
 from ccda_dask.models.age import compositions
 from ccda_dask.models.contract import Array, Data, Fit
@@ -63,10 +63,9 @@ class TrueState:
             total, spawners = M + f * selectivity, now.spawning_biomass(f, numbers)
             caught = numbers * f * selectivity / total * (1 - np.exp(-total))
             rows.append((caught, numbers * np.exp(-_TIMING * total) * available, spawners, f))
-            left = numbers * np.exp(-total)
             error = np.exp(deviations[ages.size + t] - RECRUITMENT_SD**2 / 2)
-            numbers = np.append(beverton_holt(spawners, R0, b0, STEEPNESS) * error, left[:-1])
-            numbers[-1] += left[-1]
+            numbers = aged(numbers, total)
+            numbers[0] = beverton_holt(spawners, R0, b0, STEEPNESS) * error
         last = Schedule(M, selectivity, weight.mean(axis=0), mature, _TIMING)
         fmsy = last.fmsy(STEEPNESS)
         names = "fishery_composition", "survey_composition", "spawning_biomass_series", "f"

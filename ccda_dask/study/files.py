@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ccda_dask.errors import InputError, listing, suggestion, warn
+from ccda_dask.study.numerals import is_number
 
 MOST_BYTES = 256 * 2**20
 MOST_ROWS = 2_000_000
@@ -115,7 +116,8 @@ def _chosen_sheet(path: Path, workbook: Any, sheet: str | None) -> str:
     filled = [
         each.title
         for each in workbook.worksheets
-        if any(isinstance(value, int | float | str) for row in each.values for value in row)
+        # A sheet without a number holds only notes.
+        if any(is_number(str(value)) for row in each.values for value in row)
     ]
     if sheet is not None and sheet in filled:
         return sheet

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 
@@ -22,7 +22,12 @@ _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 
 
 def read_table(
-    path: Path, keys: Collection[str], *, encoding: str | None = None, decimal: str | None = None
+    path: Path,
+    keys: Collection[str],
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    reshape: Callable[[list[Row]], list[Row]] | None = None,
 ) -> Table:
     """Read delimited text or a workbook. ``data.xlsx#Catch`` names a sheet.
 
@@ -31,6 +36,8 @@ def read_table(
     keys
         The names, in lower case, that the table's key column may have. That column holds a
         number, such as the year, in every row, and so marks out the table from its surroundings.
+    reshape
+        Turns the rows of a special layout into those of a table.
     """
     source, sheet = str(path), None
     if "#" in path.name and not path.exists():
@@ -46,6 +53,7 @@ def read_table(
             raise files.too_large(path, f"{files.MOST_ROWS:,} rows")
         delimiter = max(_DELIMITERS, key=lambda each: _score(path, text, each, keys))
         raw = list(_split(path, text, delimiter))
+    raw = reshape(raw) if reshape else raw
     rows = list(_cleaned(raw))
     if not rows:
         raise InputError(f"{source} is empty. Give a table with a header row.")

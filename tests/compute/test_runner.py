@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 import ccda_dask as ccda
-from ccda_dask.compute.calls import generator
 from ccda_dask.compute.environment import compare
+from ccda_dask.seeds import generator
 from tests.plain_models import DATA, PAIR, Faulty, Mean
 from tests.support import ROOT, assert_same_fits, files_of
 

@@ -180,6 +180,8 @@ class CatchAtAge(BuiltIn):
         return {
             "log_selectivity": log_selectivity,
             "older": older,
+            "numbers": numbers,
+            "fishing": fishing,
             "spawners": spawners,
             "b0": b0,
             "expected_recruits": beverton_holt(spawners, p["r0"], b0, p["steepness"]),
@@ -265,7 +267,7 @@ class CatchAtAge(BuiltIn):
             "maturity_at_age": self._mature(data),
             "_selectivity": jnp.exp(state["log_selectivity"]),
             "_index_sd": normal["index"].sd,
-            **{f"_{name}": state[name] for name in COMPOSITIONS},
+            **{f"_{name}": state[name] for name in (*COMPOSITIONS, "numbers", "fishing")},
         }
 
     def derived(self, quantities: Mapping[str, Array]) -> Mapping[str, Array]:
