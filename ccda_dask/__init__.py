@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from ccda_dask.advice.averaged_inputs import compare_max_abc as compare_max_abc
     from ccda_dask.advice.buffers import p_star_buffer as p_star_buffer
+    from ccda_dask.advice.decision_table import decision_table as decision_table
     from ccda_dask.advice.harvest import advise as advise
     from ccda_dask.advice.implied import implied_ra as implied_ra
     from ccda_dask.advice.projection import project as project
@@ -17,17 +18,20 @@ if TYPE_CHECKING:
     from ccda_dask.analysis.mass import mass_function as mass_function
     from ccda_dask.analysis.methods import average as average
     from ccda_dask.analysis.methods import decide as decide
+    from ccda_dask.analysis.sweep import quantity_sweep as quantity_sweep
     from ccda_dask.analysis.tables import risk_tables as risk_tables
     from ccda_dask.analysis.validation import cross_validate as cross_validate
     from ccda_dask.assessment import Assessment as Assessment
     from ccda_dask.compute.runner import run as run
     from ccda_dask.cube.importing import from_estimates as from_estimates
     from ccda_dask.cube.reading import open_cube as open_cube
+    from ccda_dask.cube.reading import open_fits as open_fits
     from ccda_dask.errors import CcdaError as CcdaError
     from ccda_dask.errors import CcdaWarning as CcdaWarning
     from ccda_dask.errors import InputError as InputError
     from ccda_dask.errors import RunError as RunError
     from ccda_dask.experiments.checking import check_model as check_model
+    from ccda_dask.experiments.evaluation import evaluate as evaluate
     from ccda_dask.experiments.precision import run_to_precision as run_to_precision
     from ccda_dask.experiments.retrospective import retrospective as retrospective
     from ccda_dask.fitting.terms import Normal as Normal
@@ -47,6 +51,7 @@ if TYPE_CHECKING:
     from ccda_dask.models.recruitment import BevertonHoltMsy as BevertonHoltMsy
     from ccda_dask.models.recruitment import Ricker as Ricker
     from ccda_dask.report.export import export_tables as export_tables
+    from ccda_dask.report.page import write_report as write_report
     from ccda_dask.status import Status as Status
     from ccda_dask.study.assessments import read_assessments as read_assessments
     from ccda_dask.study.loading import load_study as load_study
@@ -82,6 +87,8 @@ _MODULES = {
     "compare_max_abc": "advice.averaged_inputs",
     "cross_validate": "analysis.validation",
     "decide": "analysis.methods",
+    "decision_table": "advice.decision_table",
+    "evaluate": "experiments.evaluation",
     "export_tables": "report.export",
     "from_estimates": "cube.importing",
     "historical_sigma": "advice.sigma",
@@ -89,9 +96,11 @@ _MODULES = {
     "load_study": "study.loading",
     "mass_function": "analysis.mass",
     "open_cube": "cube.reading",
+    "open_fits": "cube.reading",
     "p_star_buffer": "advice.buffers",
     "project": "advice.projection",
     "projection_sigma": "advice.sigma",
+    "quantity_sweep": "analysis.sweep",
     "read_assessments": "study.assessments",
     "read_series": "study.series",
     "replicates_needed": "advice.trust",
@@ -99,15 +108,18 @@ _MODULES = {
     "risk_tables": "analysis.tables",
     "run": "compute.runner",
     "run_to_precision": "experiments.precision",
+    "write_report": "report.page",
 }
 __all__ = list(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module(f"{__name__}.plot")
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "plot", "__version__"]

@@ -114,5 +114,10 @@ def advise(
         warn(message)
     pending = question.sample.pending_notice()
     return result.assign_attrs(
-        p_star_level=level, warnings="\n".join(filter(None, [pending, *messages]))
+        p_star_level=level,
+        sigma=implied if sigma is None else sigma,
+        cap=cap or "",
+        cap_at_median=int(cap_at_median),
+        weights="optimal" if weights is None else "given",
+        warnings="\n".join(filter(None, [pending, *messages])),
     )

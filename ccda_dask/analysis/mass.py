@@ -25,7 +25,8 @@ def mass_function(cube: xr.Dataset, result: xr.Dataset, *, tolerance: float = 0.
     xarray.Dataset
         ``mass``, ``cumulative`` and ``smoothed`` on (ra, value), where ``value`` is a bin's
         midpoint; ``pivot_mass`` and ``pivot_smoothed``, which do not include ``p``;
-        ``binned_median``; and ``smoothing``, the number of bins on each side.
+        ``binned_median``; ``smoothing``, the number of bins on each side; and the ``advice``, which
+        is the optimum after any cap.
     """
     if not 0 < tolerance < 1:
         raise InputError(f"tolerance must lie between 0 and 1, but is {tolerance!r}.")
@@ -42,13 +43,11 @@ def mass_function(cube: xr.Dataset, result: xr.Dataset, *, tolerance: float = 0.
         return {"mass": np.array([np.bincount(bins.ravel(), row, _MOST_BINS) for row in each])}
 
     finest = (sample.reduce(sums)["mass"] / sample.usable[:, None, None]).swapaxes(0, 1)
+    p = result["p"].values.reshape(-1, len(sample.pivots))[0]
     exact, previous = result["median"].values, np.array(np.nan)
     for count in 4 << np.arange(_MOST_BINS.bit_length() - 2):
         by_pivot = finest.reshape(*finest.shape[:2], count, -1).sum(axis=-1)
-        mass, edges = (
-            np.einsum("p,rpb->rb", result["p"].values.reshape(-1, len(sample.pivots))[0], by_pivot),
-            np.linspace(low, high, count + 1),
-        )
+        mass, edges = np.einsum("p,rpb->rb", p, by_pivot), np.linspace(low, high, count + 1)
         median = np.array([np.interp(0.5, np.append(0, row.cumsum()), edges) for row in mass])
         # Between sparse estimates the binned median can settle on one, away from their midpoint.
         near = np.maximum(tolerance * np.abs(exact), (high - low) * (count >= 4096))
@@ -72,10 +71,20 @@ def mass_function(cube: xr.Dataset, result: xr.Dataset, *, tolerance: float = 0.
         "pivot_smoothed": (("ra", "pivot", "value"), list(map(_smoothed, by_pivot, reach))),
         "binned_median": ("ra", median),
         "smoothing": ("ra", reach),
+        "p": ("pivot", p),
+        "advice": ("ra", _advice(result)),
     }
     return xr.Dataset(
         variables, {"ra": result["ra"], "pivot": result["pivot"], "value": middles}, result.attrs
     )
+
+
+def _advice(result: xr.Dataset) -> Array:
+    if "abc" not in result:
+        return result["optimum"].values
+    return xr.where(
+        result["ra"] == 0, result["ofl"], result["abc"].fillna(result["optimum"])
+    ).values
 
 
 def _smoothed(mass: Array, reach: int) -> Array:

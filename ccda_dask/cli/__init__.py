@@ -8,7 +8,7 @@ from contextlib import suppress
 import click
 
 from ccda_dask import __version__
-from ccda_dask.cli import checking, fitting, p_star, retro, stores
+from ccda_dask.cli import checking, evaluation, fitting, p_star, retro, stores
 from ccda_dask.cli.notices import tell
 from ccda_dask.errors import CcdaError, InputError
 
@@ -23,9 +23,9 @@ def ccda() -> None:
 
 for _command in (fitting.demo, fitting.init, fitting.run, checking.check, retro.retro):
     ccda.add_command(_command)
-for _command in (stores.analyze, stores.status, stores.import_, stores.unlock):
+for _command in (stores.analyze, stores.report, stores.status, stores.import_, stores.unlock):
     ccda.add_command(_command)
-for _command in (p_star.sigma, p_star.project, p_star.buffer):
+for _command in (p_star.sigma, p_star.project, p_star.buffer, evaluation.evaluate):
     ccda.add_command(_command)
 
 

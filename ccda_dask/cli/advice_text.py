@@ -214,7 +214,7 @@ def _advice(result: xr.Dataset, answers: dict[str, Any], options: dict[str, Any]
                 f"  ABC  {number(one['abc'])}  (ra = {float(one['ra']):g}{held}; a buffer of "
                 f"{float(one['buffer']):.1%}, as with P* = {float(one['abc_p_star']):.2f})"
             )
-        sigma = fixed(options.get("sigma", result["implied_sigma"]))
+        sigma = fixed(result.attrs["sigma"])
         say(
             f"  P* = {result.attrs['p_star_level']:g} would give {number(result['sigma_abc'])} by "
             f"the P* rule with sigma = {sigma}, or {number(result['p_star_abc'])} as a percentile."

@@ -50,7 +50,7 @@ class Analysis:
         checked_sigma(self.options.get("sigma", 0))
         if str(self.options.get("p")).lower() not in ("aic", "bic"):
             model_probabilities(xr.Dataset(), names, self.options.get("p"))
-        if self.options["cross_validate"] and self.options["method"] != "ccda":
+        if self.options.get("cross_validate") and self.options["method"] != "ccda":
             raise InputError("--cross-validate applies to CCDA's weights. Use --method ccda.")
 
     def plain(self, cube: xr.Dataset, quantity: str | None = None, ra: Any = None) -> xr.Dataset:
@@ -79,13 +79,27 @@ class Analysis:
             "weight"
         ]
 
+    def advice(self, cube: xr.Dataset) -> xr.Dataset:
+        """Return the result of `advise`."""
+        keys = (
+            "quantity",
+            "ra",
+            "p",
+            "method",
+            "target",
+            "cap_at_median",
+            "cap",
+            "p_star",
+            "sigma",
+        )
+        return advise(cube, weights=self._borrowed_weights(cube), **self.given(*keys, *_RULE))
+
     def results(self, cube: xr.Dataset) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
         """Return the Datasets by name, and the single numbers that were asked for."""
         options = self.options
         common = self.given("quantity", "p", *_RULE)
         method = self.given("method", "target")
-        caps = self.given("ra", "cap_at_median", "cap", "p_star", "sigma")
-        result = advise(cube, weights=self._borrowed_weights(cube), **common, **method, **caps)
+        result = self.advice(cube)
         datasets = {"result": result}
         if options["tables"] or "csv" in options or options["method"] == "ccma":
             datasets["tables"] = risk_tables(cube, result).compute()

@@ -52,7 +52,7 @@ def _order_means(demo: Demo) -> list[Section]:
     sweep = demo.sweep(list(map(quantity_name, orders))).rename(quantity="order")
 
     def show_bias() -> None:
-        for target in bias["target"].values:
+        for target in bias["target"].values.tolist():
             title = f"Relative bias of the target {target!r}, over 1,000 samples from the truth"
             matrix(title, bias["bias"].sel(target=target).T, "{:+.3f}".format)
 

@@ -92,7 +92,7 @@ fitting = _all_of(
 )
 FITTING = ("replicates", "seed", "timeout", "retry", "wait")
 
-analysis = _all_of(
+advice = _all_of(
     click.option("--quantity", help="The quantity of interest. [default: ofl]"),
     click.option("--ra", type=numbers, metavar="LIST", help="Risk aversions. [default: 0,2]"),
     click.option(
@@ -110,9 +110,12 @@ analysis = _all_of(
     click.option("--cap", metavar="QUANTITY", help="Hold the ABC to its risk-neutral value."),
     click.option("--p-star", type=share, metavar="P*", help="Give this percentile and its ra."),
     click.option("--sigma", type=float, help="For the P* rule. [default: the ensemble's]"),
-    click.option("--buffer", type=share, metavar="SHARE", help="Give the ra of this buffer."),
     click.option("--weights-of", metavar="QUANTITY", help="Apply another quantity's weights."),
     click.option("--weights-from", metavar="STORE", help="Apply another store's weights."),
+)
+analysis = _all_of(
+    advice,
+    click.option("--buffer", type=share, metavar="SHARE", help="Give the ra of this buffer."),
     click.option("--cross-validate", is_flag=True, help="Cross-validate CCDA's weights."),
     click.option("--folds", type=int, help="For --cross-validate. [default: 10]"),
     click.option("--repeats", type=int, help="For --cross-validate. [default: 10]"),

@@ -1,7 +1,7 @@
 """The commands that work on a store without fitting anything."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -9,10 +9,26 @@ from ccda_dask.cli import options as shared
 from ccda_dask.cli.notices import Notices, printable
 from ccda_dask.errors import InputError, suggestion
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+_models = click.option("--models", type=shared.names, metavar="LIST", help="Only these models.")
+
+
+def _opened(store: str, models: list[str] | None) -> "xr.Dataset":
+    from ccda_dask.cube.reading import open_cube
+
+    cube = open_cube(store)
+    known = cube["pivot"].values.tolist()
+    for name in (name for name in models or () if name not in known):
+        raise InputError(f"{store} has no model {name!r}. {suggestion(name, known)}")
+    return cube if models is None else cube.sel(pivot=models, candidate=models)
+
 
 @click.command()
 @click.argument("store")
-@click.option("--models", type=shared.names, metavar="LIST", help="Analyse only these models.")
+@_models
 @click.option(
     "--precision",
     type=shared.share,
@@ -24,17 +40,36 @@ from ccda_dask.errors import InputError, suggestion
 def analyze(store: str, models: list[str] | None, **options: Any) -> None:
     """Analyse a store again. Nothing is refitted."""
     from ccda_dask.cli.analysis import present
-    from ccda_dask.cube.reading import open_cube
 
     notices = Notices()
     with notices.caught():
-        cube = open_cube(store)
-        if models is not None:
-            known = cube["pivot"].values.tolist()
-            for name in (name for name in models if name not in known):
-                raise InputError(f"{store} has no model {name!r}. {suggestion(name, known)}")
-            cube = cube.sel(pivot=models, candidate=models)
-        present(cube, store, options, notices, scheduler=options["scheduler"])
+        present(_opened(store, models), store, options, notices, scheduler=options["scheduler"])
+
+
+@click.command()
+@click.argument("store")
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(dir_okay=False, path_type=Path),
+    metavar="FILE.html",
+    help="[default: the store's name]",
+)
+@_models
+@shared.scheduler
+@shared.advice
+def report(store: str, output: Path | None, models: list[str] | None, **options: Any) -> None:
+    """Write the advice and its evidence as one HTML file."""
+    from ccda_dask.cli.analysis import Analysis
+    from ccda_dask.report.page import write_report
+
+    output = output or Path(f"{Path(store).name.removesuffix('.zarr')}.html")
+    with Notices().caught(), shared.computing(options["scheduler"]):
+        cube = _opened(store, models)
+        analysis = Analysis(options, cube.attrs.get("study", ""))
+        analysis.check(cube["pivot"].values.tolist())
+        write_report(store, output, analysis.advice(cube))
+    click.echo(printable(f"Wrote {output}."))
 
 
 @click.command()

@@ -118,6 +118,7 @@ def _prepared(
         n_parameters=len(parameters) if fit.n_parameters is None else fit.n_parameters,
         n_observations=counted if fit.n_observations is None else fit.n_observations,
         fitted_data=digest(fitted),
+        fitted={name: np.asarray(values).tolist() for name, values in result.history.items()},
         **diagnostics,
     )
     ready = replace(

@@ -44,12 +44,13 @@ class Failure(NamedTuple):
 
 
 class BaseFit(NamedTuple):
-    """A base fit: in plain arrays, pickled with its model; replicate 0; what it fitted."""
+    """A base fit: in plain arrays, pickled with its model; replicate 0; what it fitted, and how."""
 
     fit: Fit
     packed: bytes
     drawn: Arrays
     fitted: Arrays
+    history: Arrays
 
 
 def same(first: Array, second: Array) -> bool:
@@ -69,6 +70,11 @@ def _numbers(values: Mapping[str, Any]) -> Arrays:
         if array.dtype.kind != "U":
             kept[str(name)] = array.astype(float)
     return kept
+
+
+def _has_history(model: Any) -> bool:
+    """Say whether a model is a built-in one of a stock by year."""
+    return is_built_in(model) and hasattr(model, "history")
 
 
 def flattened(parameters: Mapping[str, Any]) -> dict[str, float]:
@@ -163,7 +169,7 @@ class Caller:
             fit, quantities=quantities, parameters=_numbers(fit.parameters), hessian=None
         )
         if not fit.converged:
-            return BaseFit(plain, b"", {}, {})
+            return BaseFit(plain, b"", {}, {}, {})
         try:
             based = replace(self, packed=cloudpickle.dumps((model, fit)))
         except Exception:
@@ -189,7 +195,8 @@ class Caller:
             fitted = check_data(model.fitted_data(fit, self._fresh()))
         else:
             fitted = {name: values for name, values in self.data.items() if name in drawn}
-        return BaseFit(plain, based.packed, drawn, fitted)
+        history = model.history(fit, self._fresh()) if _has_history(model) else {}
+        return BaseFit(plain, based.packed, drawn, fitted, history)
 
     def simulate(self, replicate: int) -> Arrays:
         """Return the arrays that this pivot redraws, for one replicate."""

@@ -16,6 +16,7 @@ from ccda_dask.cube.manifest import Block
 from ccda_dask.cube.store import Cells, Store
 from ccda_dask.errors import InputError, RunError
 from ccda_dask.models.contract import Array
+from ccda_dask.status import Status
 
 _DIAGNOSTICS = ("status", *(variable.name for variable in schema.DIAGNOSTICS))
 
@@ -65,6 +66,30 @@ def fit_base(caller: Caller) -> tuple[BaseFit | Failure, float]:
     caller = replace(caller, limit=caller.limit and 5 * caller.limit)
     (outcome,) = call([caller], [(0, "base")], math.inf)
     return outcome
+
+
+def fit_in_memory(callers: Sequence[Caller], quantity: str, replicates: int) -> Array:
+    """Return a small cube of one quantity, made in this process. NaN marks a failed fit."""
+    drawn = [[caller.simulate(number) for number in range(replicates)] for caller in callers]
+    values = np.full((len(callers), len(callers), replicates), np.nan)
+    batched = {at: caller.load() for at, caller in enumerate(callers) if caller.batched}
+    for pivot, data_sets in enumerate(drawn):
+        for at in (at for at in range(len(callers)) if at not in batched):
+            cells = _stacked([callers[at].attempt("refit", each) for each in data_sets])
+            kept = cells["status"] == Status.CONVERGED
+            values[pivot, at] = np.where(kept, cells.get(quantity, np.nan), np.nan)
+    if batched:
+        from ccda_dask.models.batch import refit_in_batches
+
+        # All the pivots share batches, so that few lanes stand idle.
+        data, rows = callers[0].data, [each for part in drawn for each in part]
+        names = {name for caller in callers for name in caller.draws}
+        simulated = {name: _rows([each.get(name, data[name]) for each in rows]) for name in names}
+        row, candidate = (each.ravel() for each in np.meshgrid(range(len(rows)), list(batched)))
+        for at, found, _ in refit_in_batches(batched, data, simulated, candidate, row):
+            cell = row[at] // replicates, candidate[at], row[at] % replicates
+            values[cell] = np.where(found["status"] == Status.CONVERGED, found[quantity], np.nan)
+    return values
 
 
 def owns_store(store: Store, token: str) -> bool:

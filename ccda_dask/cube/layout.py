@@ -45,7 +45,7 @@ def _small_arrays(manifest: Manifest, data: Mapping[str, Any]) -> Iterator[tuple
     models = manifest.models
     pivot, candidate, replicate = schema.COORDINATES
     yield candidate, manifest.names
-    for group, coordinates in {"": 2, "simulated/": 2, "parameters/": 1}.items():
+    for group, coordinates in {"": 2, "simulated/": 2, "parameters/": 1, "fitted/": 1}.items():
         pairs = (pivot, manifest.names), (replicate, np.arange(manifest.replicates))
         for variable, values in pairs[:coordinates]:
             yield replace(variable, name=group + variable.name), values
@@ -63,6 +63,9 @@ def _small_arrays(manifest: Manifest, data: Mapping[str, Any]) -> Iterator[tuple
     yield Variable("parameters/parameter", ("parameter",), "str", ""), labels
     table = [[model.parameters.get(label, np.nan) for label in labels] for model in models]
     yield Variable("parameters/value", ("pivot", "parameter"), "float64", "base parameters"), table
+    for name, example in {n: v for model in models for n, v in model.fitted.items()}.items():
+        absent = np.full(np.shape(example), np.nan)
+        yield schema.FITTED[name], [model.fitted.get(name, absent) for model in models]
     for name, values in data.items():
         dtype = "str" if values.dtype.kind == "U" else values.dtype.name
         dims = manifest.data_dims(name, values.shape)

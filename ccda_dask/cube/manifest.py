@@ -44,6 +44,7 @@ class ModelRecord(_Record):
     quantities: dict[str, float | list[float]]
     parameters: dict[str, float] = {}
     simulates: dict[str, Drawn] = {}
+    fitted: dict[str, list[float] | list[list[float]]] = {}
     base_nll: float = float("nan")
     base_max_gradient: float = float("nan")
     base_min_eigenvalue: float = float("nan")

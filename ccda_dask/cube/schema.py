@@ -65,7 +65,17 @@ BASE = (
         "p", ("pivot",), "float64", "the study's probability of the model; NaN if it has none"
     ),
 )
-GROUPS = ("observed", "simulated", "parameters", "log")
+FITTED = {
+    name: Variable(f"fitted/{name}", ("pivot", "year", *more), "float64", meaning)
+    for name, more, meaning in (
+        ("predicted", ["index"], "the median of each index"),
+        ("biomass", [], "biomass, or spawning biomass where ages are modelled"),
+        ("b_bmsy", [], "that biomass over its level at MSY"),
+        ("f_fmsy", [], "the rate of fishing over its level at MSY"),
+        ("selectivity", ["age"], "the fishery's selectivity"),
+    )
+}
+GROUPS = ("observed", "simulated", "parameters", "fitted", "log")
 RESERVED = {
     *(variable.name for variable in (STATUS, *DIAGNOSTICS, *COORDINATES, *BASE)),
     *GROUPS,

@@ -26,12 +26,9 @@ class Lane:
     """One data set's objective, as a function of the free parameters."""
 
     def __init__(self, program: Program, start: Array, free: Array, data: Any) -> None:
-        self._program, self._start, self._free, self._data = (
-            program,
-            start,
-            free,
-            jax.device_put(data),
-        )
+        self._program, self._start, self._free = program, start, free
+        with jax.enable_x64(True):
+            self._data = jax.device_put(data)
 
     def full(self, x: Array) -> Array:
         point = self._start.copy()

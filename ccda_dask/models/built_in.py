@@ -86,6 +86,17 @@ class BuiltIn(LikelihoodModel):
     def predicted_index(self, fit: Fit, data: Data) -> Array:
         """Return the median of each index in every year, on (year, index); NaN if not fitted."""
 
+    def history(self, fit: Fit, data: Data) -> dict[str, Array]:
+        """Return a fit's yearly course, which the store keeps for figures."""
+        found = fit.quantities
+        biomass = found["biomass_series"]
+        return {
+            "predicted": self.predicted_index(fit, data),
+            "biomass": biomass,
+            "b_bmsy": biomass / (found["msy"] / found["umsy"]),
+            "f_fmsy": data["catch"] / biomass / found["umsy"],
+        }
+
     def for_years(self, years: Array) -> Self:
         """Return the model as it would have been set up with only these years of data."""
         return self

@@ -278,6 +278,17 @@ class CatchAtAge(BuiltIn):
         """Return the median of the index in every year."""
         return fit.quantities["index_series"][:, None]
 
+    def history(self, fit: Fit, data: Data) -> dict[str, Array]:
+        """Return a fit's yearly course. Its reference points are those of the last year."""
+        found = fit.quantities
+        return {
+            "predicted": self.predicted_index(fit, data),
+            "biomass": found["spawning_biomass_series"],
+            "b_bmsy": found["spawning_biomass_series"] / found["bmsy"],
+            "f_fmsy": found["_fishing"].mean(axis=1) / found["fmsy"],
+            "selectivity": found["_selectivity"],
+        }
+
     def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
         """Redraw the index and both compositions. The catches stay as they are."""
         found = fit.quantities

@@ -1,0 +1,99 @@
+"""``ccda evaluate``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ccda_dask.cli import options as shared
+from ccda_dask.cli.notices import Notices, tell
+from ccda_dask.errors import InputError, suggestion
+
+
+def _chosen(models: list[Any], names: list[str] | None) -> list[Any]:
+    known = {model.name: model for model in models}
+    for name in (name for name in names or () if name not in known):
+        raise InputError(f"The study has no model {name!r}. {suggestion(name, known)}")
+    return [known[name] for name in names or known]
+
+
+@click.command()
+@click.argument("path", type=click.Path(path_type=Path), metavar="STUDY.toml")
+@click.option("--trials", type=int, help="Data sets, shared among the truths. [default: 200]")
+@click.option("--replicates", type=int, help="Of the bootstrap in each trial. [default: 100]")
+@click.option("--truth", type=shared.names, metavar="LIST", help="[default: every model in turn]")
+@click.option("--models", type=shared.names, metavar="LIST", help="The ensemble. [default: all]")
+@click.option("--quantity", help="[default: the study's, else ofl]")
+@click.option("--ra", type=float, help="The risk aversion of the ABC. [default: 2]")
+@click.option("--p", type=shared.probabilities, metavar="P", help="For CCDA and CCMA.")
+@click.option("--sigma", type=float, help="For the P* rule. [default: 0.5]")
+@click.option("--p-star", type=shared.share, metavar="P*", help="[default: 0.45]")
+@click.option("--store", metavar="PATH", help="[default: NAME-evaluation.zarr]")
+@click.option("--seed", type=int, help="[default: the study's or the store's, else 1]")
+@shared.workers
+@shared.scheduler
+@shared.csv
+@shared.as_json
+def evaluate(path: Path, **options: Any) -> None:
+    """Test CCDA and its rivals on data drawn from a known truth."""
+    import tomllib
+
+    from ccda_dask.cli import printing
+    from ccda_dask.experiments import evaluation
+    from ccda_dask.report.export import export_tables
+    from ccda_dask.study.loading import load_study
+
+    notices, store = Notices(), options["store"] or f"{path.stem}-evaluation.zarr"
+    with notices.caught():
+        study = load_study(path)
+        for line in study.summary:
+            tell(line)
+        members = _chosen(study.models, options["models"])
+        settings = shared.given(
+            tomllib.loads(study.models.study).get("analysis", {}), "quantity", "p"
+        )
+        if study.models.p and "p" not in settings:
+            stated = [study.models.p[model.name] for model in members]
+            settings["p"] = [each / (sum(stated) or 1) for each in stated]
+        settings |= shared.given(study.run, "seed") | shared.given(
+            options,
+            "trials",
+            "replicates",
+            "quantity",
+            "ra",
+            "p",
+            "sigma",
+            "p_star",
+            "seed",
+            "workers",
+        )
+        truths = _chosen(study.models, options["truth"])
+        found = evaluation.evaluate(
+            members, study.data, store, truths=truths, client=options["scheduler"], **settings
+        )
+    if options["csv"] is not None:
+        export_tables(found, options["csv"], "evaluation")
+    if options["as_json"]:
+        values = {str(name): found[name] for name in found.variables}
+        printing.print_json({"store": store, **found.attrs, **values, "warnings": notices.messages})
+        return
+    printing.table(
+        f"{int(found['trials'].sum())} data sets from {found.sizes['truth']} truths, in {store} "
+        "(standard error)",
+        ["approach", *evaluation.MEASURES],
+        (
+            [
+                label,
+                *(
+                    f"{one[n].item():.3f} ({one[f'{n}_se'].item():.3f})"
+                    for n in evaluation.MEASURES
+                ),
+            ]
+            for label, one in (
+                (each, found.sel(approach=each)) for each in found["approach"].values
+            )
+        ),
+    )
+    printing.say()
+    for name, meaning in evaluation.MEASURES.items():
+        printing.say(f"  {name}: {meaning}")

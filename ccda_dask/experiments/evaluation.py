@@ -1,0 +1,152 @@
+"""`evaluate`: a simulation test of the weighting methods against a known truth."""
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ccda_dask.advice.buffers import checked_p_star, checked_sigma
+from ccda_dask.analysis.loss import deviation
+from ccda_dask.compute.runner import run
+from ccda_dask.errors import InputError, RunError, listing, suggestion, warn, whole_number
+from ccda_dask.experiments.whole_method import ANSWERS, METHODS, WholeMethod
+from ccda_dask.models.contract import Data, Model, check_models
+from ccda_dask.probabilities import checked_probabilities
+from ccda_dask.status import Status
+
+MEASURES = {
+    "bias": "mean relative error of the OFL",
+    "rmse": "root mean square relative error of the OFL",
+    "loss": "mean loss of the ABC at ra, in units of the true OFL",
+    "coverage": "share of 90% intervals that hold the true OFL",
+    "overfishing": "share of ABCs above the true OFL",
+    "mse_gap": "mean square relative error, less CCDA's on the same data sets",
+    "loss_gap": "loss, less CCDA's on the same data sets",
+}
+
+
+def evaluate(
+    models: Iterable[Model],
+    data: Data,
+    store: str | os.PathLike[str],
+    trials: int = 200,
+    replicates: int = 100,
+    *,
+    truths: Iterable[Model] | None = None,
+    quantity: str = "ofl",
+    ra: float = 2,
+    p: Any = None,
+    sigma: float = 0.5,
+    p_star: float = 0.45,
+    **options: Any,
+) -> xr.Dataset:
+    """Draw data sets from known truths, and score each method's advice on them.
+
+    The methods are CCDA, CCMA, equal weights, AIC weights, the best model by AIC, and the P* rule.
+    Running again into the same store resumes, or adds trials. ``options`` are passed to `run`.
+
+    Parameters
+    ----------
+    trials
+        The number of data sets, shared evenly among the truths and rounded up.
+    replicates
+        The size of the bootstrap within each trial.
+    truths
+        Models whose fits to ``data`` are taken as true; by default ``models``. They count equally,
+        and need not be in the ensemble.
+    p
+        The probabilities that CCDA and CCMA use, as in `decide`.
+    sigma, p_star
+        For the P* rule.
+
+    Returns
+    -------
+    xarray.Dataset
+        On ``approach``: ``bias``, ``rmse``, ``loss``, ``coverage``, ``overfishing``, and the paired
+        differences from CCDA ``mse_gap`` and ``loss_gap``. Each has a Monte Carlo error, as in
+        ``bias_se``, and a value for each truth, as in ``truth_bias``.
+    """
+    p = getattr(models, "p", None) if p is None else p
+    members = check_models(models)
+    known = members if truths is None else check_models(truths)
+    names = [model.name for model in members]
+    if isinstance(p, str) and p.lower() not in ("equal", "aic", "bic"):
+        raise InputError(f"p must be 'equal', 'aic', 'bic' or probabilities, but is {p!r}.")
+    if p is not None and not isinstance(p, str):
+        p = dict(zip(names, checked_probabilities(p, names).tolist(), strict=True))
+    if not 0 < ra < np.inf:
+        raise InputError(f"The ABC needs one ra above 0, such as 2, but it is {ra!r}.")
+    method = WholeMethod(
+        tuple(members),
+        quantity,
+        whole_number("replicates", replicates, 2),
+        float(ra),
+        p,
+        float(checked_sigma(sigma)),
+        checked_p_star(p_star),
+    )
+    each = max(-(-whole_number("trials", trials, 2) // len(known)), 2)
+    pivots = [model.name for model in known]
+    cube = run(
+        [*known, method], data, store, each, pivots=pivots, candidates=[method.name], **options
+    )
+    found = scores(cube.compute(scheduler="threads").isel(candidate=0), quantity, ra, len(members))
+    settings = {"quantity": quantity, "ra": ra, "sigma": sigma, "p_star": p_star}
+    return found.assign_attrs(
+        settings, replicates=replicates, trials_run=cube.encoding.get("fits_run", 0)
+    )
+
+
+def scores(cube: xr.Dataset, quantity: str, ra: float, models: int) -> xr.Dataset:
+    """Reduce the trials, on (pivot, replicate). Each truth is a stratum of equal weight."""
+    truth = cube.get(f"base_{quantity}", np.nan * cube["base_nll"])
+    if (bad := truth["pivot"].values[~(truth.values > 0)]).size:
+        given = [str(name)[5:] for name in cube if str(name).startswith("base_")]
+        raise InputError(
+            f"The truths {listing(bad)} give no {quantity!r} above 0. {suggestion(quantity, given)}"
+        )
+    usable = cube["status"] == Status.CONVERGED
+    count = usable.sum("replicate")
+    if (few := count["pivot"].values[count.values < 2]).size:
+        raise RunError(
+            f"Fewer than two trials of {listing(few)} gave advice. `ccda status` on the store "
+            "says why."
+        )
+    if failed := int((~usable).sum()):
+        warn(
+            f"{failed} of the {usable.size} trials gave no advice, and are left out for all "
+            f"methods."
+        )
+    if short := int((usable & (cube["models_kept"] < models)).sum()):
+        warn(f"In {short} trials a base fit failed, and every method went without that model.")
+    methods = {key: label for key, label in METHODS.items() if f"{key}_ofl" in cube}
+    if len(methods) < len(METHODS):
+        warn("The models' AICs cannot be compared, so the P* rule starts from equal weights.")
+    labels = xr.DataArray(list(methods.values()), dims="approach", name="approach")
+    ofl, abc, lower, upper = (
+        xr.concat([cube[f"{key}_{name}"] for key in methods], labels) / truth for name in ANSWERS
+    )
+    each = xr.Dataset(
+        {
+            "bias": ofl - 1,
+            "rmse": (ofl - 1) ** 2,
+            "loss": deviation(abc, 1.0, ra) ** 2,
+            "coverage": (lower <= 1) & (upper >= 1),
+            "overfishing": abc > 1,
+        }
+    )
+    for gap, name in ("mse_gap", "rmse"), ("loss_gap", "loss"):
+        each[gap] = each[name] - each[name].sel(approach="CCDA", drop=True)
+    each = each.where(usable)
+    by_truth = each.mean("replicate")
+    mean = by_truth.mean("pivot")
+    error = ((each.var("replicate", ddof=1) / count).sum("pivot")) ** 0.5 / count.size
+    by_truth["rmse"], mean["rmse"] = by_truth["rmse"] ** 0.5, mean["rmse"] ** 0.5
+    error["rmse"] = error["rmse"] / (2 * mean["rmse"])
+    found = xr.Dataset({"trials": count, "true_value": truth})
+    for name, meaning in MEASURES.items():
+        found[name] = mean[name].assign_attrs(long_name=meaning)
+        found[f"{name}_se"], found[f"truth_{name}"] = error[name], by_truth[name]
+    return found.reset_coords(drop=True).rename(pivot="truth")

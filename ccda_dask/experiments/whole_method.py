@@ -1,0 +1,133 @@
+"""Every way of weighting an ensemble on one data set, as a model that the runner can fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import xarray as xr
+
+from ccda_dask.advice.buffers import multiplier
+from ccda_dask.advice.question import Question
+from ccda_dask.analysis import distribution
+from ccda_dask.analysis.chances import model_probabilities
+from ccda_dask.analysis.loss import order_mean
+from ccda_dask.compute.base import Base, prepared_bases
+from ccda_dask.compute.calls import Arrays, Caller, Failure
+from ccda_dask.compute.tasks import fit_in_memory
+from ccda_dask.cube.importing import from_estimates
+from ccda_dask.cube.manifest import Fingerprint
+from ccda_dask.errors import InputError, RunError, suggestion
+from ccda_dask.models.contract import Array, Data, Fit, Model, is_batched
+from ccda_dask.models.fingerprint import digest
+
+METHODS = {
+    "ccda": "CCDA",
+    "ccma": "CCMA",
+    "equal": "equal weights",
+    "aic": "AIC weights",
+    "best": "best by AIC",
+    "p_star": "P* rule",
+}
+ANSWERS = ("ofl", "abc", "lower", "upper")
+TAILS = (0.05, 0.95)
+
+
+@dataclass(frozen=True)
+class WholeMethod:
+    """One "fit" is the base fits, their cross-conditional bootstrap, and each method's advice.
+
+    A model whose base fit fails is dropped for that data set, as an analyst would drop it.
+    """
+
+    models: Sequence[Model]
+    quantity: str
+    replicates: int
+    ra: float
+    p: Any
+    sigma: float
+    p_star: float
+    name: str = "the whole method"
+
+    def _bases(self, data: Arrays) -> list[Base]:
+        # The bootstrap of each data set has draws of its own, which depend on that data set alone.
+        seed = int(digest(data)[:12], 16)
+        callers = [
+            Caller(each.name, cloudpickle.dumps((each, None)), is_batched(each), None, data, seed)
+            for each in self.models
+        ]
+        fits = [(caller, caller.attempt("base")) for caller in callers]
+        good = [(c, f) for c, f in fits if not isinstance(f, Failure) and f.fit.converged]
+        chosen = [caller for caller, _ in good]
+        return prepared_bases(chosen, [Fingerprint()] * len(good), [(f, 0) for _, f in good], ())
+
+    def _cube(self, bases: Sequence[Base]) -> xr.Dataset:
+        records = [each.record for each in bases]
+        for record in (each for each in records if self.quantity not in each.quantities):
+            raise InputError(
+                f"Model {record.name!r} gives no {self.quantity!r}. "
+                + suggestion(self.quantity, record.quantities)
+            )
+        cube = from_estimates(
+            {"y": fit_in_memory([each.caller for each in bases], self.quantity, self.replicates)},
+            names=[record.name for record in records],
+            base={"y": [record.quantities[self.quantity] for record in records]},
+        )
+        known = ("base_nll", "n_parameters", "n_observations", "fitted_data")
+        return cube.assign({n: ("pivot", [getattr(each, n) for each in records]) for n in known})
+
+    def fit(self, data: Data, start: Fit | None = None) -> Fit:
+        """Return each method's OFL, ABC and interval, as ``ccda_ofl`` and so on."""
+        bases = self._bases(dict(data))
+        if not bases:
+            return Fit({}, converged=False, message="No model's base fit converged.")
+        cube = self._cube(bases)
+        try:
+            answers = self._answers(cube)
+        except RunError as error:
+            return Fit({}, converged=False, message=str(error))
+        quantities = {
+            f"{method}_{name}": value
+            for method, values in answers.items()
+            for name, value in zip(ANSWERS, values, strict=True)
+        }
+        return Fit(quantities | {"models_kept": len(bases)}, {"pivot": [bases[0].caller]})
+
+    def _answers(self, cube: xr.Dataset) -> dict[str, Sequence[float]]:
+        names, p = cube["pivot"].values.tolist(), self.p
+        if isinstance(p, dict):
+            cube, p = cube.assign(p=("pivot", [p[name] for name in names])), None
+        ccda = Question.checked(cube, "y", p, "ccda", None)
+        answers = {"ccda": self._optimal(ccda)}
+        answers["ccma"] = self._optimal(replace(ccda, method="ccma", target="base"))
+        answers["equal"] = self._conventional(ccda, model_probabilities(cube, names, "equal"))
+        try:
+            aic = model_probabilities(cube, names, "aic")
+        except InputError:
+            ofl = answers["equal"][0]  # These models have no AIC in common.
+        else:
+            answers["aic"] = self._conventional(ccda, aic)
+            answers["best"] = self._conventional(ccda, np.eye(len(names))[aic.argmax()])
+            ofl = answers["best"][0]
+        abc, tail = (multiplier(self.sigma, level) for level in (self.p_star, TAILS[0]))
+        return answers | {"p_star": (ofl, ofl * abc, ofl * tail, ofl / tail)}
+
+    def _optimal(self, question: Question) -> Sequence[float]:
+        neutral, sample = question.solve(0), question.sample
+        abc = min(question.solve(self.ra).optimum, neutral.optimum)
+        return neutral.optimum, abc, *distribution.quantiles(sample, neutral.mass(sample), TAILS)
+
+    def _conventional(self, question: Question, weights: Array) -> Sequence[float]:
+        """Average the base fits. The buffer and interval come from each model's own refits."""
+        sample, ofl = question.sample, weights @ question.cube["base_y"].values
+        neutral, averse = (
+            order_mean(sample.order_means(ra).diagonal(), weights, ra) for ra in (0, self.ra)
+        )
+        interval = distribution.quantiles(sample, np.diag(weights / sample.usable), TAILS)
+        return ofl, ofl * averse / neutral, *interval
+
+    def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
+        """Simulate from the first model. The contract asks for this, though no test uses it."""
+        model, base = fit.parameters["pivot"][0].load()
+        return model.simulate(base, data, rng)

@@ -1,0 +1,64 @@
+"""Figures of retrospectives, of sigma, and of the simulation test."""
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ccda_dask.plot import style
+
+
+def _peels(ax: Axes, retro: xr.Dataset, values: xr.DataArray) -> None:
+    years, count = retro["year"].values, retro.sizes["peel"]
+    handles = []
+    for peel, row in enumerate(values.transpose("peel", "year").values):
+        colour = colormaps["viridis"](0.85 * peel / count) if peel else "black"
+        handles += ax.plot(years, row, color=colour, marker="o", markevery=[len(years) - 1 - peel])
+    style.legend(ax, handles, [f"Data to {years[-1 - peel]}" for peel in range(count)])
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    title = f"{style.text(retro['model'].item())}: Mohn's rho is {retro['mohns_rho'].item():.3f}"
+    ax.set_title(title, loc="left", fontsize="medium")
+    ax.set_xlabel("Year")
+
+
+def spaghetti(retro: xr.Dataset, ax: Axes | None = None, *, model: str | None = None) -> Axes:
+    """Draw one model's biomass in each peel of `retrospective`."""
+    retro = style.one(style.checked(retro, "mohns_rho", "retrospective"), "model", model)
+    ax = style.axes(ax, retro.sizes["peel"])
+    _peels(ax, retro, retro["biomass"])
+    ax.set(ylabel="Biomass", ylim=(0, None))
+    return ax
+
+
+def squid(retro: xr.Dataset, ax: Axes | None = None, *, model: str | None = None) -> Axes:
+    """Draw each peel's biomass relative to that of the fit to all the years."""
+    retro = style.one(style.checked(retro, "mohns_rho", "retrospective"), "model", model)
+    ax = style.axes(ax, retro.sizes["peel"])
+    _peels(ax, retro, 100 * (retro["biomass"] / retro["biomass"].isel(peel=0, drop=True) - 1))
+    ax.set_ylabel("Difference in biomass (%)")
+    return ax
+
+
+def sigma_by_year(sigmas: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Draw sigma among assessments against the projection year, from `projection_sigma`."""
+    sigmas = style.checked(sigmas, "sigma_by_projection", "projection_sigma")
+    stocks = sigmas["sigma_by_stock_projection"].dropna("stock", how="all").transpose("stock", ...)
+    ax = style.axes(ax, len(stocks) + 1)
+    pooled = ax.plot(sigmas["projection_year"], sigmas["sigma_by_projection"], "0.6", linewidth=5)
+    style.legend(ax, [*pooled, *style.lines(ax, stocks)], ["pooled", *stocks["stock"].values])
+    ax.set(xlabel="Projection year", ylabel=f"Sigma of {style.title_of(sigmas)}", ylim=(0, None))
+    return ax
+
+
+def evaluation(scores: xr.Dataset, ax: Axes | None = None, *, measure: str = "loss") -> Axes:
+    """Draw one measure of `evaluate` for each method, with its 95% Monte Carlo interval."""
+    scores = style.checked(scores, f"{measure}_se", "evaluate")
+    ax, values = style.axes(ax, height=2.4), scores[measure]
+    reach = 1.96 * scores[f"{measure}_se"].values
+    ax.errorbar(values, np.arange(values.size), xerr=reach, fmt="o", color=style.COLOURS[0])
+    ax.axvline(0.9 if measure == "coverage" else 0, color="0.5", linewidth=0.8)
+    style.name_rows(ax, scores["approach"].values.tolist())
+    meaning = values.attrs.get("long_name", measure)
+    ax.set_xlabel(meaning[0].upper() + meaning[1:])
+    return ax

@@ -1,0 +1,19 @@
+"""Writing numbers for readers."""
+
+import math
+from typing import Any
+
+
+def number(value: Any, digits: int = 4) -> str:
+    """Write a number to some significant digits, with every digit before the point."""
+    value = float(value)
+    if not math.isfinite(value):
+        return "-"
+    if value and not 1e-4 <= abs(value) < 1e12:
+        return f"{value:.{digits - 1}e}"
+    return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value) or 1)), 0)}f}"
+
+
+def fixed(value: Any) -> str:
+    """Write a number to three decimals."""
+    return f"{float(value):.3f}" if math.isfinite(value) else "-"
