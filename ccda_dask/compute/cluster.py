@@ -17,6 +17,7 @@ from ccda_dask.compute import launching
 from ccda_dask.errors import InputError, whole_number
 
 _LOOPBACK = "127.0.0.1"
+_SET_BY_NANNIES = ("PYTHONHASHSEED", "__DASK_PARENT_PID")
 _CONFIG = {
     # The default drops a worker for good if it takes 15 s to restart.
     "distributed.deploy.lost-worker-timeout": "1h",
@@ -48,7 +49,7 @@ def _local_cluster(workers: int | None) -> Iterator[Client]:
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIG))
         leaked = dask.config.get("distributed.nanny.pre-spawn-environ")
-        stack.enter_context(launching.environment_restored(leaked))
+        stack.enter_context(launching.environment_restored([*leaked, *_SET_BY_NANNIES]))
         stack.enter_context(_script_not_rerun())
         launching.warm_up()
         with launching.deaf_to_ctrl_c():

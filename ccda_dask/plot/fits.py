@@ -17,7 +17,8 @@ def index_fit(fits: xr.Dataset, ax: Axes | None = None, *, index: str | None = N
     ax = style.axes(ax, fits.sizes["model"] + 1)
     drawn = style.lines(ax, fits["predicted"], linewidth=1.3)
     dots = ax.plot(fits["year"], fits["observed"], "o", color="black", mfc="white", markersize=4)
-    ax.set(xlabel="Year", ylabel=f"Index ({style.text(fits['index'].item())})", ylim=(0, None))
+    ax.set(xlabel="Year", ylabel=f"Index of abundance: {style.text(fits['index'].item())}")
+    ax.set_ylim(bottom=0)
     style.legend(ax, [*dots, *drawn], ["observed", *fits["model"].values])
     return ax
 

@@ -46,7 +46,7 @@ def of_ensemble(cube: xr.Dataset, result: xr.Dataset, sweep: xr.Dataset) -> Iter
     rows = style.tall(2 * result.sizes["ra"], 2.8)
     yield picture(plot.mass, binned, rows, "The ensemble's distribution, with the advice dashed.")
     yield picture(
-        plot.cumulative, binned, rows, "The chance that the true value is below each level."
+        plot.cumulative, binned, rows, "The ensemble's probability of a value below each level."
     )
     yield picture(
         plot.contributions, binned, style.tall(models, 3), "Each pivot's part of the ensemble."
@@ -83,7 +83,8 @@ def of_weights(
         plot.histograms,
         cube,
         min(style.tall(2 * models + 4), 8.5),
-        "Each candidate's estimates under each pivot. The line is the pivot's base fit.",
+        "Each candidate's estimates under each pivot. The line is the pivot's base fit, and the "
+        "pivot's own model is orange.",
         quantity=result.attrs["quantity"],
     )
 
@@ -108,7 +109,7 @@ def of_fits(fits: xr.Dataset) -> Iterator[Picture]:
         )
         yield picture(plot.residuals, fits, style.tall(models, 1.9), caption, index=name)
     yield picture(plot.biomass, fits, height, "The stock, in the units of the catch.")
-    caption = f"Kobe plot. Each dot is {fits['year'].values[-1]}."
+    caption = f"Kobe plot. Each dot is the last year, {fits['year'].values[-1]}."
     yield picture(plot.kobe, fits, style.tall(models, 3.6), caption)
     if "selectivity" in fits:
         for name in fits["selectivity"].dropna("model")["model"].values.tolist():

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ccda_dask.assessment import Assessment
 from ccda_dask.equilibrium import Array
-from ccda_dask.errors import InputError, RunError, listing, warn
+from ccda_dask.errors import InputError, listing, warn
 from ccda_dask.study import files
 from ccda_dask.study.columns import YEAR
 from ccda_dask.study.reader import read_table
@@ -48,7 +48,6 @@ def read_assessments(
 
 def _fitted(path: Path, stock: str, name: str | None) -> list[Assessment]:
     from ccda_dask.models.age.model import CatchAtAge  # Only a study should cost JAX's import.
-    from ccda_dask.models.age.state import assessment_of
     from ccda_dask.study.loading import load_study
 
     study, found = load_study(path), []
@@ -57,11 +56,8 @@ def _fitted(path: Path, stock: str, name: str | None) -> list[Assessment]:
             raise InputError(
                 f"{path}: only catch-at-age models can be projected, not {model.name!r}."
             )
-        fit = model.fit(study.data)
-        if not fit.converged:
-            raise RunError(f"The fit of model {model.name!r} failed: {fit.reason}")
-        label = f"{name} {model.name}" if name else model.name
-        found.append(assessment_of(model, fit, study.data, stock, label))
+        each = model.assessment(model.fit(study.data), study.data, stock)
+        found.append(replace(each, name=f"{name} {each.name}") if name else each)
     return found
 
 

@@ -159,9 +159,15 @@ def test_real_stocks_run_to_advice(fit, name, flags, base):
     )
 
 
-@pytest.mark.parametrize("name", ["haddock_biomass.csv", "flounder_biomass.dat"])
-def test_uninformative_stocks_get_a_message_to_act_on(fit, name):
-    output = fit("run", public_data(f"production/{name}"), "--models", "schaefer")
+def test_a_weakly_determined_stock_gets_advice_with_a_warning(fit):
+    output = fit("run", public_data("production/flounder_biomass.dat"), "--models", "schaefer")
+    assert output.status == 0
+    assert "where r runs off" in output.err
+    assert "consider a prior" in output.err
+
+
+def test_an_uninformative_stock_gets_a_message_to_act_on(fit):
+    output = fit("run", public_data("production/haddock_biomass.csv"), "--models", "schaefer")
     assert output.status == 1
     assert "The base fit of model 'schaefer' failed" in output.err
     assert "runs off" in output.err

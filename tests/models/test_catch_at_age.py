@@ -283,6 +283,16 @@ def test_averaged_inputs_agree_with_one_model_and_part_with_two(gappy, annual, r
     )
 
 
+def test_a_fit_projects_to_its_own_ofl(gappy, annual):
+    model, fit = annual
+    assessment = model.assessment(fit, gappy)
+    f = fit.quantities["fmsy"] / fit.parameters["f"][-1]
+    projected = ccda.project([assessment], f_multiplier=f)["ofl"].values.flat[0]
+    assert projected == pytest.approx(fit.quantities["ofl"])
+    # The last cohorts have been seen least.
+    assert assessment.recruitment_se[-1] > 2 * assessment.recruitment_se[3] > 0
+
+
 def test_hake_is_near_the_published_fit():
     study = ccda.load_study(public_data("hake/hake.toml"))
     fit = study.models[3].fit(study.data)

@@ -10,15 +10,17 @@ import numpy as np
 from jax.scipy import stats
 from scipy.special import expit
 
+from ccda_dask.assessment import Assessment
 from ccda_dask.equilibrium import Schedule, beverton_holt
 from ccda_dask.errors import InputError, listing
 from ccda_dask.fitting.terms import Normal
 from ccda_dask.models.age import compositions
 from ccda_dask.models.age.reference_points import reference_points
 from ccda_dask.models.age.selectivity import Selectivity
+from ccda_dask.models.age.state import assessment_of
 from ccda_dask.models.built_in import BuiltIn
 from ccda_dask.models.contract import Array, Data, Fit
-from ccda_dask.models.parameters import Parameter
+from ccda_dask.models.parameters import Layout, Parameter
 
 COMPOSITIONS = ("fishery_composition", "survey_composition")
 # This keeps a first-year cohort that is never sampled identifiable, and hardly moves the others.
@@ -288,6 +290,10 @@ class CatchAtAge(BuiltIn):
             "f_fmsy": found["_fishing"].mean(axis=1) / found["fmsy"],
             "selectivity": found["_selectivity"],
         }
+
+    def assessment(self, fit: Fit, data: Data, stock: str = "stock") -> Assessment:
+        """Return a fit in the form that `project` takes."""
+        return assessment_of(Layout(self.name, self.parameters(data)), fit, data, stock, self.name)
 
     def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
         """Redraw the index and both compositions. The catches stay as they are."""

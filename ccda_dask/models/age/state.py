@@ -3,17 +3,17 @@
 import numpy as np
 
 from ccda_dask.assessment import Assessment
-from ccda_dask.models.age.model import CatchAtAge
+from ccda_dask.errors import RunError
 from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.parameters import Layout
 
 
-def assessment_of(model: CatchAtAge, fit: Fit, data: Data, stock: str, name: str) -> Assessment:
+def assessment_of(layout: Layout, fit: Fit, data: Data, stock: str, name: str) -> Assessment:
     """Return a converged fit as an assessment of one sex and one fleet."""
+    if not fit.converged or fit.hessian is None:
+        raise RunError(f"The fit of model {name!r} failed, so it cannot be projected: {fit.reason}")
     found, parameters = fit.quantities, fit.parameters
-    layout = Layout(model.name, model.parameters(data))
     variance = np.zeros(layout.free.size)
-    assert fit.hessian is not None
     variance[layout.free] = np.linalg.inv(fit.hessian[np.ix_(layout.free, layout.free)]).diagonal()
     weight = data["weight"][:, None]
     mature = weight * found["maturity_at_age"]
@@ -33,5 +33,5 @@ def assessment_of(model: CatchAtAge, fit: Fit, data: Data, stock: str, name: str
         float(np.sqrt((1 - parameters["rho"]) / parameters["precision"])),
         float(found["b0"]),
         np.sqrt(layout.split(variance)["recruits"]),
-        model.spawning_timing,
+        float(found["spawning_timing"]),
     )

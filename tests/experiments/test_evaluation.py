@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import ccda_dask as ccda
+from ccda_dask.compute.calls import Caller
+from ccda_dask.compute.tasks import fit_in_memory
+from ccda_dask.experiments.whole_method import WholeMethod
+from tests.plain_models import DATA, Mean
+from tests.support import EXAMPLES, ccda_here
+
+pytestmark = pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
+MODELS = [Mean("low", 0.9), Mean("high", 1.3)]
+
+
+def test_scores_against_a_truth_outside_the_ensemble_match_closed_forms(client, tmp_path):
+    """Each model is a multiple of a normal sample's mean, and the truth is that mean itself."""
+    options = {"truths": [Mean("truth")], "client": client, "progress": False, "sigma": 1.0}
+    store, x = tmp_path / "test.zarr", DATA["x"]
+    assert ccda.evaluate(MODELS, DATA, store, 20, 20, **options).attrs["trials_run"] == 20
+    found = ccda.evaluate(MODELS, DATA, store, 60, 20, **options)
+    assert (found.attrs["trials_run"], found["trials"].item()) == (40, 60)
+
+    means = xr.open_zarr(store, group="simulated")["x"].sel(pivot="truth").values.mean(axis=1)
+    ratio, equal = means / x.mean(), found.sel(approach="equal weights")
+    assert equal["bias"] == pytest.approx(1.1 * ratio.mean() - 1)
+    assert equal["bias_se"] == pytest.approx(1.1 * stats.sem(ratio))
+    assert equal["rmse"] == pytest.approx(np.sqrt(np.mean((1.1 * ratio - 1) ** 2)))
+    # The AICs tie, so the first model is the best.
+    rule, abc = found.sel(approach="P* rule"), 0.9 * ratio * np.exp(stats.norm.ppf(0.45))
+    assert rule["loss"] == pytest.approx(np.mean((1 / abc - 1) ** 2))
+    assert (rule["coverage"], rule["overfishing"]) == (1, 0)
+    assert found["coverage"].sel(approach="best by AIC") < 0.1
+    # CCDA's weights are even, and its ABC is near the harmonic mean of the two multiples.
+    ours = found.sel(approach="CCDA")
+    assert ours["bias"] == pytest.approx(equal["bias"].item(), abs=0.02)
+    assert ours["overfishing"] == pytest.approx(np.mean(1.04 * ratio > 1), abs=0.12)
+    assert rule["loss_gap"] == pytest.approx((rule["loss"] - ours["loss"]).item())
+
+
+def test_a_trial_fits_as_a_run_does(demo, demo_cube):
+    method = WholeMethod(demo.models[:3], "ofl", 10, 2, None, 0.5, 0.45)
+    callers = [Caller(**vars(base.caller) | {"seed": 1}) for base in method._bases(dict(demo.data))]
+    stored = demo_cube.isel(pivot=slice(3), candidate=slice(3), replicate=slice(10))
+    expected = stored["ofl"].where(stored["status"] == 1)
+    np.testing.assert_allclose(fit_in_memory(callers, "ofl", 10), expected, rtol=1e-6)
+
+
+class Fussy(Mean):
+    def fit(self, data, start=None):
+        return ccda.Fit({}, converged=False)
+
+
+def test_a_model_whose_base_fit_fails_is_dropped():
+    models, p = [Fussy("fussy"), Mean()], {"fussy": 0.9, "mean": 0.1}
+    found = WholeMethod(models, "ofl", 20, 2, p, 0.5, 0.45).fit(DATA).quantities
+    assert (found["models_kept"], found["aic_ofl"]) == (1, pytest.approx(DATA["x"].mean()))
+    assert found["ccda_lower"] < found["ccda_abc"] < found["ccda_ofl"] < found["ccda_upper"]
+
+
+def test_the_command(client, tmp_path):
+    study = EXAMPLES / "order-means" / "study.toml"
+    flags = "--store", tmp_path / "a.zarr", "--scheduler", client.scheduler.address, "--trials", 3
+    flags += "--replicates", 20, "--truth", "logn", "--models", "invg", "--quantity", "order_1"
+    found = ccda_here("evaluate", study, *flags, "--json").json
+    assert (found["truth"], found["trials"], len(found["rmse_se"])) == (["logn"], [3], 6)
+    assert "best by AIC" in ccda_here("evaluate", study, *flags).out
+    assert "changed" in ccda_here("evaluate", study, *flags, "--ra", 3).err
+    assert "Did you mean 'logn'" in ccda_here("evaluate", study, "--truth", "log").err

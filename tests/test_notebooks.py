@@ -1,0 +1,23 @@
+"""The notebooks run from top to bottom, at a small size and on the tests' cluster."""
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+from tests.support import ROOT
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs(path, client, tmp_path, monkeypatch):
+    notebook = nbformat.read(path, 4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    (size,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
+    size.source += "\nreplicates = 24\nforms = 1"
+    if "LocalCluster" not in path.read_text():
+        size.source += (
+            f"\nimport distributed\nkept = distributed.Client({client.scheduler.address!r})"
+        )
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [each.get("data", {}) for cell in notebook.cells for each in cell.get("outputs", ())]
+    assert any("image/png" in each for each in shown)
