@@ -54,13 +54,15 @@ def _errors(stream: np.random.Generator, sd: Array, count: int) -> Array:
 
 def _survivors(assessment: Assessment, at: int, factors: Array) -> Array:
     """Return the numbers after a year, had the last recruitments been these multiples."""
-    extra = np.zeros((factors.shape[1], *assessment.numbers.shape[1:]))
-    for year, factor in zip(
-        range(at, -1, -1)[: len(factors)][::-1], factors[-at - 1 :], strict=True
-    ):
-        extra[..., 0] = (factor[:, None] - 1) * assessment.numbers[year, :, 0]
-        extra = aged(extra, assessment.total_mortality(year))
-    return aged(assessment.numbers[at], assessment.total_mortality(at)) + extra
+    multiple = np.ones((factors.shape[1], *assessment.numbers.shape[1:]))
+    for year in range(max(at + 1 - len(factors), 0), at + 1):
+        multiple[..., 0] = factors[year - at - 1, :, None]
+        numbers, total = assessment.numbers[year], assessment.total_mortality(year)
+        usual = aged(numbers, total)
+        multiple = np.where(usual > 0, aged(multiple * numbers, total), 1) / np.where(
+            usual > 0, usual, 1
+        )
+    return multiple * aged(assessment.numbers[at], assessment.total_mortality(at))
 
 
 def _trajectories(assessment: Assessment, at: int, f: float, past: Array, future: Array) -> Array:

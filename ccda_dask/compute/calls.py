@@ -13,7 +13,7 @@ import cloudpickle
 import numpy as np
 
 from ccda_dask.errors import CcdaError, InputError, listing
-from ccda_dask.models.contract import Array, Fit, as_array, check_data, is_built_in
+from ccda_dask.models.contract import Array, Fit, as_array, check_data, is_batched, is_built_in
 from ccda_dask.seeds import generator
 from ccda_dask.status import Status
 
@@ -74,7 +74,7 @@ def _numbers(values: Mapping[str, Any]) -> Arrays:
 
 def _has_history(model: Any) -> bool:
     """Say whether a model is a built-in one of a stock by year."""
-    return is_built_in(model) and hasattr(model, "history")
+    return is_built_in(model) and is_batched(model) and hasattr(model, "history")
 
 
 def flattened(parameters: Mapping[str, Any]) -> dict[str, float]:

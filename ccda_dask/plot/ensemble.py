@@ -10,18 +10,18 @@ from ccda_dask.errors import InputError, suggestion
 from ccda_dask.plot import style
 from ccda_dask.status import Status
 
-_SHOWN_BINS = 50
+_SHOWN_BINS = 40
 _HISTOGRAM_REPLICATES = 5000
 
 
 def _coarse(binned: xr.Dataset, variable: str) -> xr.DataArray:
-    """Return densities on at most about 50 bins, without the last 0.2% of each tail."""
+    """Return densities on at most about 40 bins, without the last 0.2% of each tail."""
     values, below = (
         binned["value"].values,
         binned["cumulative"].values.reshape(-1, binned["value"].size),
     )
     first, last = (below < 0.002).sum(axis=1).min(), (below < 0.998).sum(axis=1).max()
-    step = max((last - first) // _SHOWN_BINS, 1)
+    step = max(-((first - last) // _SHOWN_BINS), 1)
     part = binned[variable].isel(value=slice(max(first - step, 0), last + 2 * step))
     return part.coarsen(value=step, boundary="trim").mean() / (values[1] - values[0])  # type: ignore[attr-defined]
 

@@ -99,7 +99,7 @@ def name_rows(ax: Axes, names: Sequence[object]) -> None:
 def name_columns(ax: Axes, names: Sequence[object]) -> None:
     """Label columns 0, 1, 2 and so on, slanted if they would touch."""
     labels = list(map(text, names))
-    slanted = len(labels) * max(map(len, labels)) > 40
+    slanted = len(labels) * max(map(len, labels)) > 60
     style: dict[str, Any] = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(range(len(labels)), labels, fontsize="small", **(style if slanted else {}))
 

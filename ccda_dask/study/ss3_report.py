@@ -50,9 +50,8 @@ class _Report:
             )
         header, *lines = (line.split() for line in found[-1].splitlines())
         names = [_VERSION_3_24.get(name, name) for name in map(str.lower, header)]
-        return pd.DataFrame([line[: len(names)] for line in lines]).rename(
-            columns=dict(enumerate(names))
-        )
+        rows = [(line + [""] * len(names))[: len(names)] for line in lines]
+        return pd.DataFrame(rows, columns=names)
 
     def setting(self, name: str, default: float) -> float:
         found = re.search(rf"(?m)^{name}:? +([\d.]+)", self.text)
