@@ -84,12 +84,12 @@ Type objective_function<Type>::operator()() {
       spawners(t) += start * half * weight(t, a) * mature(a);
       numbers(a) = a == ages - 1 ? start * half * half : Type(0);
       if (a < ages - 1) numbers(a + 1) += start * half * half;
-      if (a > 1) nll += 12.5 * pow(raw(a) - 2 * raw(a - 1) + raw(a - 2), 2);
+      if (a > 1) nll += 12.5 / ages * pow(raw(a) - 2 * raw(a - 1) + raw(a - 2), 2);
       if (a > 0) {
         Type rise = raw(a) - raw(a - 1);
         nll += 12.5 * CppAD::CondExpLt(rise, Type(0), rise * rise, Type(0));
       }
-      if (annual && t > 1) nll += pow(raw(a) - 2 * log_selectivity(t - 1, a) + log_selectivity(t - 2, a), 2);
+      if (annual && t > 1) nll += pow(raw(a) - 2 * log_selectivity(t - 1, a) + log_selectivity(t - 2, a), 2) / Type(ages);
     }
     nll -= dnorm(log_catch(t), log(landed), Type(0.0707), true);
     ratio(t) = log_index(t) - log(biomass);

@@ -175,9 +175,9 @@ def test_the_objective_is_that_of_the_papers_table(gappy, annual):
         + stats.beta.logpdf(p["rho"], 5.76, 80.34),
     ]
     penalty = (
-        12.5 * (np.diff(log, 2) ** 2).sum()
+        12.5 * (np.diff(log, 2) ** 2).sum() / 8
         + 12.5 * (np.minimum(np.diff(log), 0) ** 2).sum()
-        + (np.diff(log, 2, axis=0) ** 2).sum()
+        + (np.diff(log, 2, axis=0) ** 2).sum() / 8
     )
     samples = plain_composition(caught, gappy["fishery_composition"]) + plain_composition(
         surveyed, gappy["survey_composition"]

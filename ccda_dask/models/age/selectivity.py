@@ -147,12 +147,16 @@ class Selectivity:
         return raw - jnp.log(jnp.exp(raw).mean(axis=1, keepdims=True))
 
     def penalty(self, logarithm: Any) -> Any:
-        """Return the three penalties, summed over ages and years."""
+        """Return the three penalties, summed over ages and years.
+
+        Those on second differences are divided by the number of ages, as in the authors' program.
+        Without that, the curvature penalty flattens any curve over length.
+        """
         if self.form == "logistic":
             return 0.0
-        rise = jnp.diff(logarithm, axis=1)
-        total = self.curvature * jnp.sum(jnp.diff(rise, axis=1) ** 2)
+        rise, ages = jnp.diff(logarithm, axis=1), logarithm.shape[1]
+        total = self.curvature / ages * jnp.sum(jnp.diff(rise, axis=1) ** 2)
         total += self.dome * jnp.sum(jnp.where(rise < 0, rise, 0) ** 2)
         if self.form in ("annual", "bicubic"):
-            total += self.change * jnp.sum(jnp.diff(logarithm, 2, axis=0) ** 2)
+            total += self.change / ages * jnp.sum(jnp.diff(logarithm, 2, axis=0) ** 2)
         return total
