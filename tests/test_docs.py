@@ -1,6 +1,7 @@
 """The manual's examples run, and its tables match the code."""
 
 import re
+import shutil
 
 import pytest
 
@@ -9,7 +10,7 @@ from ccda_dask.cli import ccda as commands
 from ccda_dask.cube import schema
 from ccda_dask.study.model_types import TYPES
 from ccda_dask.study.spec import AnalysisSpec, DataSpec, RunSpec
-from tests.support import ROOT, ccda_here
+from tests.support import ROOT, ccda_here, public_data
 
 PAGES = {
     path.name: path.read_text() for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))
@@ -46,6 +47,7 @@ def test_every_name_command_and_key_is_documented():
     assert all(getattr(ccda, name).__doc__ for name in ccda.__all__)
     names = [*ccda.__all__, *(f"ccda {name}" for name in commands.commands)]
     assert [name for name in names if f"`{name}" not in PAGES["reference.md"]] == []
+    assert [name for name in ccda.plot.__all__ if f"`{name}" not in PAGES["report.md"]] == []
     keys = {
         key
         for spec in (DataSpec, RunSpec, AnalysisSpec, *TYPES.values())
@@ -62,7 +64,7 @@ def test_links_and_flags_exist():
         flag
         for command in commands.commands.values()
         for each in command.params
-        for flag in each.opts
+        for flag in (*each.opts, *each.secondary_opts)
     }
     used = {
         flag
@@ -90,3 +92,17 @@ def test_the_readme_leads_from_a_table_to_advice(client, tmp_path, monkeypatch, 
             assert output.status == 0, output.err
         exec(blocks("README.md", "python")[0], {})
     assert "optimum_se" in capsys.readouterr().out
+    assert "The overfishing limit" in (tmp_path / "cod.html").read_text()
+    exec(blocks("report.md", "python")[0], {})
+    assert (tmp_path / "weights.png").stat().st_size
+
+
+def test_the_p_star_commands_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(public_data("sigma/stocksmart_pfmc_repeated_assessments.csv"), "biomass.csv")
+    for year, model in (2019, "simple_3.24"), (2023, "simple_3.30.13"):
+        (tmp_path / f"cod/{year}").mkdir(parents=True)
+        shutil.copy(public_data(f"ss3/{model}/Report.sso"), f"cod/{year}")
+    for line in "".join(blocks("p-star.md", "sh")).replace("\\\n", "").splitlines():
+        output = ccda_here(*line.split()[1:])
+        assert output.status == 0, output.err

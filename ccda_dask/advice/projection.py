@@ -130,6 +130,10 @@ def _target(spr: Any, stock: str) -> float:
 
 def _position(assessment: Assessment, year: int) -> int:
     first, last = assessment.years[0] + max(assessment.ages[0] - 1, 0), assessment.years[-1]
+    if first > last:
+        raise assessment.error(
+            f"has too few years for recruits of age {assessment.ages[0]}. Add more."
+        )
     if not first <= year <= last:
         raise assessment.error(f"cannot start in {year}. Choose a year from {first} to {last}.")
     at = int(year - assessment.years[0])

@@ -27,7 +27,7 @@ class _Report:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.text = files.read_bytes(path).decode("latin-1").replace("\r", "")
+        self.text = files.decoded(path, files.read_bytes(path))
         if not re.match(r"\s*#V3\.(24|30)", self.text):
             raise self.error("is not a Report.sso of Stock Synthesis 3.24 or 3.30.")
 
