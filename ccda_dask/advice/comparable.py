@@ -21,7 +21,7 @@ def _unit(label: str) -> tuple[str, float]:
     scale *= np.prod([float(each) for each in re.findall(r"\bx ?(\d+(?:\.\d+)?)", text)])
     plain = re.sub(rf"({'|'.join(_POWERS)})s?|\bof\b|\bx ?[\d.]+", "", text).strip()
     if _TONNES.fullmatch(plain) and scale > 0:
-        return "tonnes", scale
+        return "tonnes", float(scale)
     # The multipliers of eggs are often misreported, so they are matched but never converted.
     return f"units of {scale:g}" if _COUNTS.fullmatch(plain) else text.strip(), 1.0
 

@@ -86,8 +86,8 @@ def fit_in_memory(callers: Sequence[Caller], quantity: str, replicates: int) -> 
         names = {name for caller in callers for name in caller.draws}
         simulated = {name: _rows([each.get(name, data[name]) for each in rows]) for name in names}
         row, candidate = (each.ravel() for each in np.meshgrid(range(len(rows)), list(batched)))
-        for at, found, _ in refit_in_batches(batched, data, simulated, candidate, row):
-            cell = row[at] // replicates, candidate[at], row[at] % replicates
+        for done, found, _ in refit_in_batches(batched, data, simulated, candidate, row):
+            cell = row[done] // replicates, candidate[done], row[done] % replicates
             values[cell] = np.where(found["status"] == Status.CONVERGED, found[quantity], np.nan)
     return values
 

@@ -43,7 +43,7 @@ def deviance_criterion(
                 trial = trial + step * momentum
                 trial_value, trial_gradient = slope(trial)
                 momentum = momentum - step / 2 * trial_gradient
-            chance = np.exp(min(energy - trial_value - momentum @ momentum / 2, 0))
+            chance = np.exp(np.minimum(energy - trial_value - momentum @ momentum / 2, 0))
             if rng.random() < chance:
                 position, value, gradient = trial, trial_value, trial_gradient
             if iteration < _WARM_UP:

@@ -69,7 +69,9 @@ def _rendered(name: str, cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset)
             sweep = question.result(sorted({0, 1, 2, 3, 4, *advice["ra"].values.tolist()}))
         enough = advice["usable"].min() >= _FEWEST_TO_VALIDATE
         if (attrs["method"], attrs["weights"]) == ("ccda", "optimal") and enough:
-            validation = cross_validate(cube, attrs["quantity"], advice["ra"].values, p, **rule)
+            validation = cross_validate(
+                cube, attrs["quantity"], advice["ra"].values.tolist(), p, **rule
+            )
         if "model" in fits.dims:
             fits = fits.isel(model=np.isin(fits["model"], advice["pivot"]))
         pictures = {
@@ -100,9 +102,8 @@ def _rendered(name: str, cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset)
         settings=attrs,
         is_ofl="ofl" in attrs["quantity"].lower(),
         warnings=attrs["warnings"].splitlines(),
-        models=advice.assign(
-            base=base.get(f"base_{attrs['quantity']}", np.nan * advice["p"]),
-            **{name: base[name] for name in ("base_nll", "base_message", "n_parameters")},
+        models=advice.assign(base[["base_nll", "base_message", "n_parameters"]].data_vars).assign(
+            base=base.get(f"base_{attrs['quantity']}", np.nan * advice["p"])
         ),
         max_abc=max_abc,
         decisions=decision_table(advice),

@@ -110,9 +110,9 @@ def read_series(
     rows["year"] = table.whole_numbers(year)
     rows["place"] = [f"{table.source}, row {line}: " for line in table.lines]
     key = found["assessment"] or found["assessment_year"]
-    for column in filter(None, (found["stock"], key)):
-        for row in np.flatnonzero([numerals.is_missing(cell) for cell in table.text(column)]):
-            raise table.error(row, column, "the name is missing. Give it in every row.")
+    for label in filter(None, (found["stock"], key)):
+        for row in np.flatnonzero([numerals.is_missing(cell) for cell in table.text(label)]):
+            raise table.error(row, label, "the name is missing. Give it in every row.")
     if found["stock"] is None:
         rows["stock"] = path.stem
     if found["assessment_year"]:

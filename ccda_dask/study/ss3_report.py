@@ -145,11 +145,12 @@ def _assessment(report: _Report, stock: str, name: str) -> Assessment:
         np.stack(dead, axis=1),
         np.stack(landed, axis=1),
         r0,
-        *(float(parameters["value"][label]) for label in ("SR_BH_steep", "SR_sigmaR")),
+        float(parameters["value"]["SR_BH_steep"]),
+        float(parameters["value"]["SR_sigmaR"]),
         float(series[series["era"] == "VIRG"]["spawnbio"].iloc[0]),
         errors.where(errors > 0).groupby(level=0).first().reindex(years).to_numpy(float),
         (report.setting("Spawn_month", 1) - 1) / 12,
-    )  # fmt: skip
+    )
     reported = history["spawnbio"].to_numpy(float)
     for label in parameters.index[parameters.index.str.startswith("FracFemale")][: 2 - len(sexes)]:
         # A model of one sex may count only the female share of its spawners.
