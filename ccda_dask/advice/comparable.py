@@ -11,7 +11,7 @@ _POWERS = {"thousand": 1e3, "million": 1e6, "billion": 1e9, "trillion": 1e12}
 _TONNES = re.compile(r"\b(metric tons?|tonnes?|mt|t)\b")
 _COUNTS = re.compile(r"\b(number|eggs?|larvae|pups?)\b")
 # Assessments differ by a few times. At fifty times the units differ, whatever the label says.
-_DOUBTFUL, _APART = np.log(8), np.log(50)
+DOUBTFUL, _APART = np.log(8), np.log(50)
 
 
 def _unit(label: str) -> tuple[str, float]:
@@ -35,9 +35,10 @@ def _quantity(description: str, unit: str) -> str:
             f"{'mid-year ' * bool(late)}{'spawning ' * ('spawn' in text)}biomass of age {age[1]}+"
         )
     if "depletion" not in text and re.search(
-        r"spawning|mature|reproductive|\beggs\b|\bssb\b", text
+        r"spawning|\bmature|reproductive|\beggs\b|\bssb\b", text
     ):
-        return "spawning biomass" if unit == "tonnes" else "spawning output"
+        both = " of both sexes" * bool(re.search(r"\bmales?\b|both sex|sexes", text))
+        return f"spawning {'biomass' if unit == 'tonnes' else 'output'}{both}"
     return re.sub(r"\b(mean|median|mcmc|mpd)\b", "", text).strip()
 
 
@@ -68,7 +69,7 @@ def comparable_sets(stock: str, rows: pd.DataFrame) -> list[pd.DataFrame]:
             notes.append(f"{listing(wordings)} are all taken for {kind}.")
         levels = _levels(logs)
         gaps = levels.diff()
-        for name, gap in gaps[gaps > _DOUBTFUL].items():
+        for name, gap in gaps[gaps > DOUBTFUL].items():
             notes.append(
                 f"Assessment {name!r} is {np.exp(gap):,.0f} times the next lower one, so "
                 + ("they are not compared." if gap > _APART else "check their units.")

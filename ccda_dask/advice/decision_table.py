@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ccda_dask.analysis.loss import deviation, loss_scale
+from ccda_dask.analysis.selection import is_ofl
 from ccda_dask.analysis.tables import with_ra
 from ccda_dask.errors import InputError
 
@@ -19,7 +20,7 @@ def decision_table(result: xr.Dataset, catches: Mapping[str, float] | None = Non
     -------
     xarray.Dataset
         ``catch`` on ``level``; ``loss`` on (ra, pivot, level), in the units of ``risk``;
-        ``expected_loss``, its mean under ``p``; and ``excess``, the catch over the target, less 1.
+        ``expected_loss``, its mean under ``p``; and ``excess``, its relative distance from the target.
     """
     result = with_ra(result).compute()
     levels = _usual_levels(result) if catches is None else dict(catches)
@@ -32,7 +33,9 @@ def decision_table(result: xr.Dataset, catches: Mapping[str, float] | None = Non
         loss_scale(target, ra) * deviation(catch.values, target, ra) ** 2
         for ra, target in zip(ras, targets.values[..., None], strict=True)
     ]
-    found = xr.Dataset({"catch": catch, "target": targets, "excess": catch / targets - 1})
+    found = xr.Dataset(
+        {"catch": catch, "target": targets, "excess": (catch - targets) / abs(targets)}
+    )
     found["loss"] = ("ra", "pivot", "level"), losses
     found["expected_loss"] = (found["loss"] * result["p"]).sum("pivot")
     return found.transpose("ra", "pivot", "level")
@@ -40,7 +43,7 @@ def decision_table(result: xr.Dataset, catches: Mapping[str, float] | None = Non
 
 def _usual_levels(result: xr.Dataset) -> dict[str, float]:
     levels = {f"ra = {ra:g}": result["optimum"].sel(ra=ra).item() for ra in result["ra"].values}
-    if "abc" in result and "ofl" in result.attrs["quantity"].lower():
+    if "abc" in result and is_ofl(result.attrs["quantity"]):
         abcs = result["abc"].dropna("ra")
         levels = {f"ABC, ra = {ra:g}": abcs.sel(ra=ra).item() for ra in abcs["ra"].values}
         levels |= {"OFL": result["ofl"].item(), "P* rule": result["sigma_abc"].item()}

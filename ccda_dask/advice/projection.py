@@ -1,5 +1,6 @@
 """Projections of the OFL and spawning biomass (Privitera-Johnson 2019, equations 2.1 to 2.7)."""
 
+import itertools
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
@@ -12,6 +13,7 @@ import xarray as xr
 from scipy.optimize import brentq
 
 from ccda_dask import __version__
+from ccda_dask.advice.comparable import DOUBTFUL
 from ccda_dask.assessment import Assessment
 from ccda_dask.equilibrium import Array, aged, beverton_holt
 from ccda_dask.errors import InputError, listing, suggestion, warn, whole_number
@@ -169,6 +171,23 @@ def _check(assessments: Sequence[Assessment], recruitment: Recruitment) -> None:
             )
 
 
+def _doubt_units(assessments: Sequence[Assessment]) -> None:
+    """Warn of assessments of a stock whose sizes suggest other units, or another stock."""
+    for first, second in itertools.combinations(assessments, 2):
+        if first.stock != second.stock:
+            continue
+        for name in ("mature_weight", "landed_weight"):
+            low, high = sorted(each.r0 * getattr(each, name).max() for each in (first, second))
+            if high > np.exp(DOUBTFUL) * low:
+                warn(
+                    f"Assessments {first.name!r} and {second.name!r} of {first.stock!r} differ "
+                    "greatly in scale. Sigma among them means nothing unless they are of one "
+                    "stock, "
+                    "in the same units."
+                )
+                break
+
+
 def project(
     assessments: Iterable[Assessment],
     spr: float | str | Mapping[str, float | str] | None = None,
@@ -205,6 +224,7 @@ def project(
     """
     members = list(assessments)
     _check(members, recruitment)
+    _doubt_units(members)
     if (spr is None) == (f_multiplier is None):
         raise InputError("Give either an SPR target, such as 0.45, or a multiple of F.")
     if f_multiplier is not None and not 0 < f_multiplier < np.inf:

@@ -12,6 +12,7 @@ from ccda_dask.advice.comparable import comparable_sets
 from ccda_dask.errors import InputError, listing, suggestion, warn, whole_number
 
 _NEEDED = ["stock", "assessment", "year", "value"]
+_PROJECTED = ("stock", "assessment", "start_year", "projection_year", "replicate")
 
 
 def _checked(series: pd.DataFrame) -> pd.DataFrame:
@@ -147,6 +148,10 @@ def projection_sigma(projections: xr.Dataset, quantity: str = "ofl") -> xr.Datas
     if quantity not in projections or "replicate" not in projections[quantity].dims:
         known = [name for name, each in projections.items() if "replicate" in each.dims]
         raise InputError(f"{quantity!r} was not projected. {suggestion(quantity, known)}")
+    if lost := [dim for dim in _PROJECTED if dim not in projections.dims]:
+        raise InputError(
+            f"Sigma needs the dimension {lost[0]}. Select with a list: {lost[0]}=[...]."
+        )
     logs, present = np.log(projections[quantity]), projections["present"].compute()
     replicates, count = projections.sizes["replicate"], present.sum("assessment")
     means = logs.mean("replicate", skipna=False)  # type: ignore[call-overload]

@@ -104,6 +104,11 @@ def ensemble(cube: Any) -> xr.Dataset:
     return cube if among.all() else cube.isel(pivot=among)
 
 
+def is_ofl(quantity: str) -> bool:
+    """Say whether a quantity is an OFL, such as ``ofl`` or Stock Synthesis's ``OFLCatch_2030``."""
+    return quantity.lower().startswith("ofl")
+
+
 class Selection:
     """One quantity of a cube, under one rule."""
 
@@ -129,6 +134,7 @@ class Selection:
         self.sample = Sample(values, quantity, pivots, candidates, cube["replicate"].values)
         self.base = cube[[name for name, each in cube.data_vars.items() if each.dims == ("pivot",)]]
         self.attrs = {"quantity": quantity, **asdict(rule)}
+        self.attrs["store_id"] = cube.attrs.get("store_id", "")
 
     @classmethod
     def behind(cls, cube: xr.Dataset, result: xr.Dataset) -> "Selection":
@@ -139,6 +145,8 @@ class Selection:
             or "keep" not in result.attrs
         ):
             raise InputError("The second argument must be a result of decide or average.")
+        if len({each.attrs.get("store_id") for each in (cube, result)} - {None, ""}) > 1:
+            raise InputError("The result was made from another store. Use its own cube.")
         models = {dim: result[dim].values for dim in schema.DIMS[:2]}
         try:
             cube = ensemble(cube).sel(models)

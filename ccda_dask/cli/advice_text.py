@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ccda_dask.advice.trust import percent
+from ccda_dask.analysis.selection import is_ofl
 from ccda_dask.cli.printing import as_lists, fixed, matrix, number, say, table
 
 _PER_RA = (
@@ -204,7 +205,7 @@ def _advice(result: xr.Dataset, answers: dict[str, Any], options: dict[str, Any]
     )
     table(f"The ensemble's {result.attrs['quantity']}", header, rows)
     say()
-    if "ofl" in result.attrs["quantity"].lower():
+    if is_ofl(result.attrs["quantity"]):
         say("Advice, in the units of the catch")
         held = f", held to {result['ofl_limit'].item()}" if result["ofl_limit"].item() else ""
         say(f"  OFL  {number(result['ofl'])}  (ra = 0{held})")

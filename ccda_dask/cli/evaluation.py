@@ -24,7 +24,7 @@ def _chosen(models: list[Any], names: list[str] | None) -> list[Any]:
 @click.option("--truth", type=shared.names, metavar="LIST", help="[default: every model in turn]")
 @click.option("--models", type=shared.names, metavar="LIST", help="The ensemble. [default: all]")
 @click.option("--quantity", help="[default: the study's, else ofl]")
-@click.option("--ra", type=float, help="The risk aversion of the ABC. [default: 2]")
+@click.option("--ra", type=float, help="Of the ABC. [default: the study's first above 0, else 2]")
 @click.option("--p", type=shared.probabilities, metavar="P", help="For CCDA and CCMA.")
 @click.option("--sigma", type=float, help="For the P* rule. [default: 0.5]")
 @click.option("--p-star", type=shared.share, metavar="P*", help="[default: 0.45]")
@@ -38,6 +38,8 @@ def evaluate(path: Path, **options: Any) -> None:
     """Test CCDA and its rivals on data drawn from a known truth."""
     import tomllib
 
+    import numpy as np
+
     from ccda_dask.cli import printing
     from ccda_dask.experiments import evaluation
     from ccda_dask.report.export import export_tables
@@ -49,12 +51,13 @@ def evaluate(path: Path, **options: Any) -> None:
         for line in study.summary:
             tell(line)
         members = _chosen(study.models, options["models"])
-        settings = shared.given(
-            tomllib.loads(study.models.study).get("analysis", {}), "quantity", "p"
-        )
+        stated = tomllib.loads(study.models.study).get("analysis", {})
+        settings = shared.given(stated, "quantity", "p")
+        if averse := [ra for ra in np.ravel(stated.get("ra", [])).tolist() if ra > 0]:
+            settings["ra"] = averse[0]
         if study.models.p and "p" not in settings:
-            stated = [study.models.p[model.name] for model in members]
-            settings["p"] = [each / (sum(stated) or 1) for each in stated]
+            p = [study.models.p[model.name] for model in members]
+            settings["p"] = [each / (sum(p) or 1) for each in p]
         settings |= shared.given(study.run, "seed") | shared.given(
             options,
             "trials",
@@ -97,3 +100,6 @@ def evaluate(path: Path, **options: Any) -> None:
     printing.say()
     for name, meaning in evaluation.MEASURES.items():
         printing.say(f"  {name}: {meaning}")
+    printing.say(
+        f"  The P* rule starts from the best model, with sigma = {found.attrs['sigma']:g}."
+    )

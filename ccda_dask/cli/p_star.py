@@ -8,6 +8,7 @@ import click
 
 from ccda_dask.cli import options as shared
 from ccda_dask.cli.notices import Notices, tell
+from ccda_dask.errors import warn
 
 _INTERVAL = ("sigma", "lower", "upper", "df", "assessments")
 _PROJECTED = ("ofl", "spawning_biomass")
@@ -28,7 +29,11 @@ def _targets(text: str) -> Any:
 @click.option("--updates/--no-updates", default=True, help="Keep update assessments, or not.")
 @click.option("--forecasts/--no-forecasts", default=True, help="Keep years after an assessment's.")
 @click.option("--groups", type=shared.pairs, metavar="PAIRS", help="stock=group, ...")
-@click.option("--value", metavar="COLUMN", help="The column, or the start of a wide table's names.")
+@click.option(
+    "--value",
+    metavar="COLUMN",
+    help="The column. In a wide table, a list or the start of their names.",
+)
 @click.option("--where", type=shared.pairs, metavar="PAIRS", help="The rows: column=value, ...")
 @shared.decimal
 @shared.csv
@@ -105,6 +110,10 @@ def project(sources: tuple[str, ...], **options: Any) -> None:
         for source in sources:
             named = "=" in source and not Path(source).exists()
             assessments += read_assessments(*source.split("=", int(named))[::-1])
+        if len(sources) > 1 and sum(each.stock == "stock" for each in assessments) > 1:
+            warn(
+                "The sources name no stock, so all are taken for one. STOCK=PATH tells them apart."
+            )
         for each in assessments:
             tell(f"Read the {each}: {each.years[0]} to {each.years[-1]}, to age {each.ages[-1]}")
         found = projection.project(assessments, **shared.given(options, *keys))

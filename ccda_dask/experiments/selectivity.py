@@ -13,7 +13,7 @@ from ccda_dask.compute.channel import Channel
 from ccda_dask.compute.cluster import LazyClient
 from ccda_dask.compute.progress import Progress
 from ccda_dask.compute.runner import run
-from ccda_dask.errors import RunError
+from ccda_dask.errors import RunError, warn
 from ccda_dask.experiments.retrospective import biomass_of, peeled, retrospective_statistics
 from ccda_dask.experiments.true_states import STATES, TrueState
 from ccda_dask.fitting.large import Lane, whitening
@@ -134,6 +134,8 @@ def summarise(cube: xr.Dataset, deviances: Any) -> xr.Dataset:
         "MSY": abs(np.log1p(found["bias_msy"])),
         "RMSE": found["rmse_fishery_composition"],
     }
+    if found["dic"].isnull().any():
+        warn("A model failed on a first trial, so it has no DIC, and is ranked last by it.")
     ranks = [
         each.transpose(*pair).values.argsort(axis=1).argsort(axis=1) + 1
         for each in criteria.values()

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from ccda_dask.analysis.selection import is_ofl
 from ccda_dask.errors import InputError, suggestion
 from ccda_dask.plot import style
 from ccda_dask.status import Status
@@ -27,12 +28,14 @@ def _coarse(binned: xr.Dataset, variable: str) -> xr.DataArray:
 
 
 def _with_advice(ax: Axes, binned: xr.Dataset, drawn: list[Any]) -> None:
-    is_ofl, labels = "ofl" in binned.attrs["quantity"].lower(), []
+    labels = []
     for at, (ra, value) in enumerate(
         zip(binned["ra"].values, binned["advice"].values, strict=True)
     ):
         drawn.append(ax.axvline(value, color=style.line(at)["color"], linestyle="--"))
-        name = ("ABC" if ra else "OFL") if is_ofl and ra >= 0 else "Optimum"
+        name = (
+            ("ABC" if ra else "OFL") if is_ofl(binned.attrs["quantity"]) and ra >= 0 else "Optimum"
+        )
         labels.append(
             f"{name} {value:.4g} (ra = {ra:g})"
             if abs(value) < 1e4
@@ -54,9 +57,14 @@ def cumulative(binned: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Draw the cumulative probability, with the OFL and ABC marked, from `mass_function`."""
     binned, ax = style.checked(binned, "cumulative", "mass_function"), style.axes(ax)
     values, shown = binned["value"].values, _coarse(binned, "mass")["value"].values
+    marks = np.outer(binned["advice"], [0.95, 1.05]).ravel()
     at_edges = binned["cumulative"].assign_coords(value=values + (values[1] - values[0]) / 2)
     _with_advice(ax, binned, style.lines(ax, at_edges))
-    ax.set(ylabel="Cumulative probability", ylim=(0, 1), xlim=shown[[0, -1]])
+    ax.set(
+        ylabel="Cumulative probability",
+        ylim=(0, 1),
+        xlim=(min(shown[0], *marks), max(shown[-1], *marks)),
+    )
     ax.grid(color="0.9")
     return ax
 

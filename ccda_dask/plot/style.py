@@ -56,6 +56,11 @@ def checked(result: Any, variable: str, maker: str) -> xr.Dataset:
     """Compute a result, or say which function makes the one that a figure needs."""
     if not isinstance(result, xr.Dataset) or variable not in result:
         raise InputError(f"This figure needs {variable!r}, from a result of {maker}.")
+    if "model" in result.coords and "model" not in result.dims:
+        by_model = result.drop_vars("observed", errors="ignore").expand_dims("model")
+        result = by_model.assign(
+            {"observed": result["observed"].variable} if "observed" in result else {}
+        )
     return result.compute()
 
 

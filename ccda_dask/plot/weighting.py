@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from ccda_dask.analysis.tables import with_ra
 from ccda_dask.plot import style
 
 _RESULT = "decide, average or advise"
@@ -25,17 +26,13 @@ def _dots(ax: Axes, values: xr.DataArray, errors: xr.DataArray) -> None:
     style.legend(ax, handles, [f"ra = {ra:g}" for ra in values["ra"].values])
 
 
-def _with_ra(result: xr.Dataset) -> xr.Dataset:
-    return result if "ra" in result.dims else result.expand_dims("ra")
-
-
 def weights(result: xr.Dataset, ax: Axes | None = None, *, ra: float | None = None) -> Axes:
     """Draw CCDA's weights with their 95% intervals, or CCMA's at one ``ra`` as a map."""
     result = style.checked(result, "weight_se", _RESULT)
     if "pivot" in result["weight"].dims:
         chosen = style.one(result, "ra", ra)
         return style.heat_map(chosen["weight"], f"Weight (%), ra = {float(chosen['ra']):g}", ax)
-    result = _with_ra(result if ra is None else style.one(result, "ra", ra))
+    result = with_ra(result if ra is None else style.one(result, "ra", ra))
     ax = style.axes(ax, int(1.4 * result.sizes["candidate"]), height=2.2)
     _dots(ax, result["weight"], result["weight_se"])
     ax.set_xlabel("Weight, with its 95% Monte Carlo interval")
@@ -44,7 +41,7 @@ def weights(result: xr.Dataset, ax: Axes | None = None, *, ra: float | None = No
 
 def cross_validation(validation: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Draw the weights' spread over the folds of `cross_validate`, and the test risk."""
-    validation = _with_ra(style.checked(validation, "test_risk", "cross_validate"))
+    validation = with_ra(style.checked(validation, "test_risk", "cross_validate"))
     ax = style.axes(ax, int(1.4 * validation.sizes["candidate"]), height=2.4)
     folds = ("repeat", "fold")
     _dots(ax, validation["weight"].mean(folds), validation["weight"].std(folds, ddof=1))
@@ -70,7 +67,7 @@ def failures(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 def advice_by_ra(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Draw the optimum against risk aversion, for a result with several values of ``ra``."""
-    result = _with_ra(style.checked(result, "optimum", _RESULT)).sortby("ra")
+    result = with_ra(style.checked(result, "optimum", _RESULT)).sortby("ra")
     ax, ra, optimum = style.axes(ax, height=3), result["ra"], result["optimum"]
     reach = 1.96 * result["optimum_se"]
     handles = [

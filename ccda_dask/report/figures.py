@@ -83,7 +83,8 @@ def of_weights(
         plot.histograms,
         cube,
         min(style.tall(2 * models + 4), 8.5),
-        "Each candidate's estimates under each pivot. The line is the pivot's base fit, and the "
+        "Each candidate's converged estimates under each pivot. The line is the pivot's base "
+        "fit, and the "
         "pivot's own model is orange.",
         quantity=result.attrs["quantity"],
     )
@@ -109,7 +110,7 @@ def of_fits(fits: xr.Dataset) -> Iterator[Picture]:
         )
         yield picture(plot.residuals, fits, style.tall(models, 1.9), caption, index=name)
     yield picture(plot.biomass, fits, height, "The stock, in the units of the catch.")
-    caption = f"Kobe plot. Each dot is the last year, {fits['year'].values[-1]}."
+    caption = f"Kobe plot. Each dot is the last year of data, {fits['year'].values[-1]}."
     yield picture(plot.kobe, fits, style.tall(models, 3.6), caption)
     if "selectivity" in fits:
         for name in fits["selectivity"].dropna("model")["model"].values.tolist():

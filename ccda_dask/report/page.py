@@ -18,7 +18,7 @@ from ccda_dask.advice.decision_table import decision_table
 from ccda_dask.advice.harvest import advise
 from ccda_dask.advice.question import Question
 from ccda_dask.advice.trust import percent
-from ccda_dask.analysis.selection import Rule, Selection
+from ccda_dask.analysis.selection import Rule, Selection, is_ofl
 from ccda_dask.analysis.validation import cross_validate
 from ccda_dask.cube.reading import open_cube, open_fits
 from ccda_dask.errors import CcdaWarning, InputError
@@ -41,8 +41,10 @@ def write_report(
     ``advice`` is a result of `advise` on that store's cube, by default with its own defaults.
     """
     path, cube = Path(path), open_cube(store, storage_options)
-    if advice is not None and not (isinstance(advice, xr.Dataset) and "sigma_abc" in advice):
-        raise InputError("A report needs a result of advise, such as ccda.advise(cube).")
+    if advice is not None and not (
+        isinstance(advice, xr.Dataset) and "sigma_abc" in advice and "ra" in advice.dims
+    ):
+        raise InputError("A report needs a whole result of advise, such as ccda.advise(cube).")
     try:
         if path.exists() and path.stat().st_size and _MARK not in path.read_bytes()[:1000]:
             raise InputError(f"{path} exists and is no report, so it is left. Choose another file.")
@@ -100,7 +102,7 @@ def _rendered(name: str, cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset)
         version=__version__,
         advice=advice,
         settings=attrs,
-        is_ofl="ofl" in attrs["quantity"].lower(),
+        is_ofl=is_ofl(attrs["quantity"]),
         warnings=attrs["warnings"].splitlines(),
         models=advice.assign(base[["base_nll", "base_message", "n_parameters"]].data_vars).assign(
             base=base.get(f"base_{attrs['quantity']}", np.nan * advice["p"])

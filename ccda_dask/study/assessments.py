@@ -133,6 +133,8 @@ def _tabled(table: Table, stock: str, name: str) -> Assessment:
         spawning_timing=np.nan_to_num(grid.constants("spawning_timing")[0]),
         **scalars,
     )
+    if (mature.any(axis=(0, 2)) | found.fecundity.any(axis=(0, 2))).sum() > 1:
+        warn(f"{table.source}: both sexes count as spawners. For females alone, give males zero.")
     if others := [each for each in table.names if each and each not in grid.used]:
         warn(f"{table.source}: the columns {listing(others)} are not used.")
     per_recruit = found.schedule(0).spawning_per_recruit(0.0) @ found.sex_ratio(0)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccda_dask.errors import InputError, listing, suggestion, warn
+from ccda_dask.errors import listing, suggestion, warn
 from ccda_dask.study import numerals
 from ccda_dask.study.columns import YEAR
 from ccda_dask.study.reader import Row, read_table
@@ -27,7 +27,7 @@ _LABELS = {
     "season": ("seas", "season"),
 }
 _VALUE = ("value", "biomass", "ssb", "spawning biomass")
-_DATED = re.compile(r"(.*?)[\W_]*((?:19|20)\d\d[a-z]?)")
+_DATED = re.compile(r"(.*?)[\W_]*((?:19|20)\d\d(?:[a-z]\b)?)[\W_]*(.*)")
 
 
 def _lengthened(raw: list[Row]) -> list[Row]:
@@ -57,10 +57,12 @@ def _lengthened(raw: list[Row]) -> list[Row]:
 
 def _wide_columns(table: Table, free: list[str], value: str | None) -> dict[str, str]:
     """Return the column of each assessment. Bio_2005 and Rec_2005 are two quantities."""
+    if value is not None and "," in value:
+        return {name: name for name in (table.require(each.strip()) for each in value.split(","))}
     dated: dict[str, dict[str, str]] = {}
     for name in free:
         if match := _DATED.fullmatch(name):
-            dated.setdefault(match[1], {})[match[2]] = name
+            dated.setdefault(f"{match[1]} {match[3]}".strip(), {})[match[2]] = name
     kinds = [kind for kind in dated if value is None or folded(kind) == folded(value)]
     if value is not None and not kinds:
         raise table.missing(f"column {value!r}", suggestion(value, [*dated, *free]))
@@ -68,8 +70,10 @@ def _wide_columns(table: Table, free: list[str], value: str | None) -> dict[str,
         warn(f"{table.source}: the columns {listing(free)} are each taken for an assessment.")
         return {name: name for name in free}
     if len(kinds) > 1:
-        kinds = [kind for kind in kinds if re.search("bio|ssb|spawn", kind.lower())] or kinds
-    columns = dated[table.only(kinds, "the biomass", "Choose one with --value.")]
+        kinds = [kind for kind in kinds if re.search("bio|sb|spawn", kind.lower())] or kinds
+    columns = dated[
+        table.only(kinds, "the biomass", "Choose one with --value, or list the columns there.")
+    ]
     if value is None and (others := [name for name in free if name not in columns.values()]):
         warn(f"{table.source}: the columns {listing(others)} are not used. --value chooses.")
     return columns
@@ -95,7 +99,7 @@ def read_series(
 
     A long table has the columns stock, assessment, year and value. A wide one has a year column and
     a column for each assessment. ``value`` names the long table's column, or the start of the wide
-    one's names, and ``where`` picks rows.
+    one's names, or lists its columns with commas; and ``where`` picks rows.
     """
     path = Path(path)
     table = read_table(path, YEAR, decimal=decimal, reshape=_lengthened).where(where or {})
@@ -122,12 +126,17 @@ def read_series(
         column = table.require(value) if value else table.usual(_VALUE, "value", remedy)
         if column is None:
             raise table.missing("column of biomass", remedy)
+        if others := [
+            each for each in table.names if each and each not in (year, column, *found.values())
+        ]:
+            warn(
+                f"{table.source}: the columns {listing(others)} are not used. If they tell stocks, "
+                "quantities or units apart, name them `stock`, `description` or `units`."
+            )
         return rows.assign(assessment=table.text(key), value=table.numbers(column))
     free = [name for name in table.names if name and name not in (year, *found.values())]
     if len(free) < 2 or table.usual(_VALUE[:1], "value", "Rename all but one."):
         raise table.missing("column `assessment`", "Add it, or give each assessment a column.")
     columns = _wide_columns(table, free, value)
     parts = [rows.assign(assessment=name, value=table.numbers(of)) for name, of in columns.items()]
-    if not parts:
-        raise InputError(f"{table.source} has no column of values. Give one for each assessment.")
     return pd.concat(parts, ignore_index=True)

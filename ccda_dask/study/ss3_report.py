@@ -10,7 +10,8 @@ import pandas as pd
 
 from ccda_dask.assessment import Assessment
 from ccda_dask.equilibrium import Array, aged
-from ccda_dask.errors import InputError
+from ccda_dask.errors import InputError, warn
+from ccda_dask.status import MAX_GRADIENT
 from ccda_dask.study import files
 
 _VERSION_3_24 = {"gender": "sex", "year": "yr", "mat_bio": "mat_f_wtatage", "submorph": "platoon"}
@@ -54,7 +55,7 @@ class _Report:
         return pd.DataFrame(rows, columns=names)
 
     def setting(self, name: str, default: float) -> float:
-        found = re.search(rf"(?m)^{name}:? +([\d.]+)", self.text)
+        found = re.search(rf"(?m)^{name}:? +([\d.]+(?:e[+-]?\d+)?)", self.text)
         return float(found[1]) if found else default
 
 
@@ -110,6 +111,17 @@ def _assessment(report: _Report, stock: str, name: str) -> Assessment:
         raise report.unhandled("a model whose recruitment is not the standard Beverton-Holt")
     if "Herm_Infl_age" in parameters.index:
         raise report.unhandled("a model with sex change")
+
+    if (
+        report.setting("Convergence_Level", 0) > MAX_GRADIENT
+        or "not positive def" in report.text[:5000]
+    ):
+        warn(
+            f"{report.path} has a large gradient or a failed Hessian, so its fit may not have "
+            f"converged."
+        )
+    if pd.to_numeric(parameters["value"].filter(regex="^SR_regime")).any():
+        warn(f"{report.path} has a shift in its recruitment regime, which projections leave out.")
 
     numbers, history = numbers[numbers["beg/mid"] == "B"], series[series["era"] == "TIME"]
     years, ages = history["yr"].to_numpy(int), [c for c in numbers.columns if str(c).isdecimal()]

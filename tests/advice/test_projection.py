@@ -129,7 +129,8 @@ def test_projections_agree_with_a_plain_one(read, first_age):
 )
 def test_stock_synthesis_forecasts_are_matched(model, target):
     """The targets are those of each model's forecast file."""
-    (assessment,) = ccda.read_assessments(public_data(f"ss3/{model}"))
+    with warnings.catch_warnings(action="error"):
+        (assessment,) = ccda.read_assessments(public_data(f"ss3/{model}"))
     assert assessment.doubts == {}
     text, year = public_data(f"ss3/{model}/Report.sso").read_text(), assessment.years[-1] + 1
     theirs = [
@@ -165,6 +166,19 @@ def test_reports_that_are_refused(tmp_path, change, message):
         change(public_data("ss3/simple_small/Report.sso").read_text())
     )
     with pytest.raises(ccda.InputError, match=message):
+        ccda.read_assessments(tmp_path)
+
+
+def test_doubtful_inputs_get_a_warning(read, tmp_path):
+    rows = stock_table()
+    members = [*read(rows, "cod", "t"), *read(rows.assign(weight_line=1e3), "cod", "kg")]
+    with pytest.warns(ccda.CcdaWarning, match="differ greatly in scale"):
+        ccda.project(members, 0.4)
+    with pytest.warns(ccda.CcdaWarning, match="both sexes count as spawners"):
+        read(rows.assign(mature_weight=rows["age"]))
+    text = public_data("ss3/simple_small/Report.sso").read_text()
+    (tmp_path / "Report.sso").write_text(text.replace("Level: 5.35525e-05", "Level: 12"))
+    with pytest.warns(ccda.CcdaWarning, match="may not have converged"):
         ccda.read_assessments(tmp_path)
 
 

@@ -128,7 +128,13 @@ def test_wide_tables_and_stock_smart_downloads_give_the_same(tmp_path):
 
 @pytest.mark.parametrize(
     ("column", "label", "factor"),
-    [("units", "Million Eggs", 2), ("description", "Total Biomass", 2), ("units", "mt", 1000)],
+    [
+        ("units", "Million Eggs", 2),
+        ("description", "Total Biomass", 2),
+        ("description", "Immature Biomass", 2),
+        ("description", "Male and Female Spawning Biomass", 2),
+        ("units", "mt", 1000),
+    ],
 )
 def test_other_units_or_quantities_are_never_pooled(column, label, factor):
     rows = simulated(stocks=1).assign(units="mt", description="Spawning Biomass")
@@ -155,6 +161,17 @@ def test_series_that_are_refused(tmp_path, change, message):
     change(simulated()).to_csv(tmp_path / "bad.csv", index=False)
     output = ccda_here("sigma", tmp_path / "bad.csv")
     assert (output.status, message in output.err) == (2, True), output.err
+
+
+def test_years_may_lead_a_wide_tables_names_and_unused_columns_are_named(tmp_path):
+    rows = simulated(stocks=1)
+    wide = rows.pivot(index="year", columns="assessment", values="value")
+    wide.add_suffix(" SSB").join(wide.add_suffix(" SD") ** 0.5).to_csv(tmp_path / "wide.csv")
+    rows.assign(area="north").to_csv(tmp_path / "long.csv", index=False)
+    for name, unused in ("wide.csv", "'2010 SD'"), ("long.csv", "'area'"):
+        found = ccda_here("sigma", tmp_path / name, "--json").json
+        assert found["pooled"]["sigma"] == pytest.approx(plain(rows)[0])
+        assert unused in found["warnings"][0]
 
 
 def test_the_public_tables():

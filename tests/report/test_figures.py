@@ -99,6 +99,7 @@ def test_the_marks_are_the_advice_and_the_density_is_one(demo_cube):
 
 def test_the_stored_fits_are_the_models_own(demo, demo_store):
     fits, fit = ccda.open_fits(demo_store).isel(model=2), demo.models[2].fit(demo.data)
+    assert len(drawn("index_fit", fits).lines) == 2
     found, errors = fit.quantities, np.log(fits["observed"] / fits["predicted"])
     np.testing.assert_allclose(fits["b_bmsy"], found["biomass_series"] / found["bmsy"], rtol=1e-6)
     np.testing.assert_allclose(

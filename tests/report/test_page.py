@@ -72,6 +72,13 @@ def test_only_a_report_is_replaced(tmp_path):
         ccda.write_report(tmp_path / "a.zarr", tmp_path / "a.html").read_bytes() for _ in "12"
     )
     assert first == second
+    ccda_here("import", tmp_path / "fits.csv", "--store", tmp_path / "b.zarr")
+    with pytest.raises(ccda.InputError, match="made from another store"):
+        ccda.write_report(
+            tmp_path / "b.zarr",
+            tmp_path / "b.html",
+            ccda.advise(ccda.open_cube(tmp_path / "a.zarr")),
+        )
 
 
 def test_the_decision_table_holds_the_papers_loss(demo_cube):

@@ -113,7 +113,8 @@ class CatchAtAge(BuiltIn):
             raise InputError(f"Model {self.name!r}: {error}") from error
 
     def _mature(self, data: Data) -> Array:
-        return expit((data["age"] - self.maturity["age50"]) / self.maturity["sd"])
+        curve = expit((data["age"] - self.maturity["age50"]) / self.maturity["sd"])
+        return curve * (data["age"] > 0)
 
     def _rough(self, data: Data, f: float) -> dict[str, Any]:
         """Return a stock that would give the mean catch, in equilibrium at this F."""
