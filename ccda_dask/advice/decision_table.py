@@ -20,7 +20,7 @@ def decision_table(result: xr.Dataset, catches: Mapping[str, float] | None = Non
     -------
     xarray.Dataset
         ``catch`` on ``level``; ``loss`` on (ra, pivot, level), in the units of ``risk``;
-        ``expected_loss``, its mean under ``p``; and ``excess``, its relative distance from the target.
+        ``expected_loss``, its mean under ``p``; and ``excess``, the share above the target.
     """
     result = with_ra(result).compute()
     levels = _usual_levels(result) if catches is None else dict(catches)

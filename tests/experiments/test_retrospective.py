@@ -94,7 +94,7 @@ def test_the_experiment_runs_through_the_store(client, tmp_path):
     # Here the model is the true one.
     assert right["rmse_fishery_composition"] == pytest.approx(0.3, rel=0.15)
     assert right["effective_parameters"] == pytest.approx(89, rel=0.15)
-    assert abs(right["bias_fmsy"]) < 0.25
+    assert abs(right["bias_msy"]) < 0.25
     assert (
         found["rmse_fishery_composition"].sel(truth="true-blocks")
         > 1.2 * right["rmse_fishery_composition"]
