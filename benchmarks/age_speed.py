@@ -42,7 +42,7 @@ def tmb_refits(folder, model, base, simulated):
     for name, values in arrays.items():
         np.savetxt(folder / f"{name}.txt", values)
     run = subprocess.run(
-        ["Rscript", "refit_at_age.R"], cwd=folder, check=True, stdout=subprocess.PIPE, **on_cores(1)
+        ["Rscript", "refit_at_age.R"], cwd=folder, check=True, stdout=subprocess.PIPE
     )
     seconds, *nll = map(float, run.stdout.splitlines()[-1].split())
     return seconds, np.array(nll)
