@@ -88,6 +88,17 @@ def _narrowed(table: Table, found: Mapping[str, str | None]) -> Table:
     return table
 
 
+def _without_recruitment(rows: pd.DataFrame, source: str) -> pd.DataFrame:
+    """Stock SMART files some series of recruitment under abundance."""
+    if "description" not in rows:
+        return rows
+    recruitment = rows["description"].str.lower().str.startswith("recruit")
+    if recruitment.all() or not recruitment.any():
+        return rows
+    warn(f"{source}: the series of recruitment are left out, since they are no biomass.")
+    return rows[~recruitment]
+
+
 def read_series(
     path: str | os.PathLike[str],
     *,
@@ -133,7 +144,8 @@ def read_series(
                 f"{table.source}: the columns {listing(others)} are not used. If they tell stocks, "
                 "quantities or units apart, name them `stock`, `description` or `units`."
             )
-        return rows.assign(assessment=table.text(key), value=table.numbers(column))
+        rows = rows.assign(assessment=table.text(key), value=table.numbers(column))
+        return _without_recruitment(rows, table.source)
     free = [name for name in table.names if name and name not in (year, *found.values())]
     if len(free) < 2 or table.usual(_VALUE[:1], "value", "Rename all but one."):
         raise table.missing("column `assessment`", "Add it, or give each assessment a column.")

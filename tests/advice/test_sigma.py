@@ -112,13 +112,20 @@ def test_wide_tables_and_stock_smart_downloads_give_the_same(tmp_path):
     wide = rows.pivot(index="year", columns="assessment", values="value")
     wide.add_prefix("SSB_").join(wide.add_prefix("Recruits_") ** 2).to_csv(tmp_path / "wide.csv")
     labels = [
-        ["Stock Name", "", *["Cod"] * 4],
-        ["Assessment Year", "", *wide.columns, 2010],
-        ["Parameter", "Year", *["Abundance"] * 3, "Catch"],
-        ["Description", "", "Spawning Biomass", *["Mature Biomass (Mean)"] * 2, "Landings"],
-        ["Unit", "", "Metric Tons", "Thousand Metric Tons", "mt", "mt"],
+        ["Stock Name", "", *["Cod"] * 5],
+        ["Assessment Year", "", *wide.columns, 2010, 2011],
+        ["Parameter", "Year", *["Abundance"] * 3, "Catch", "Abundance"],
+        [
+            "Description",
+            "",
+            "Spawning Biomass",
+            *["Mature Biomass (Mean)"] * 2,
+            "Landings",
+            "Recruits",
+        ],
+        ["Unit", "", "Metric Tons", "Thousand Metric Tons", "mt", "mt", "Millions"],
     ]
-    body = [["", year, a, b / 1000, c, 7] for year, a, b, c in wide.itertuples()]
+    body = [["", year, a, b / 1000, c, 7, 8] for year, a, b, c in wide.itertuples()]
     pd.DataFrame(labels + body).to_excel(tmp_path / "smart.xlsx", header=False, index=False)
     for name in ("wide.csv", "smart.xlsx"):
         found = ccda_here("sigma", tmp_path / name, "--json").json
