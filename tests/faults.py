@@ -50,6 +50,14 @@ MODELS = [
 ]
 # A store is created, gains replicates, and then gains a model and replicates together.
 STAGES = [(1, 600), (1, 1300), (2, 1600)]
+VICTIMS = [
+    ("client", "growth"),
+    ("worker", "any"),
+    ("client", "any"),
+    ("client", "any"),
+    ("worker", "any"),
+]
+_LONGEST_DELAY = 2.5
 
 
 def _arguments(folder, stage, store, cluster):
@@ -84,12 +92,12 @@ def _changed(path):
     return lambda: stamp() != before
 
 
-def _strike(process, store, workers, rng, victim, moment):
+def _strike(process, store, workers, rng, victim, moment, longest):
     """Wait for a moment in the run, and kill. Return whether the run was still going."""
     laying_out = _changed(store / "ofl" / "zarr.json")
     locked = _changed(store / "ccda.lock")
     _wait_for(process, laying_out if moment == "growth" else locked)
-    time.sleep(rng.uniform(0, 0.01) if moment == "growth" else rng.uniform(0, 2.5))
+    time.sleep(rng.uniform(0, 0.01) if moment == "growth" else rng.uniform(0, longest))
     if process.poll() is not None:
         return False
     if victim == "client":
@@ -107,15 +115,7 @@ def fault_run(folder: Path, kills, seed):
     rng, made = random.Random(seed), []
     shutil.copy(EXAMPLES / "ccda" / "data.csv", folder)
     (folder / "level.py").write_text(LEVEL)
-    victims = itertools.cycle(
-        [
-            ("client", "growth"),
-            ("worker", "any"),
-            ("client", "any"),
-            ("client", "any"),
-            ("worker", "any"),
-        ]
-    )
+    longest = _LONGEST_DELAY
     with Cluster(folder) as cluster:
         workers = [cluster.add_worker("--preload", "ccda_dask.compute.preload") for _ in range(2)]
         whole = folder / "uninterrupted.zarr"
@@ -124,13 +124,17 @@ def fault_run(folder: Path, kills, seed):
             if len(made) == kills:
                 return made
             store = folder / f"{turn}.zarr"
-            arguments, (victim, moment) = _arguments(folder, stage, store, cluster), next(victims)
+            arguments = _arguments(folder, stage, store, cluster)
+            victim, moment = VICTIMS[len(made) % len(VICTIMS)]
             process = subprocess.Popen(
                 [*COMMAND, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
             )
             try:
-                if _strike(process, store, workers, rng, victim, moment):
+                if _strike(process, store, workers, rng, victim, moment, longest):
                     made.append((victim, moment))
+                    longest = _LONGEST_DELAY
+                else:
+                    longest /= 3  # The run ended first, so try the same victim sooner.
                 errors = process.communicate(timeout=240)[1]
             finally:
                 kill_tree(process.pid)
