@@ -182,8 +182,7 @@ def _doubt_units(assessments: Sequence[Assessment]) -> None:
                 warn(
                     f"Assessments {first.name!r} and {second.name!r} of {first.stock!r} differ "
                     "greatly in scale. Sigma among them means nothing unless they are of one "
-                    "stock, "
-                    "in the same units."
+                    "stock, in the same units."
                 )
                 break
 

@@ -4,7 +4,6 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from ccda_dask.plot import style
 
@@ -16,7 +15,7 @@ def _peels(ax: Axes, retro: xr.Dataset, values: xr.DataArray) -> None:
         colour = colormaps["viridis"](0.85 * peel / count) if peel else "black"
         handles += ax.plot(years, row, color=colour, marker="o", markevery=[len(years) - 1 - peel])
     style.legend(ax, handles, [f"Data to {years[-1 - peel]}" for peel in range(count)])
-    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    style.whole_ticks(ax)
     title = f"{style.text(retro['model'].item())}: Mohn's rho is {retro['mohns_rho'].item():.3f}"
     ax.set_title(title, loc="left", fontsize="medium")
     ax.set_xlabel("Year")

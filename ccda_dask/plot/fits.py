@@ -3,7 +3,6 @@
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from ccda_dask.errors import InputError
 from ccda_dask.plot import style
@@ -28,7 +27,7 @@ def _surface(ax: Axes, values: xr.DataArray, label: str, colours: str, low: floa
     edges, top = np.append(years, years[-1] + 1) - 0.5, np.nanmax(abs(values), initial=1e-9)
     image = ax.pcolormesh(edges, rows, values, cmap=colours, vmin=low * top, vmax=top)
     style.colour_bar(ax, image, label)
-    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    style.whole_ticks(ax)
     ax.set(xlabel="Year", facecolor="0.75")
 
 

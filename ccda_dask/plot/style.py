@@ -87,11 +87,16 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Iterable[object]) -> None:
     )
 
 
+def whole_ticks(ax: Axes) -> None:
+    """Put the ticks of the x axis at round whole numbers, as years need."""
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+
 def lines(ax: Axes, values: xr.DataArray, **style: Any) -> list[Any]:
     """Draw a line for each row of an array, against its last dimension."""
     x = values[values.dims[-1]].values
     if x.dtype.kind in "iu":
-        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        whole_ticks(ax)
     return [ax.plot(x, row, **line(at), **style)[0] for at, row in enumerate(values.values)]
 
 
