@@ -83,14 +83,14 @@ def main():
 
 def print_task_cost(client):
     """Send tasks that carry a real job but do nothing, to time only their handling."""
-    from ccda_dask.compute.channel import Channel
     from ccda_dask.compute.progress import Progress
     from ccda_dask.compute.request import Request
+    from ccda_dask.compute.task_queue import TaskQueue
     from ccda_dask.cube.location import Location
 
     request = Request.checked(STUDY.models, STUDY.data, 1, 1, None, (), None, Location("unused"))
     spent = processor_seconds(client)
-    Channel(client, Progress(False), 60).map(len, [(request.callers,)] * 2000)
+    TaskQueue(client, Progress(False), 60).map(len, [(request.callers,)] * 2000)
     here, there = (processor_seconds(client) - spent) / 2
     print(f"a task costs the client {here:.2f} ms and the scheduler {there:.2f} ms")
 

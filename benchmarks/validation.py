@@ -8,7 +8,7 @@ import xarray as xr
 from harness import DEMO, Bars, demo_study
 
 import ccda_dask as ccda
-from ccda_dask.analysis.sweep import quantity_sweep
+from ccda_dask.analysis.weights_by_quantity import quantity_sweep
 from ccda_dask.compute.cluster import LazyClient
 
 

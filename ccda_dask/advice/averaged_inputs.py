@@ -7,10 +7,11 @@ from typing import Any
 
 import xarray as xr
 
-from ccda_dask.analysis.methods import decide
+from ccda_dask.analysis.engine import Analysis
+from ccda_dask.analysis.options import Options
 from ccda_dask.analysis.selection import ensemble
-from ccda_dask.equilibrium import Schedule, tier_3_rule
-from ccda_dask.errors import InputError
+from ccda_dask.core.errors import InputError
+from ccda_dask.population.equilibrium import schedules, tier_3_rule
 
 _INPUTS = (
     "m", "spawning_timing", "selectivity_at_age", "maturity_at_age", "weight_at_age",
@@ -21,7 +22,7 @@ _INPUTS = (
 
 def has_inputs(cube: xr.Dataset) -> bool:
     """Say whether every model of a cube is a catch-at-age model."""
-    return all(
+    return "max_abc" in cube and all(
         f"base_{name}" in cube and bool(cube[f"base_{name}"].notnull().all()) for name in _INPUTS
     )
 
@@ -31,29 +32,25 @@ def compare_max_abc(cube: xr.Dataset, p: Any = None, **options: Any) -> xr.DataA
 
     Both bodies average the base fits' inputs, here with the weights ``p``. The Plan Team also
     averages F40% and B40%, where the SSC works them out from the averaged inputs. ``options`` are
-    passed to `decide`.
+    those of `advise`.
     """
-    cube = ensemble(cube)
-    if not has_inputs(cube):
+    if not has_inputs(ensemble(cube)):
         raise InputError("Averaging the inputs of maxABC needs a cube of catch-at-age models only.")
-    result = decide(cube, "max_abc", 0, p, **options).compute()
-    mean = {name: result["p"].values @ cube[f"base_{name}"].values for name in _INPUTS}
-    usual, coming = (
-        Schedule(
-            mean["m"],
-            mean["selectivity_at_age"],
-            mean[weight],
-            mean["maturity_at_age"],
-            mean["spawning_timing"],
-        )
-        for weight in ("mean_weight_at_age", "weight_at_age")
-    )
+    options.pop("quantiles", None)  # An argument of `decide` that changes none of these.
+    return max_abc_by_approach(Analysis(cube, Options("max_abc", 0, p, **options)))
+
+
+def max_abc_by_approach(analysis: Analysis) -> xr.DataArray:
+    """Return the result of `compare_max_abc`, under an analysis of any quantity."""
+    neutral = analysis.changed(quantity="max_abc").solve(0)
+    mean = {name: neutral.p @ analysis.cube[f"base_{name}"].values for name in _INPUTS}
+    usual, coming = schedules(mean)
     f40 = usual.f_at_spr(0.4)
     points = {
         "plan_team": (mean["f40"], mean["b40"]),
         "ssc": (f40, mean["mean_recruitment"] * usual.spawning_per_recruit(f40)),
     }
-    limits = {"ensemble": result["optimum"].item()}
+    limits = {"ensemble": neutral.optimum}
     for body, each in points.items():
         f = tier_3_rule(mean["projected_spawning_biomass"], *each)
         limits[body] = float(coming.catch(f, mean["numbers_at_age"]))

@@ -8,7 +8,7 @@ import xarray as xr
 from ccda_dask.analysis.loss import deviation, loss_scale
 from ccda_dask.analysis.selection import is_ofl
 from ccda_dask.analysis.tables import with_ra
-from ccda_dask.errors import InputError
+from ccda_dask.core.errors import InputError
 
 
 def decision_table(result: xr.Dataset, catches: Mapping[str, float] | None = None) -> xr.Dataset:

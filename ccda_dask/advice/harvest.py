@@ -1,19 +1,21 @@
 """The overfishing limit and the acceptable biological catch (Thompson 2019, Discussion)."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ccda_dask.advice.buffers import checked_p_star, checked_sigma, multiplier
-from ccda_dask.advice.question import Question
-from ccda_dask.advice.trust import concerns, sensitivity
-from ccda_dask.analysis.methods import Method, Target
-from ccda_dask.analysis.selection import Keep, Rule, checked_ra
-from ccda_dask.errors import InputError, warn
-from ccda_dask.status import MAX_GRADIENT, MIN_EIGENVALUE
+from ccda_dask.advice.averaged_inputs import has_inputs, max_abc_by_approach
+from ccda_dask.advice.sensitivity import sensitivity
+from ccda_dask.advice.warnings import concerns
+from ccda_dask.analysis import distribution
+from ccda_dask.analysis.engine import Analysis
+from ccda_dask.analysis.options import Method, Options, Target
+from ccda_dask.analysis.selection import Keep
+from ccda_dask.core.errors import InputError, warn
+from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE
+from ccda_dask.pstar.buffers import multiplier
 
 
 def advise(
@@ -60,64 +62,65 @@ def advise(
         ``rule_change`` and ``rule_usable`` for other convergence rules. The attribute
         ``warnings`` holds the warnings, one to a line.
     """
-    ras, level = checked_ra(ra), checked_p_star(p_star)
     if 0 not in np.atleast_1d(getattr(weights, "ra", 0)) and np.ndim(weights.ra):
         raise InputError("The OFL needs weights at ra = 0. Include 0 in the ra of those weights.")
-    rule = Rule(keep, max_gradient, min_eigenvalue)
-    question = Question.checked(cube, quantity, p, method, target, rule=rule, weights=weights)
-    result = question.result(ras)
-    neutral = question.solve(0)
+    rule, caps = (keep, max_gradient, min_eigenvalue), (cap_at_median, cap)
+    options = Options(quantity, ra, p, method, target, weights, *rule, *caps, p_star, sigma)
+    return advice_of(Analysis(cube, options))
 
-    averse = np.array(ras) > 0
-    ofl, ofl_limit = neutral.optimum, ""
-    ceilings = {"": result["optimum"].values}
-    if cap_at_median:
-        ceilings["the median"] = result["median"].values
-        if (median := question.quantile(neutral, 0.5)) < ofl:
-            ofl, ofl_limit = median, "the median"
-    if cap is not None:
-        ceilings[cap] = np.full(
-            len(ras), replace(question, quantity=cap, weights=None).solve(0).optimum
-        )
-    ceilings["the OFL"] = np.full(len(ras), ofl)
-    stacked = np.array(list(ceilings.values()))
-    abc = np.where(averse, stacked.min(axis=0), np.nan)
-    limit = np.where(averse, np.array(list(ceilings))[stacked.argmin(axis=0)], "")
 
-    implied = question.log_sd(neutral)
-    by_rule = ofl * multiplier(implied if sigma is None else checked_sigma(sigma), level)
+class Limits:
+    """The OFL of an analysis and its ABC at any ``ra``, each with the cap that holds it, if any."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis, cap = analysis, analysis.options.cap
+        self.ofl, self.ofl_limit = self._lowest(0, {})
+        self._caps = {} if cap is None else {cap: analysis.changed(quantity=cap).solve(0).optimum}
+
+    def _lowest(self, ra: float, caps: dict[str, float]) -> tuple[float, str]:
+        levels = {"": self._analysis.solve(ra).optimum}
+        if self._analysis.options.cap_at_median:
+            levels["the median"] = self._analysis.quantile(0.5, ra)
+        name, level = min((levels | caps).items(), key=lambda pair: pair[1])
+        return level, name
+
+    def abc(self, ra: float) -> tuple[float, str]:
+        """Return the ABC, and what caps it."""
+        return self._lowest(ra, self._caps | {"the OFL": self.ofl})
+
+
+def advice_of(analysis: Analysis) -> xr.Dataset:
+    """Return the result of `advise`."""
+    options, result, limits = analysis.options, analysis.result(), Limits(analysis)
+    pairs = (limits.abc(ra) if ra > 0 else (np.nan, "") for ra in options.ra)
+    ofl, (abc, limit) = limits.ofl, map(np.array, zip(*pairs, strict=True))
+    implied = distribution.log_sd(analysis.sample, analysis.mass())
+    sigma = implied if options.sigma is None else options.sigma
     added = {
         "ofl": ((), ofl, "the risk-neutral optimum, after any cap"),
-        "ofl_limit": ((), ofl_limit, "what capped the OFL, if anything"),
+        "ofl_limit": ((), limits.ofl_limit, "what capped the OFL, if anything"),
         "abc": ("ra", abc, "the risk-averse optimum, after any cap"),
         "abc_limit": ("ra", limit, "what capped the ABC, if anything"),
         "buffer": ("ra", 1 - abc / (ofl or np.nan), "the share by which the ABC is below the OFL"),
-        "abc_p_star": ("ra", question.cumulative(neutral, abc), "risk-neutral P(OFL <= ABC)"),
-        "p_star_abc": ((), question.quantile(neutral, level), "the risk-neutral P* percentile"),
+        "abc_p_star": ("ra", analysis.cumulative(abc), "risk-neutral P(OFL <= ABC)"),
+        "p_star_abc": ((), analysis.quantile(options.p_star), "the risk-neutral P* percentile"),
         "implied_sigma": ((), implied, "the log-scale sd of the risk-neutral ensemble"),
-        "sigma_abc": ((), by_rule, "the ABC by the P* rule"),
+        "sigma_abc": ((), ofl * multiplier(sigma, options.p_star), "the ABC by the P* rule"),
     }
     result = result.assign(
         {name: (*each[:2], {"long_name": each[2]}) for name, each in added.items()}
     )
-    result = result.assign(sensitivity(question, result).data_vars)
-    messages = list(concerns(question, result))
-    for exceeding in np.array(ras)[
-        result["optimum"].values > neutral.optimum + 1e-9 * abs(neutral.optimum)
-    ]:
-        if exceeding > 0:
-            messages.append(
-                f"The optimum at ra = {exceeding:g} is above the risk-neutral one, because its "
-                "weights favour models with higher estimates. The ABC is held to the OFL."
-            )
+    result = result.assign(sensitivity(analysis, result).data_vars)
+    if has_inputs(analysis.cube):
+        result["max_abc"] = max_abc_by_approach(analysis)
+    messages = list(concerns(analysis, result))
     for message in messages:
         warn(message)
-    pending = question.sample.pending_notice()
     return result.assign_attrs(
-        p_star_level=level,
-        sigma=implied if sigma is None else sigma,
-        cap=cap or "",
-        cap_at_median=int(cap_at_median),
-        weights="optimal" if weights is None else "given",
-        warnings="\n".join(filter(None, [pending, *messages])),
+        p_star_level=options.p_star,
+        sigma=sigma,
+        cap=options.cap or "",
+        cap_at_median=int(options.cap_at_median),
+        weights="optimal" if options.weights is None else "given",
+        warnings="\n".join(filter(None, [analysis.sample.pending_notice(), *messages])),
     )

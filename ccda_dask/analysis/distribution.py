@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccda_dask.analysis.loss import Array
 from ccda_dask.analysis.sample import Part, Sample, Sums
+from ccda_dask.core.arrays import Array
 
 _BITS = 12
 _FEW_ENOUGH = 1 << 20

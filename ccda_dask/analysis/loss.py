@@ -6,9 +6,8 @@ Everything is relative to a reference value, so that units cancel and ``ra`` nea
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from ccda_dask.core.arrays import Array
 
 
 def deviation(values: Any, reference: Any, ra: float) -> Array:

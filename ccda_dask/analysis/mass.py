@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from ccda_dask.analysis.loss import Array
 from ccda_dask.analysis.sample import Part, Sums
 from ccda_dask.analysis.selection import Selection
 from ccda_dask.analysis.tables import weights_by_pivot, with_ra
-from ccda_dask.errors import InputError, warn
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, warn
 
 _MOST_BINS = 1 << 16
 _MOMENT_TOLERANCE = 0.005

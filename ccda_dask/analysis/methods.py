@@ -2,25 +2,24 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ccda_dask.analysis import distribution
-from ccda_dask.analysis.chances import model_probabilities
-from ccda_dask.analysis.given import given_weights, on_simplex
-from ccda_dask.analysis.loss import Array, order_mean
+from ccda_dask.analysis.loss import order_mean
+from ccda_dask.analysis.model_probabilities import model_probabilities
+from ccda_dask.analysis.options import Method, Options, Target
 from ccda_dask.analysis.risk import Problems
 from ccda_dask.analysis.sample import Sample
-from ccda_dask.analysis.selection import Keep, Rule, Selection, checked_ra
+from ccda_dask.analysis.selection import Keep, Selection
+from ccda_dask.analysis.supplied_weights import on_simplex, supplied_weights
 from ccda_dask.analysis.uncertainty import HANDFUL, Solved, assess
 from ccda_dask.analysis.weights import optimal_weights
-from ccda_dask.errors import InputError
-from ccda_dask.status import MAX_GRADIENT, MIN_EIGENVALUE
-
-Method = Literal["ccda", "ccma"]
-Target = Literal["base", "mean"]
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError
+from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE
 
 
 def decide(
@@ -65,8 +64,8 @@ def decide(
         ``pivot_optimum``, ``usable`` and more, each with its meaning in ``long_name``. It is lazy
         when the cube is: call ``.compute()`` once, since each variable alone costs the whole.
     """
-    selection = Selection(cube, quantity, Rule(keep, max_gradient, min_eigenvalue))
-    return analyse(selection, "ccda", "mean", ra, p, weights, quantiles)
+    options = Options(quantity, ra, p, "ccda", None, weights, keep, max_gradient, min_eigenvalue)
+    return analyse(Selection(cube, quantity, options.rule), options, quantiles)
 
 
 def average(
@@ -93,21 +92,18 @@ def average(
         What each pivot's average aims at: its ``"base"`` fit to the observed data, or the
         ``"mean"`` of order ``1 - ra`` of its own refits, as in `decide`.
     """
-    selection = Selection(cube, quantity, Rule(keep, max_gradient, min_eigenvalue))
-    return analyse(selection, "ccma", target, ra, p, weights, quantiles)
+    options = Options(quantity, ra, p, "ccma", target, weights, keep, max_gradient, min_eigenvalue)
+    return analyse(Selection(cube, quantity, options.rule), options, quantiles)
 
 
 def analyse(
     selection: Selection,
-    method: Method,
-    target: Target,
-    ra: Any,
-    p: Any,
-    weights: Any = None,
+    options: Options,
     quantiles: Sequence[float] = (),
+    solutions: Sequence[Solved] = (),
 ) -> xr.Dataset:
-    """Run either method on a selection."""
-    ras, sample = checked_ra(ra), selection.sample
+    """Run either method on a selection, or only describe the ``solutions`` if they are known."""
+    method, ras = options.method, options.ra
     levels = [float(level) for level in np.atleast_1d(quantiles)]
     if not all(0 < level < 1 for level in levels):
         raise InputError(f"A quantile's level must lie between 0 and 1, but they are {levels}.")
@@ -132,26 +128,28 @@ def analyse(
     if levels:
         outputs["quantile"] = ("ra", "level"), "the ensemble's quantile"
         coords["level"] = levels
-    inputs = (
-        model_probabilities(selection.base, sample.pivots, p),
-        base_targets(selection, target),
-        None if weights is None else given_weights(weights, ras, sample, method),
-    )
-    attrs = {"method": method, "target": target, "replicates": len(sample.replicates)}
-    return selection.dataset(partial(_solve, method, ras, levels), inputs, outputs, coords, attrs)
+    attrs = {
+        "method": method,
+        "target": options.aim,
+        "replicates": len(selection.sample.replicates),
+    }
+    solve = partial(_solve, method, ras, levels, solutions)
+    return selection.dataset(solve, inputs_of(selection, options), outputs, coords, attrs)
 
 
-def base_targets(selection: Selection, target: Target) -> Any:
-    """Return the base estimates if they are the target, else None."""
-    if target not in ("base", "mean"):
-        raise InputError(f"target must be 'base' or 'mean', but is {target!r}.")
-    name = f"base_{selection.sample.quantity}"
-    if target == "base" and name not in selection.base:
+def inputs_of(selection: Selection, options: Options) -> tuple[Any, Any, Any]:
+    """Return the probabilities, any base estimates to aim at, and any weights. Each may be lazy."""
+    sample, name, weights = selection.sample, f"base_{options.quantity}", options.weights
+    if options.aim == "base" and name not in selection.base:
         raise InputError(
-            f"The cube has no base estimates of {selection.sample.quantity!r} to aim at. Use "
+            f"The cube has no base estimates of {options.quantity!r} to aim at. Use "
             "target='mean' (--target mean), or give base= to from_estimates."
         )
-    return selection.base[name].data if target == "base" else None
+    return (
+        model_probabilities(selection.base, sample.pivots, options.p),
+        selection.base[name].data if options.aim == "base" else None,
+        None if weights is None else supplied_weights(weights, options.ra, sample, options.method),
+    )
 
 
 def checked_targets(sample: Sample, base: Array | None, means: Array, ra: float) -> Array:
@@ -191,6 +189,7 @@ def _solve(
     method: Method,
     ras: list[float],
     levels: list[float],
+    solutions: Sequence[Solved],
     sample: Sample,
     p: Array,
     base: Array | None,
@@ -199,8 +198,10 @@ def _solve(
     sample.check(ras)
     sample.warn_if_pending()
     results = []
-    for at, ra in enumerate(ras):
-        solved = solve_one(sample, method, ra, p, base, None if given is None else given[at])
+    for solved in solutions or (
+        solve_one(sample, method, ra, p, base, None if given is None else given[at])
+        for at, ra in enumerate(ras)
+    ):
         mass = solved.mass(sample)
         median, *others = distribution.quantiles(sample, mass, [0.5, *levels])
         result: dict[str, Any] = assess(sample, solved) | {

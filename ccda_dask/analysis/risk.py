@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccda_dask.analysis.loss import Array, derivatives, deviation, loss_scale, unit
+from ccda_dask.analysis.loss import derivatives, deviation, loss_scale, unit
 from ccda_dask.analysis.sample import Part, Sample, Sums
+from ccda_dask.core.arrays import Array
 
 _CELLS_AT_ONCE = 1 << 18
 

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from ccda_dask.analysis.loss import Array, deviation, displaced
-from ccda_dask.errors import CcdaWarning, InputError, RunError
+from ccda_dask.analysis.loss import deviation, displaced
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import CcdaWarning, InputError, RunError
 
 Sums = dict[str, Any]
 PENDING = np.inf

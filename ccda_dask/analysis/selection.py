@@ -11,11 +11,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ccda_dask.analysis.loss import Array
 from ccda_dask.analysis.sample import PENDING, Sample
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, RunError, listing, suggestion
+from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE, Status
 from ccda_dask.cube import schema
-from ccda_dask.errors import InputError, RunError, listing, suggestion
-from ccda_dask.status import MAX_GRADIENT, MIN_EIGENVALUE, Status
 
 Keep = Literal["converged", "finite"]
 Outputs = Mapping[str, tuple[tuple[str, ...], str]]
@@ -23,7 +23,6 @@ Outputs = Mapping[str, tuple[tuple[str, ...], str]]
 
 IN_MEMORY_BYTES = 64 * 2**20
 _COUNTS = ("usable", "finished", "failed")
-_LARGEST_RA = 50
 
 
 @dataclass(frozen=True)
@@ -56,20 +55,6 @@ class Rule:
         elif self.keep == "converged":
             kept &= status == Status.CONVERGED
         return np.where(status == Status.PENDING, PENDING, np.where(kept, values, np.nan))
-
-
-def checked_ra(ra: Any) -> list[float]:
-    """Return one risk aversion or several as a list."""
-    try:
-        values = np.atleast_1d(np.asarray(ra, dtype=float))
-    except (TypeError, ValueError):
-        values = np.zeros(0)
-    if values.ndim != 1 or not values.size or not (np.abs(values) <= _LARGEST_RA).all():
-        raise InputError(
-            f"ra must be a number from -{_LARGEST_RA} to {_LARGEST_RA}, or a list of them, but is "
-            f"{ra!r}. 0 is risk-neutral, and 2 is the paper's risk-averse choice."
-        )
-    return list(dict.fromkeys((values + 0.0).tolist()))
 
 
 def quantities(cube: xr.Dataset) -> list[str]:

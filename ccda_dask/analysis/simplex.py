@@ -6,7 +6,7 @@ models. An active-set method ends on the exact solution, and starts from the las
 
 import numpy as np
 
-from ccda_dask.analysis.loss import Array
+from ccda_dask.core.arrays import Array
 
 _RIDGE = 1e-10
 # Candidates whose estimates differ by less than the root of this, relatively, count as the same.

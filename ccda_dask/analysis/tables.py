@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 
 from ccda_dask.analysis import distribution
-from ccda_dask.analysis.loss import Array, loss_scale, order_mean
+from ccda_dask.analysis.loss import loss_scale, order_mean
 from ccda_dask.analysis.risk import conditional_risks
 from ccda_dask.analysis.sample import Part, Sample, Sums
 from ccda_dask.analysis.selection import Selection
+from ccda_dask.core.arrays import Array
 
 WEIGHTINGS = ("equal weights", "weights p", "conventional", "optimal")
 

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccda_dask.analysis.loss import Array, derivatives, deviation, displaced, unit
+from ccda_dask.analysis.loss import derivatives, deviation, displaced, unit
 from ccda_dask.analysis.risk import Problems, local_risk
 from ccda_dask.analysis.sample import Part, Sample, Sums
+from ccda_dask.core.arrays import Array
 
 HANDFUL = 5
 

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ccda_dask.analysis.chances import model_probabilities
-from ccda_dask.analysis.loss import Array, deviation, displaced
+from ccda_dask.analysis.loss import deviation, displaced
 from ccda_dask.analysis.methods import solve_one
+from ccda_dask.analysis.model_probabilities import model_probabilities
+from ccda_dask.analysis.options import Options
 from ccda_dask.analysis.risk import Problems, local_risk
 from ccda_dask.analysis.sample import Part, Sample, Sums
-from ccda_dask.analysis.selection import Keep, Rule, Selection, checked_ra
+from ccda_dask.analysis.selection import Keep, Selection
 from ccda_dask.analysis.weights import evened, refined
-from ccda_dask.errors import InputError, whole_number
-from ccda_dask.status import MAX_GRADIENT, MIN_EIGENVALUE
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, whole_number
+from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE
 
 _MOST_SPLITS = 10_000
 _OUTPUTS = {
@@ -58,9 +60,9 @@ def cross_validate(
     seed = whole_number("seed", seed, 0)
     if folds * repeats > _MOST_SPLITS:
         raise InputError(f"folds times repeats is limited to {_MOST_SPLITS:,}. Use fewer.")
-    ras = checked_ra(ra)
-    selection = Selection(cube, quantity, Rule(keep, max_gradient, min_eigenvalue))
-    chances = model_probabilities(selection.base, selection.sample.pivots, p)
+    options = Options(quantity, ra, p, "ccda", None, None, keep, max_gradient, min_eigenvalue)
+    ras, selection = options.ra, Selection(cube, quantity, options.rule)
+    chances = model_probabilities(selection.base, selection.sample.pivots, options.p)
     coords = {"ra": ras, "repeat": np.arange(repeats), "fold": np.arange(folds)}
     solve = partial(_solve, ras, folds, repeats, seed)
     return selection.dataset(solve, (chances,), _OUTPUTS, coords, {"seed": seed})

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ccda_dask.analysis.loss import Array
 from ccda_dask.analysis.risk import Problems, conditional_risks, local_risk
 from ccda_dask.analysis.sample import Part, Sample, Sums
 from ccda_dask.analysis.simplex import idle_directions, newton_target, smallest_norm
-from ccda_dask.errors import RunError
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import RunError
 
 _ITERATIONS = 400
 # The optimality condition: a Newton step promises less than this share of the risk.

@@ -7,10 +7,10 @@ from contextlib import suppress
 
 import click
 
-from ccda_dask import __version__
 from ccda_dask.cli import checking, evaluation, fitting, p_star, retro, stores
 from ccda_dask.cli.notices import tell
-from ccda_dask.errors import CcdaError, InputError
+from ccda_dask.core.errors import CcdaError, InputError
+from ccda_dask.core.version import __version__
 
 INTERRUPTED = 130
 
@@ -21,12 +21,10 @@ def ccda() -> None:
     """Catch advice from several stock assessment models, by cross-conditional decision analysis."""
 
 
-for _command in (fitting.demo, fitting.init, fitting.run, checking.check, retro.retro):
-    ccda.add_command(_command)
-for _command in (stores.analyze, stores.report, stores.status, stores.import_, stores.unlock):
-    ccda.add_command(_command)
-for _command in (p_star.sigma, p_star.project, p_star.buffer, evaluation.evaluate):
-    ccda.add_command(_command)
+for _module in (checking, evaluation, fitting, p_star, retro, stores):
+    for _command in vars(_module).values():
+        if isinstance(_command, click.Command):
+            ccda.add_command(_command)
 
 
 def invoke(arguments: list[str] | None = None) -> int:

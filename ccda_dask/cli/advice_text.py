@@ -5,27 +5,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ccda_dask.advice.trust import percent
+from ccda_dask.advice.warnings import percent
 from ccda_dask.analysis.selection import is_ofl
-from ccda_dask.cli.printing import as_lists, fixed, matrix, number, say, table
+from ccda_dask.cli.printing import as_lists, fixed, matrix, number, say, table, with_errors
 
 _PER_RA = (
     "ra", "optimum", "optimum_se", "median", "p_star", "risk", "weight", "weight_se",
     "pivot_optimum", "abc", "abc_limit", "buffer", "abc_p_star",
 )  # fmt: skip
-_STATISTICS = (
-    "median",
-    "arithmetic_mean",
-    "geometric_mean",
-    "harmonic_mean",
-    "sd",
-    "cv",
-    "skewness",
-)
+_MEANS = ("arithmetic_mean", "geometric_mean", "harmonic_mean")
+_STATISTICS = ("median", *_MEANS, "sd", "cv", "skewness")
 
 
-def _each_ra(dataset: xr.Dataset) -> list[xr.Dataset]:
-    return [dataset.isel(ra=at) for at in range(dataset.sizes["ra"])]
+def _along(dataset: xr.Dataset, dim: str = "ra") -> list[xr.Dataset]:
+    return [dataset.isel({dim: at}) for at in range(dataset.sizes[dim])]
 
 
 def _base(cube: xr.Dataset, name: str) -> Any:
@@ -37,15 +30,8 @@ def document(
 ) -> dict[str, Any]:
     """Return the JSON object, with lists in the order of the models."""
     result = datasets["result"]
-    rules = (
-        {
-            "rule": one["rule"],
-            "usable": one["rule_usable"],
-            "optimum": one["rule_optimum"],
-            "change": one["rule_change"],
-        }
-        for one in (result.isel(rule=at) for at in range(result.sizes["rule"]))
-    )
+    keys = {"rule": "rule"} | {key: f"rule_{key}" for key in ("usable", "optimum", "change")}
+    rules = ({key: one[name] for key, name in keys.items()} for one in _along(result, "rule"))
     return {
         "store": store,
         **{name: result.attrs[name] for name in ("quantity", "method", "target", "keep")},
@@ -57,7 +43,7 @@ def document(
         "usable": result["usable"],
         "finished": result["finished"],
         "base": _base(cube, f"base_{result.attrs['quantity']}"),
-        "results": [{name: one[name] for name in _PER_RA} for one in _each_ra(result)],
+        "results": [{name: one[name] for name in _PER_RA} for one in _along(result)],
         **{
             name: result[name]
             for name in ("ofl", "ofl_limit", "p_star_abc", "implied_sigma", "sigma_abc")
@@ -108,20 +94,20 @@ def _weights(result: xr.Dataset, options: dict[str, Any]) -> None:
     title = (
         f"Weights, taken from {' in '.join(borrowed)}" if borrowed else "Weights (standard error)"
     )
-    write = "{:.3f}" if borrowed else "{:.3f} ({:.3f})"
-    cells = xr.apply_ufunc(
-        write.format, result["weight"], result["weight_se"], vectorize=True, output_dtypes=[object]
+    cells = (
+        result["weight"] if borrowed else with_errors(result["weight"], result["weight_se"].values)
     )
+    write = fixed if borrowed else str
     if "pivot" in cells.dims:
         for ra in cells["ra"].values:
-            matrix(f"{title} of each candidate, ra = {ra:g}", cells.sel(ra=ra), str)
+            matrix(f"{title} of each candidate, ra = {ra:g}", cells.sel(ra=ra), write)
     else:
         labelled = cells.assign_coords(ra=[f"ra = {ra:g}" for ra in cells["ra"].values])
-        matrix(title, labelled.rename(candidate="model").T, str)
+        matrix(title, labelled.rename(candidate="model").T, write)
 
 
 def _tables(tables: xr.Dataset, *, everything: bool) -> None:
-    for one in _each_ra(tables):
+    for one in _along(tables):
         at = f"ra = {float(one['ra']):g}"
         if everything:
             matrix(f"Cross-conditional relative risks, {at}", one["relative_cross_risk"], fixed)
@@ -153,17 +139,10 @@ def _validation(validation: xr.Dataset) -> None:
     splits = ("repeat", "fold")
     varying = validation[["weight", "train_risk", "test_risk"]]
     mean, sd = varying.mean(splits), varying.std(splits, ddof=1)
-    for full, centre, spread in zip(*map(_each_ra, (validation, mean, sd)), strict=True):
-        weights = zip(
-            full["full_weight"].values,
-            centre["weight"].values,
-            spread["weight"].values,
-            strict=True,
-        )
-        rows = [
-            [f"weight of {name}", *(f"{each:.3f}" for each in row)]
-            for name, row in zip(full["candidate"].values, weights, strict=True)
-        ]
+    for full, centre, spread in zip(*map(_along, (validation, mean, sd)), strict=True):
+        weights = np.transpose([full["full_weight"], centre["weight"], spread["weight"]])
+        labelled = zip(full["candidate"].values, weights, strict=True)
+        rows = [[f"weight of {name}", *map(fixed, row)] for name, row in labelled]
         for label, name in ("training risk", "train_risk"), ("test risk", "test_risk"):
             rows.append([label, *map(number, (full["full_risk"], centre[name], spread[name]))])
         title = f"Cross-validation, {full.sizes['repeat']} repeats of {full.sizes['fold']} folds"
@@ -172,14 +151,9 @@ def _validation(validation: xr.Dataset) -> None:
 
 def _sensitivity(result: xr.Dataset) -> None:
     total = result["finished"].values.sum()
-    rows = [
-        [
-            "as used",
-            f"{result['usable'].values.sum() / total:.0%}",
-            *map(number, result["optimum"].values),
-        ]
-    ]
-    for one in (result.isel(rule=at) for at in range(result.sizes["rule"])):
+    kept = f"{result['usable'].values.sum() / total:.0%}"
+    rows = [["as used", kept, *map(number, result["optimum"].values)]]
+    for one in _along(result, "rule"):
         pairs = zip(one["rule_optimum"].values, one["rule_change"].values, strict=True)
         cells = [
             "none" if np.isnan(value) else f"{number(value)} ({percent(change)})"
@@ -201,7 +175,7 @@ def _advice(result: xr.Dataset, answers: dict[str, Any], options: dict[str, Any]
             f"{float(one['p_star']):.3f}",
             number(one["risk"], 3),
         ]
-        for one in _each_ra(result)
+        for one in _along(result)
     )
     table(f"The ensemble's {result.attrs['quantity']}", header, rows)
     say()
@@ -209,7 +183,7 @@ def _advice(result: xr.Dataset, answers: dict[str, Any], options: dict[str, Any]
         say("Advice, in the units of the catch")
         held = f", held to {result['ofl_limit'].item()}" if result["ofl_limit"].item() else ""
         say(f"  OFL  {number(result['ofl'])}  (ra = 0{held})")
-        for one in (one for one in _each_ra(result) if one["ra"] > 0):
+        for one in (one for one in _along(result) if one["ra"] > 0):
             held = f", held to {one['abc_limit'].item()}" if one["abc_limit"].item() else ""
             say(
                 f"  ABC  {number(one['abc'])}  (ra = {float(one['ra']):g}{held}; a buffer of "

@@ -18,8 +18,7 @@ def check(path: Path, replicates: int) -> None:
 
     with Notices().caught():
         study = load_study(path)
-        for line in study.summary:
-            tell(line)
+        tell(*study.summary)
         for model in study.models:
             found = check_model(model, study.data, replicates=replicates)
             title = (

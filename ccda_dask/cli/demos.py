@@ -4,8 +4,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import xarray as xr
 
+from ccda_dask.analysis.options import Options
 from ccda_dask.analysis.selection import quantities
-from ccda_dask.analysis.sweep import quantity_sweep
+from ccda_dask.analysis.weights_by_quantity import quantity_sweep
+from ccda_dask.cli.options import given
 from ccda_dask.cli.printing import Section, fixed, matrix, table
 
 if TYPE_CHECKING:
@@ -13,23 +15,23 @@ if TYPE_CHECKING:
 
 
 class Demo(NamedTuple):
-    """A demo that has been fitted. ``options`` are the flags, over the study's defaults."""
+    """A demo that has been fitted."""
 
     models: Any
     data: dict[str, Any]
     cube: xr.Dataset
     store: str
     cluster: "LazyClient"
-    options: dict[str, Any]
-
-    def given(self, *keys: str) -> dict[str, Any]:
-        """Return those of these options that are set."""
-        return {key: self.options[key] for key in keys if key in self.options}
+    flags: dict[str, Any]
+    options: Options
 
     def sweep(self, names: list[str]) -> xr.Dataset:
         """Return CCMA's results for each of some quantities."""
         cube = self.cube.compute(scheduler="threads")
-        return quantity_sweep(cube, names, **self.given("p", "target", "keep"))
+        options = self.options
+        return quantity_sweep(
+            cube, names, p=options.p, target=options.target or "base", keep=options.keep
+        )
 
 
 def _sweep(values: xr.Dataset, dim: str) -> Section:
@@ -45,7 +47,7 @@ def _sweep(values: xr.Dataset, dim: str) -> Section:
 
 
 def _order_means(demo: Demo) -> list[Section]:
-    from ccda_dask.experiments.order_means import target_bias
+    from ccda_dask.experiments.papers.order_means import target_bias
     from ccda_dask.models.distributions import quantity_name
 
     orders, bias = list(demo.models[0].orders), target_bias(demo.models)
@@ -64,10 +66,11 @@ def _recruitment(demo: Demo) -> list[Section]:
 
 
 def _selectivity(demo: Demo) -> list[Section]:
-    from ccda_dask.experiments.selectivity import selectivity_experiment
+    from ccda_dask.experiments.papers.selectivity import selectivity_experiment
 
     store = f"{demo.store.rstrip('/').removesuffix('.zarr')}-trials.zarr"
-    trials, options = demo.options.get("trials", 40), demo.given("seed", "retry", "wait")
+    options = given(demo.flags, "trials", "seed", "retry", "wait")
+    trials = options.pop("trials", 40)
     found = selectivity_experiment(demo.models, demo.data, store, trials, demo.cluster, **options)
 
     def show() -> None:

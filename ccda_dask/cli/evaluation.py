@@ -7,7 +7,7 @@ import click
 
 from ccda_dask.cli import options as shared
 from ccda_dask.cli.notices import Notices, tell
-from ccda_dask.errors import InputError, suggestion
+from ccda_dask.core.errors import InputError, suggestion
 
 
 def _chosen(models: list[Any], names: list[str] | None) -> list[Any]:
@@ -42,14 +42,12 @@ def evaluate(path: Path, **options: Any) -> None:
 
     from ccda_dask.cli import printing
     from ccda_dask.experiments import evaluation
-    from ccda_dask.report.export import export_tables
     from ccda_dask.study.loading import load_study
 
     notices, store = Notices(), options["store"] or f"{path.stem}-evaluation.zarr"
     with notices.caught():
         study = load_study(path)
-        for line in study.summary:
-            tell(line)
+        tell(*study.summary)
         members = _chosen(study.models, options["models"])
         stated = tomllib.loads(study.models.study).get("analysis", {})
         settings = shared.given(stated, "quantity", "p")
@@ -58,45 +56,21 @@ def evaluate(path: Path, **options: Any) -> None:
         if study.models.p and "p" not in settings:
             p = [study.models.p[model.name] for model in members]
             settings["p"] = [each / (sum(p) or 1) for each in p]
-        settings |= shared.given(study.run, "seed") | shared.given(
-            options,
-            "trials",
-            "replicates",
-            "quantity",
-            "ra",
-            "p",
-            "sigma",
-            "p_star",
-            "seed",
-            "workers",
-        )
+        keys = ("trials", "replicates", "quantity", "ra", "p", "sigma", "p_star", "seed", "workers")
+        settings |= shared.given(study.run, "seed") | shared.given(options, *keys)
         truths = _chosen(study.models, options["truth"])
         found = evaluation.evaluate(
             members, study.data, store, truths=truths, client=options["scheduler"], **settings
         )
-    if options["csv"] is not None:
-        export_tables(found, options["csv"], "evaluation")
+    printing.export({"evaluation": found}, options["csv"])
     if options["as_json"]:
         values = {str(name): found[name] for name in found.variables}
         printing.print_json({"store": store, **found.attrs, **values, "warnings": notices.messages})
         return
-    printing.table(
-        f"{int(found['trials'].sum())} data sets from {found.sizes['truth']} truths, in {store} "
-        "(standard error)",
-        ["approach", *evaluation.MEASURES],
-        (
-            [
-                label,
-                *(
-                    f"{one[n].item():.3f} ({one[f'{n}_se'].item():.3f})"
-                    for n in evaluation.MEASURES
-                ),
-            ]
-            for label, one in (
-                (each, found.sel(approach=each)) for each in found["approach"].values
-            )
-        ),
-    )
+    means, errors = (found[[n + end for n in evaluation.MEASURES]] for end in ("", "_se"))
+    title = f"{int(found['trials'].sum())} data sets from {found.sizes['truth']} truths, in {store}"
+    cells = printing.with_errors(means.to_dataarray(), errors.to_dataarray().values)
+    printing.matrix(f"{title} (standard error)", cells.T, str)
     printing.say()
     for name, meaning in evaluation.MEASURES.items():
         printing.say(f"  {name}: {meaning}")

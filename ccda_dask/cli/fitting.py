@@ -9,7 +9,7 @@ import click
 
 from ccda_dask.cli import options as shared
 from ccda_dask.cli.notices import Notices, tell
-from ccda_dask.errors import InputError, suggestion
+from ccda_dask.core.errors import InputError, suggestion
 
 if TYPE_CHECKING:
     from ccda_dask.study.loading import Study
@@ -34,25 +34,25 @@ def _warm_up(options: dict[str, Any]) -> None:
 def _fit_and_present(
     study: "Study", store: str, flags: dict[str, Any], notices: Notices, demo: str = ""
 ) -> None:
-    from ccda_dask.cli.analysis import Analysis, present
+    from ccda_dask.analysis.engine import Analysis
+    from ccda_dask.cli.analysis import options_of, present
     from ccda_dask.cli.demos import EXTRAS, Demo
     from ccda_dask.compute.cluster import LazyClient
     from ccda_dask.compute.runner import run
     from ccda_dask.experiments.precision import run_to_precision
 
-    analysis = Analysis(flags, study.models.study)
-    analysis.check([model.name for model in study.models])
-    for line in study.summary:
-        tell(line)
+    options = options_of(flags, study.models.study, [model.name for model in study.models])
+    tell(*study.summary)
     with LazyClient(flags["scheduler"], flags["workers"]) as cluster:
         settings: dict[str, Any] = study.run | shared.given(flags, *shared.FITTING)
         settings["client"] = cluster
         if flags["precision"] is None:
             cube = run(study.models, study.data, store, **settings)
         else:
-            settings |= shared.given(flags, "max_replicates") | {"analysis": analysis.plain}
+            settings |= shared.given(flags, "max_replicates")
+            settings["analysis"] = lambda cube: Analysis(cube, options).result()
             cube = run_to_precision(study.models, study.data, store, flags["precision"], **settings)
-        fitted = Demo(study.models, study.data, cube, store, cluster, analysis.options)
+        fitted = Demo(study.models, study.data, cube, store, cluster, flags, options)
         sections = EXTRAS[demo](fitted) if demo in EXTRAS else []
     present(cube, store, flags, notices, sections)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ccda_dask.errors import CcdaWarning
+from ccda_dask.core.errors import CcdaWarning
 
 
 def printable(text: object) -> str:
@@ -17,14 +17,14 @@ def printable(text: object) -> str:
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda m: repr(m.group())[1:-1], str(text))
 
 
-def tell(message: str) -> None:
+def tell(*messages: str) -> None:
     """Print to stderr, wrapped for a terminal but not for a log."""
-    lines = printable(message).splitlines()
+    lines = printable("\n".join(messages)).splitlines()
     if sys.stderr.isatty():
         width = min(shutil.get_terminal_size().columns - 1, 100)
         options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
         lines = [textwrap.fill(line, width, subsequent_indent="  ", **options) for line in lines]
-    print(*lines, sep="\n", file=sys.stderr, flush=True)
+    print(*(f"{line}\n" for line in lines), sep="", end="", file=sys.stderr, flush=True)
 
 
 class Notices:

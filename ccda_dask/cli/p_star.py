@@ -8,7 +8,7 @@ import click
 
 from ccda_dask.cli import options as shared
 from ccda_dask.cli.notices import Notices, tell
-from ccda_dask.errors import warn
+from ccda_dask.core.errors import warn
 
 _INTERVAL = ("sigma", "lower", "upper", "df", "assessments")
 _PROJECTED = ("ofl", "spawning_biomass")
@@ -40,10 +40,9 @@ def _targets(text: str) -> Any:
 @shared.as_json
 def sigma(path: Path, **options: Any) -> None:
     """Sigma among assessments, from their series of biomass."""
-    from ccda_dask.advice.sigma import historical_sigma
     from ccda_dask.cli import printing
-    from ccda_dask.report.export import export_tables
-    from ccda_dask.study.series import read_series
+    from ccda_dask.pstar.sigma import historical_sigma
+    from ccda_dask.readers.series import read_series
 
     notices = Notices()
     with notices.caught():
@@ -51,8 +50,7 @@ def sigma(path: Path, **options: Any) -> None:
         found = historical_sigma(
             series, **shared.given(options, "window", "updates", "forecasts", "groups")
         )
-    if options["csv"] is not None:
-        export_tables(found, options["csv"], "sigma")
+    printing.export({"sigma": found}, options["csv"])
     parts = {
         level: {
             label: {name: found[f"{level}_{name}"].values[at] for name in _INTERVAL}
@@ -97,11 +95,10 @@ def project(sources: tuple[str, ...], **options: Any) -> None:
     """Project Report.sso files, plain tables or a catch-at-age study, and give their sigmas."""
     import dask
 
-    from ccda_dask.advice import projection
-    from ccda_dask.advice.sigma import projection_sigma
     from ccda_dask.cli import printing
     from ccda_dask.cube.results import write_result
-    from ccda_dask.report.export import export_tables
+    from ccda_dask.pstar import projection
+    from ccda_dask.pstar.sigma import projection_sigma
     from ccda_dask.study.assessments import read_assessments
 
     notices, assessments = Notices(), []
@@ -117,13 +114,15 @@ def project(sources: tuple[str, ...], **options: Any) -> None:
         for each in assessments:
             tell(f"Read the {each}: {each.years[0]} to {each.years[-1]}, to age {each.ages[-1]}")
         found = projection.project(assessments, **shared.given(options, *keys))
+        if options["store"]:
+            # Workers may not see the store, so they send their results here.
+            found = write_result(
+                found.compute() if options["scheduler"] else found, options["store"]
+            )
         summary = {f"{name}_sigma": projection_sigma(found, name) for name in _PROJECTED}
         summary["mean"] = found.mean("replicate", skipna=False).drop_vars("present")
-        (summary,) = dask.compute(summary)
-        if options["store"]:
-            write_result(found, options["store"])
-    for name, each in summary.items() if options["csv"] else ():
-        export_tables(each, options["csv"], name)
+        (summary,) = dask.compute(summary, scheduler="threads" if options["store"] else None)
+    printing.export(summary, options["csv"])
     if options["as_json"]:
         lists = {name: printing.as_lists(each) for name, each in summary.items()}
         printing.print_json(lists | {"store": options["store"], "warnings": notices.messages})
@@ -142,13 +141,11 @@ def project(sources: tuple[str, ...], **options: Any) -> None:
 @shared.as_json
 def buffer(as_json: bool, csv: Path | None, **options: Any) -> None:
     """The ABC by the P* rule."""
-    from ccda_dask.advice.buffers import p_star_buffer
     from ccda_dask.cli import printing
-    from ccda_dask.report.export import export_tables
+    from ccda_dask.pstar.buffers import p_star_buffer
 
     found = p_star_buffer(**shared.given(options, *options))
-    if csv is not None:
-        export_tables(found, csv, "buffer")
+    printing.export({"buffer": found}, csv)
     if as_json:
         printing.print_json({**found.attrs, **{str(n): found[n] for n in found.variables}})
     else:

@@ -5,6 +5,7 @@ import math
 import shutil
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ import xarray as xr
 from rich.cells import cell_len
 
 from ccda_dask.cli.notices import printable
+from ccda_dask.core.status import Status
+from ccda_dask.report.export import export_tables
 from ccda_dask.report.numbers import fixed, number
-from ccda_dask.status import Status
 
 _GAP = "  "
 
@@ -65,6 +67,11 @@ def matrix(title: str, values: xr.DataArray, write: Callable[[Any], str] = numbe
     table(title, [str(values.dims[0]), *across], rows)
 
 
+def with_errors(values: xr.DataArray, errors: Any) -> xr.DataArray:
+    """Write each value with its standard error in brackets."""
+    return values.copy(data=np.frompyfunc("{:.3f} ({:.3f})".format, 2, 1)(values.values, errors))
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {str(key): _plain(each) for key, each in value.items()}
@@ -78,6 +85,12 @@ def _plain(value: Any) -> Any:
 def print_json(document: dict[str, Any]) -> None:
     """Print one JSON object, with null for what is not finite."""
     print(json.dumps(_plain(document), allow_nan=False))
+
+
+def export(results: dict[str, xr.Dataset], folder: Path | None) -> list[Path]:
+    """Write results as CSV files, if a folder is given."""
+    wanted = results.items() if folder else ()
+    return [path for name, each in wanted for path in export_tables(each, folder or "", name)]
 
 
 def as_lists(dataset: xr.Dataset) -> dict[str, Any]:
@@ -109,18 +122,10 @@ def print_projections(mean: xr.Dataset, sigmas: Sequence[xr.Dataset]) -> None:
         text=3,
     )
     for sigma in (each for each in sigmas if each["sigma"].notnull()):
-        parts = [
-            [label, *map(fixed, (*by_start.values, overall))]
-            for label, by_start, overall in (
-                *zip(
-                    sigma["stock"].values,
-                    sigma["sigma_by_stock_start"],
-                    sigma["sigma_by_stock"],
-                    strict=True,
-                ),
-                ("pooled", sigma["sigma_by_start"], sigma["sigma"]),
-            )
-        ]
+        by_start = [*sigma["sigma_by_stock_start"].values, sigma["sigma_by_start"].values]
+        pooled = [*sigma["sigma_by_stock"].values, sigma["sigma"].values]
+        labelled = zip([*sigma["stock"].values, "pooled"], by_start, pooled, strict=True)
+        parts = [[label, *map(fixed, (*row, overall))] for label, row, overall in labelled]
         title = f"Sigma among assessments of {sigma.attrs['quantity']}, by start year"
         table(title, ["stock", *map(str, sigma["start_year"].values), "pooled"], parts)
 

@@ -20,18 +20,15 @@ def retro(path: Path, peels: int, **options: Any) -> None:
     """Retrospective bias and hindcast skill of a study's built-in models."""
     from ccda_dask.cli import printing
     from ccda_dask.experiments.retrospective import retrospective
-    from ccda_dask.report.export import export_tables
     from ccda_dask.study.loading import load_study
 
     notices = Notices()
     with notices.caught():
         study = load_study(path)
-        for line in study.summary:
-            tell(line)
+        tell(*study.summary)
         cluster = {"client": options["scheduler"], "workers": options["workers"]}
         found = retrospective(study.models, study.data, peels, **cluster)
-    if options["csv"] is not None:
-        export_tables(found, options["csv"], "retro")
+    printing.export({"retro": found}, options["csv"])
     if options["as_json"]:
         labels = {"models": found["model"], "years": found["year"], "indices": found["index"]}
         values = {str(name): each for name, each in found.data_vars.items()}

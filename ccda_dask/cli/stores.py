@@ -7,7 +7,7 @@ import click
 
 from ccda_dask.cli import options as shared
 from ccda_dask.cli.notices import Notices, printable
-from ccda_dask.errors import InputError, suggestion
+from ccda_dask.core.errors import InputError, suggestion
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,15 +60,13 @@ def analyze(store: str, models: list[str] | None, **options: Any) -> None:
 @shared.advice
 def report(store: str, output: Path | None, models: list[str] | None, **options: Any) -> None:
     """Write the advice and its evidence as one HTML file."""
-    from ccda_dask.cli.analysis import Analysis
+    from ccda_dask.advice.harvest import advice_of
+    from ccda_dask.cli.analysis import analysis_of
     from ccda_dask.report.page import write_report
 
     output = output or Path(f"{Path(store).name.removesuffix('.zarr')}.html")
     with Notices().caught(), shared.computing(options["scheduler"]):
-        cube = _opened(store, models)
-        analysis = Analysis(options, cube.attrs.get("study", ""))
-        analysis.check(cube["pivot"].values.tolist())
-        write_report(store, output, analysis.advice(cube))
+        write_report(store, output, advice_of(analysis_of(_opened(store, models), options)))
     click.echo(printable(f"Wrote {output}."))
 
 
@@ -78,9 +76,9 @@ def report(store: str, output: Path | None, models: list[str] | None, **options:
 def status(store: str, as_json: bool) -> int:
     """Show progress, failures by pivot, candidate and reason, and any damage."""
     from ccda_dask.cli import printing
+    from ccda_dask.cube.integrity import summary
     from ccda_dask.cube.location import Location
     from ccda_dask.cube.store import Store
-    from ccda_dask.cube.survey import summary
 
     state = summary(Store.open(Location(store)))
     if as_json:
@@ -107,7 +105,7 @@ def import_(table: Path, store: str, base: Path | None, decimal: str | None, as_
     from ccda_dask.cli import printing
     from ccda_dask.cube.importing import from_estimates, write_imported
     from ccda_dask.cube.schema import DIMS
-    from ccda_dask.study.estimates import read_base, read_estimates
+    from ccda_dask.readers.estimates import read_base, read_estimates
 
     notices = Notices()
     with notices.caught():

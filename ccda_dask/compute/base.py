@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ccda_dask.compute.calls import Arrays, BaseFit, Caller, Failure, flattened
-from ccda_dask.compute.channel import KILLED, Channel
+from ccda_dask.compute.model_runs import BaseFit, Caller, Failure, flattened
+from ccda_dask.compute.task_queue import KILLED, TaskQueue
 from ccda_dask.compute.tasks import fit_base
+from ccda_dask.core.arrays import Arrays
+from ccda_dask.core.errors import InputError, RunError, listing, suggestion, warn
+from ccda_dask.core.status import Status
 from ccda_dask.cube import schema
 from ccda_dask.cube.manifest import Drawn, Fingerprint, ModelRecord
-from ccda_dask.errors import InputError, RunError, listing, suggestion, warn
 from ccda_dask.models.fingerprint import digest
-from ccda_dask.status import Status
 
 
 @dataclass(frozen=True)
@@ -27,14 +28,14 @@ class Base:
 
 
 def fit_bases(
-    channel: Channel,
+    queue: TaskQueue,
     callers: Sequence[Caller],
     fingerprints: Sequence[Fingerprint],
     series: Sequence[str],
 ) -> list[Base]:
     """Fit every model to the observed data, or say which could not be fitted and why."""
     crashed = Failure(Status.CRASHED, "Every worker that was given it died."), 0.0
-    outcomes = channel.map(fit_base, [(caller,) for caller in callers])
+    outcomes = queue.map(fit_base, [(caller,) for caller in callers])
     outcomes = [crashed if outcome is KILLED else outcome for outcome in outcomes]
     return prepared_bases(callers, fingerprints, outcomes, series)
 
@@ -146,7 +147,7 @@ def _check_together(records: Sequence[ModelRecord], series: Sequence[str]) -> No
             known = [each for each, is_series in forms.items() if is_series]
             raise InputError(f"No model gives a series named {name!r}. {suggestion(name, known)}")
     redrawn = {name for record in records for name in record.simulates}
-    for record in records:
+    for record in (each for each in records if each.simulates):
         if left := sorted(redrawn - record.simulates.keys()):
             warn(
                 f"Model {record.name!r} does not redraw {listing(left)}, as other models do. Its "

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ccda_dask.compute.channel import KILLED, Channel
 from ccda_dask.compute.planning import Planner
 from ccda_dask.compute.progress import Progress
-from ccda_dask.compute.tasks import Job, Outcome, Task, fit_block, owns_store
+from ccda_dask.compute.task_queue import KILLED, TaskQueue
+from ccda_dask.compute.tasks import Outcome, Run, Task, fit_block, owns_store
+from ccda_dask.core.errors import RunError
+from ccda_dask.core.status import Status
 from ccda_dask.cube import schema
 from ccda_dask.cube.manifest import Block
 from ccda_dask.cube.store import Cells
-from ccda_dask.errors import RunError
-from ccda_dask.status import Status
 
 # Only a window of tasks is ever on the scheduler, so memory does not grow with the run. An
 # adaptive cluster grows when it sees more than about 5 s of work for each thread.
@@ -24,11 +24,11 @@ _FEWEST_PER_THREAD = 2
 _MOST_PER_THREAD = 16
 
 
-def _wants_more(channel: Channel, planner: Planner) -> bool:
-    threads = max(channel.threads, 1)
-    if len(channel) < _FEWEST_PER_THREAD * threads:
+def _wants_more(queue: TaskQueue, planner: Planner) -> bool:
+    threads = max(queue.threads, 1)
+    if len(queue) < _FEWEST_PER_THREAD * threads:
         return True
-    room = len(channel) < _MOST_PER_THREAD * threads
+    room = len(queue) < _MOST_PER_THREAD * threads
     return planner.is_measured and room and planner.seconds_out < _BACKLOG_SECONDS * threads
 
 
@@ -42,24 +42,24 @@ def _crashed(task: Task) -> Outcome:
     return Outcome(task.cells, np.zeros(len(task.cells)), unwritten=[cells])
 
 
-def _write(job: Job, unwritten: dict[Block, list[Cells]]) -> None:
+def _write(run: Run, unwritten: dict[Block, list[Cells]]) -> None:
     for block in list(unwritten):
-        with job.store.location.reaching(RunError):
-            if not job.store.is_locked_by(job.token):
+        with run.store.location.reaching(RunError):
+            if not run.store.is_locked_by(run.token):
                 raise RunError(
-                    f"This run no longer holds the lock on {job.store.location}, so it has stopped "
+                    f"This run no longer holds the lock on {run.store.location}, so it has stopped "
                     "writing. Make sure that no other run is using the store, then run again."
                 )
-        job.store.update(block, unwritten[block])
+        run.store.update(block, unwritten[block])
         del unwritten[block]
 
 
-def fit_pending(channel: Channel, job: Job, planner: Planner, progress: Progress) -> None:
+def fit_pending(queue: TaskQueue, run: Run, planner: Planner, progress: Progress) -> None:
     """Run all the planner's tasks. If interrupted, keep the results that have arrived."""
-    (direct,) = channel.map(owns_store, [(job.store, job.token)])
+    (direct,) = queue.map(owns_store, [(run.store, run.token)])
     if direct is not True:
         progress.note(
-            f"The workers cannot reach {job.store.location}: results go through the client."
+            f"The workers cannot reach {run.store.location}: results go through the client."
         )
     unwritten: dict[Block, list[Cells]] = defaultdict(list)
 
@@ -77,17 +77,17 @@ def fit_pending(channel: Channel, job: Job, planner: Planner, progress: Progress
     progress.start("Bootstrap fits", planner.total)
     try:
         while True:
-            while _wants_more(channel, planner) and (task := planner.next_task(channel.threads)):
+            while _wants_more(queue, planner) and (task := planner.next_task(queue.threads)):
                 task = task if direct is True else replace(task, writes=False)
-                channel.submit(task, fit_block, job, task)
-            _write(job, unwritten)
-            if not channel:
+                queue.submit(task, fit_block, run, task)
+            _write(run, unwritten)
+            if not queue:
                 break
-            take(channel.collect())
+            take(queue.collect())
             progress.advance()
     except BaseException:
         with suppress(RunError):
-            take(channel.collect(wait=False))
+            take(queue.collect(wait=False))
         with suppress(RunError):
-            _write(job, unwritten)
+            _write(run, unwritten)
         raise

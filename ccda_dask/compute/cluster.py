@@ -14,7 +14,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, get_client
 
 from ccda_dask.compute import launching
-from ccda_dask.errors import InputError, whole_number
+from ccda_dask.core.errors import InputError, whole_number
 
 _LOOPBACK = "127.0.0.1"
 _SET_BY_NANNIES = ("PYTHONHASHSEED", "__DASK_PARENT_PID")

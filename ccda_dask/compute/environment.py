@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Mapping
 
-from ccda_dask.compute.channel import Channel
-from ccda_dask.errors import InputError, warn
+from ccda_dask.compute.task_queue import TaskQueue
+from ccda_dask.core.errors import InputError, warn
 
 Versions = dict[str, str]
 
@@ -63,9 +63,9 @@ def compare(client: Mapping[str, str], workers: Mapping[str, Mapping[str, str]])
         )
 
 
-def check_workers(channel: Channel) -> None:
+def check_workers(queue: TaskQueue) -> None:
     """Wait for a worker, then compare every worker's packages with this process's."""
     # Only a task makes an adaptive cluster start its first worker.
-    channel.map(_reporter(), [()])
-    reports = channel.client.run(_reporter(), on_error="ignore")
+    queue.map(_reporter(), [()])
+    reports = queue.client.run(_reporter(), on_error="ignore")
     compare(versions(), reports)

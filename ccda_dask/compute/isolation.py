@@ -15,10 +15,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import IO, Any
 
-from ccda_dask.compute.calls import Caller, Failure
-from ccda_dask.errors import InputError, RunError
+from ccda_dask.compute.model_runs import Caller, Failure
+from ccda_dask.core.errors import InputError, RunError
+from ccda_dask.core.status import Status
 from ccda_dask.models.external.process import kill_tree
-from ccda_dask.status import Status
 
 Call = tuple[Any, ...]
 """The position of a caller, the name of its method, then the arguments."""

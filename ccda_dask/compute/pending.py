@@ -7,10 +7,10 @@ import numpy as np
 from ccda_dask.compute.base import Base
 from ccda_dask.compute.planning import Planner
 from ccda_dask.compute.request import Request
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.status import Status
+from ccda_dask.cube.integrity import Inspection
 from ccda_dask.cube.manifest import Block, Manifest
-from ccda_dask.cube.survey import Survey
-from ccda_dask.models.contract import Array
-from ccda_dask.status import Status
 
 _RETRIED = (Status.ERROR, Status.TIMEOUT, Status.CRASHED)
 
@@ -18,7 +18,7 @@ _RETRIED = (Status.ERROR, Status.TIMEOUT, Status.CRASHED)
 class PendingWork:
     """The cells that a request asks for and the store lacks."""
 
-    def __init__(self, request: Request, found: Survey | None, retry: bool) -> None:
+    def __init__(self, request: Request, found: Inspection | None, retry: bool) -> None:
         self._request = request
         self._statuses = {} if found is None else found.statuses
         self._undone = (Status.PENDING, *(_RETRIED if retry else ()))

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from ccda_dask.compute.tasks import Outcome, Task
+from ccda_dask.core.arrays import Array
 from ccda_dask.cube.manifest import Block
-from ccda_dask.models.contract import Array
 
 # A task is long enough to dwarf Dask's milliseconds, and short enough to lose without regret.
 _SHORTEST = 0.25

@@ -11,15 +11,24 @@ import xarray as xr
 
 from ccda_dask.compute import environment, resuming
 from ccda_dask.compute.base import Base
-from ccda_dask.compute.calls import Arrays, Caller
+from ccda_dask.compute.model_runs import Caller
 from ccda_dask.compute.shipping import pack_model
+from ccda_dask.core.arrays import Arrays
+from ccda_dask.core.errors import InputError, listing, warn, whole_number
+from ccda_dask.core.probabilities import checked_probabilities
 from ccda_dask.cube.location import Location
 from ccda_dask.cube.manifest import Fingerprint, Manifest, read_manifest, replicate_chunk
 from ccda_dask.cube.store import Store
-from ccda_dask.errors import InputError, listing, warn, whole_number
-from ccda_dask.models.contract import Data, Ensemble, Model, check_data, check_models, is_batched
+from ccda_dask.models.contract import (
+    Data,
+    Ensemble,
+    Job,
+    Model,
+    check_data,
+    check_models,
+    is_batched,
+)
 from ccda_dask.models.fingerprint import digest, fingerprint
-from ccda_dask.probabilities import checked_probabilities
 
 DEFAULT_SEED = 1
 _MOST_FITS = 10**10
@@ -67,10 +76,12 @@ class Request:
         series: Sequence[str],
         timeout: float | None,
         location: Location,
+        jobs: Sequence[Job] = (),
     ) -> "Request":
         """Check the arguments, and that the location is a store or free to become one."""
-        members, arrays = check_models(models), check_data(data)
+        members, arrays = check_models(models, jobs), check_data(data)
         names = [model.name for model in members]
+        pivots = names[: len(names) - len(jobs)]
         replicates = whole_number("replicates", replicates, 1)
         if replicates * len(names) ** 2 > _MOST_FITS:
             raise InputError(f"That is over {_MOST_FITS:,} fits. Ask for fewer replicates.")
@@ -103,17 +114,20 @@ class Request:
             dict(zip(names, chances.tolist(), strict=True)),
             [series] if isinstance(series, str) else list(series),
             getattr(models, "study", ""),
-            names,
-            names,
+            pivots,
+            names[len(pivots) :] or names,
         )
 
     def restricted(self, pivots: Sequence[str] | None, candidates: Sequence[str] | None) -> Self:
         """Return the request for only some of its pivots and candidates."""
-        chosen = [list(self.names if each is None else each) for each in (pivots, candidates)]
-        for names in chosen:
-            if not names or len(set(names)) < len(names) or not set(names) <= set(self.names):
+        usual = self.pivots, self.candidates
+        chosen = [
+            b if a is None else list(a) for a, b in zip((pivots, candidates), usual, strict=True)
+        ]
+        for names, among in zip(chosen, usual, strict=True):
+            if not names or len(set(names)) < len(names) or not set(names) <= set(among):
                 raise InputError(
-                    f"pivots and candidates must each name some of {listing(self.names)}, once."
+                    f"pivots and candidates must each name some of {listing(among)}, once."
                 )
         return replace(self, pivots=chosen[0], candidates=chosen[1])
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ccda_dask.compute.base import Base
+from ccda_dask.core.errors import InputError, listing
+from ccda_dask.cube.integrity import Inspection
 from ccda_dask.cube.manifest import Fingerprint
 from ccda_dask.cube.store import Store
-from ccda_dask.cube.survey import Survey
-from ccda_dask.errors import InputError, listing
 
 # Far above the noise between machines, and far below any change that matters.
 _TOLERANCE = 1e-5
@@ -63,7 +63,7 @@ def check_study(
     _refuse(store, changes)
 
 
-def check_behaviour(store: Store, found: Survey, bases: Sequence[Base]) -> None:
+def check_behaviour(store: Store, found: Inspection, bases: Sequence[Base]) -> None:
     """Refuse models that no longer give the stored base fit and the stored first data set.
 
     This catches what fingerprints cannot see: a new library, an edited input file, a new release.
@@ -82,8 +82,9 @@ def check_behaviour(store: Store, found: Survey, bases: Sequence[Base]) -> None:
         ]
         if moved:
             changes.append(f"the base fit of model {name!r} now gives another {listing(moved[:3])}")
-        elif stored.simulates != now.simulates or (
-            (pivot, 0) in found.statuses and not _draws_again(store, pivot, base)
+        elif now.simulates and (
+            stored.simulates != now.simulates
+            or ((pivot, 0) in found.statuses and not _draws_again(store, pivot, base))
         ):
             changes.append(f"model {name!r} now simulates other data from the same seed")
     _refuse(store, changes)

@@ -11,20 +11,20 @@ from distributed import Client
 from ccda_dask.compute import environment, resuming
 from ccda_dask.compute.base import Base, fit_bases
 from ccda_dask.compute.bootstrap import fit_pending
-from ccda_dask.compute.channel import PATIENCE, Channel
 from ccda_dask.compute.cluster import LazyClient, has_dashboard
 from ccda_dask.compute.pending import PendingWork
 from ccda_dask.compute.progress import Progress
 from ccda_dask.compute.request import Request
-from ccda_dask.compute.tasks import Job
+from ccda_dask.compute.task_queue import PATIENCE, TaskQueue
+from ccda_dask.compute.tasks import Run
+from ccda_dask.cube.integrity import Inspection, inspect_store
 from ccda_dask.cube.layout import write_layout
 from ccda_dask.cube.location import Location
 from ccda_dask.cube.lock import locked
 from ccda_dask.cube.manifest import Manifest, read_manifest
 from ccda_dask.cube.reading import lazy_cube
 from ccda_dask.cube.store import Store
-from ccda_dask.cube.survey import Survey, survey
-from ccda_dask.models.contract import Data, Model
+from ccda_dask.models.contract import Data, Job, Model
 
 
 def run(
@@ -39,6 +39,7 @@ def run(
     series: Sequence[str] = (),
     pivots: Sequence[str] | None = None,
     candidates: Sequence[str] | None = None,
+    jobs: Sequence[Job] = (),
     workers: int | None = None,
     timeout: float | None = None,
     retry: bool = False,
@@ -71,6 +72,9 @@ def run(
     pivots, candidates
         Fit only these candidates to only these pivots' data, as in a simulation test. The other
         cells stay pending.
+    jobs
+        Named callables, from a data set to a `Fit`, to run on each replicate in place of refits.
+        They are the cube's candidates, and the models only simulate.
     workers
         Start a local cluster with this many workers. The default is one for each core.
     timeout
@@ -93,7 +97,7 @@ def run(
     location = Location(store, storage_options)
     cluster = LazyClient(client, workers)
     # Looking before locking leaves no trace in a folder that is refused.
-    request = Request.checked(models, data, replicates, seed, p, series, timeout, location)
+    request = Request.checked(models, data, replicates, seed, p, series, timeout, location, jobs)
     request = request.restricted(pivots, candidates)
     with cluster, locked(location) as token, closing(Progress(progress)) as shown:
         old, found = _existing(request, shown)
@@ -105,28 +109,28 @@ def run(
             if any(each.code for each in request.fingerprints.values()):
                 shown.note("If a file that your model reads has changed, use a new store.")
         else:
-            with closing(Channel(cluster.get(), shown, wait)) as channel:
-                bases = _base_fits(channel, request, shown, stored)
+            with closing(TaskQueue(cluster.get(), shown, wait)) as queue:
+                bases = _base_fits(queue, request, shown, stored)
                 if old is not None and found is not None:
                     resuming.check_behaviour(old, found, bases)
                 final = _commit(request, request.manifest(stored, bases), stored, found)
                 planner = work.planner(final.manifest, bases)
                 callers = {final.manifest.names.index(b.record.name): b.caller for b in bases}
-                fit_pending(channel, Job(final, token, callers), planner, shown)
+                fit_pending(queue, Run(final, token, callers), planner, shown)
                 fits = planner.total
     cube = request.view(lazy_cube(final))
     cube.encoding["fits_run"] = fits
     return cube
 
 
-def _existing(request: Request, shown: Progress) -> tuple[Store | None, Survey | None]:
+def _existing(request: Request, shown: Progress) -> tuple[Store | None, Inspection | None]:
     """Return the store and its state, if there is one and it holds this study."""
     manifest = read_manifest(request.location)
     if manifest is None:
         return None, None
     store = Store(request.location, manifest)
     request.check_against(store)
-    found = survey(store)
+    found = inspect_store(store)
     if found.problems:
         shown.note(
             f"Repairing damage to {request.location}: {len(found.damaged)} blocks are refitted."
@@ -135,20 +139,20 @@ def _existing(request: Request, shown: Progress) -> tuple[Store | None, Survey |
 
 
 def _base_fits(
-    channel: Channel, request: Request, shown: Progress, stored: Manifest | None
+    queue: TaskQueue, request: Request, shown: Progress, stored: Manifest | None
 ) -> list[Base]:
-    if has_dashboard(channel.client):
-        shown.note(f"Dashboard: {channel.client.dashboard_link}")
-    environment.check_workers(channel)
+    if has_dashboard(queue.client):
+        shown.note(f"Dashboard: {queue.client.dashboard_link}")
+    environment.check_workers(queue)
     shown.start("Base fits", len(request.callers))
     series = request.series if stored is None else stored.series
-    bases = fit_bases(channel, request.callers, list(request.fingerprints.values()), series)
+    bases = fit_bases(queue, request.callers, list(request.fingerprints.values()), series)
     shown.close()
     return bases
 
 
 def _commit(
-    request: Request, manifest: Manifest, previous: Manifest | None, found: Survey | None
+    request: Request, manifest: Manifest, previous: Manifest | None, found: Inspection | None
 ) -> Store:
     """Create, grow or repair the store, unless it already is as the manifest says."""
     unchanged = previous is not None and previous.model_dump_json() == manifest.model_dump_json()
@@ -156,3 +160,13 @@ def _commit(
         damaged = () if found is None else found.damaged
         write_layout(request.location, manifest, request.data, previous, damaged)
     return Store(request.location, manifest)
+
+
+def run_tasks(
+    label: str, function: Any, arguments: Sequence[Any], cluster: LazyClient, progress: bool
+) -> list[Any]:
+    """Run a task for each tuple of arguments, where no store is wanted, and return the results."""
+    with closing(Progress(progress)) as shown, closing(TaskQueue(cluster.get(), shown)) as queue:
+        environment.check_workers(queue)
+        shown.start(label, len(arguments))
+        return queue.map(function, arguments)

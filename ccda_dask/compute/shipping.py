@@ -8,7 +8,7 @@ from typing import Any
 
 import cloudpickle
 
-from ccda_dask.errors import InputError
+from ccda_dask.core.errors import InputError
 from ccda_dask.models.contract import Model
 from ccda_dask.models.fingerprint import is_users_module
 

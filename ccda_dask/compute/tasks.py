@@ -8,27 +8,27 @@ from typing import Any
 
 import numpy as np
 
-import ccda_dask
-from ccda_dask.compute.calls import Arrays, BaseFit, Caller, Failure
 from ccda_dask.compute.isolation import in_child, in_process
+from ccda_dask.compute.model_runs import BaseFit, Caller, Failure
+from ccda_dask.core.arrays import Array, Arrays
+from ccda_dask.core.errors import InputError, RunError
+from ccda_dask.core.status import Status
+from ccda_dask.core.version import __version__
 from ccda_dask.cube import schema
 from ccda_dask.cube.manifest import Block
 from ccda_dask.cube.store import Cells, Store
-from ccda_dask.errors import InputError, RunError
-from ccda_dask.models.contract import Array
-from ccda_dask.status import Status
 
 _DIAGNOSTICS = ("status", *(variable.name for variable in schema.DIAGNOSTICS))
 
 
 @dataclass(frozen=True)
-class Job:
+class Run:
     """What all the tasks of a run share. ``callers`` are keyed by their place in the store."""
 
     store: Store
     token: str
     callers: dict[int, Caller]
-    version: str = ccda_dask.__version__
+    version: str = __version__
 
 
 @dataclass(frozen=True)
@@ -100,23 +100,23 @@ def owns_store(store: Store, token: str) -> bool:
         return False  # It has no driver, no route or no credentials. The client will write.
 
 
-def fit_block(job: Job, task: Task) -> Outcome:
+def fit_block(run: Run, task: Task) -> Outcome:
     """Simulate and refit, and write the block if the task owns it and has finished it."""
-    if job.version != ccda_dask.__version__:
+    if run.version != __version__:
         raise InputError(
-            f"A worker has ccda-dask {ccda_dask.__version__}, and the client {job.version}. "
+            f"A worker has ccda-dask {__version__}, and the client {run.version}. "
             "Install the same release on both."
         )
     deadline = time.perf_counter() + task.budget
     outcome = Outcome(np.zeros_like(task.cells), np.zeros(len(task.cells)))
     needed = np.flatnonzero(task.cells.any(axis=0))
-    for columns in _instalments(needed, job.callers[task.block.pivot].batched):
-        _fit_columns(job, task, columns, deadline, outcome)
+    for columns in _instalments(needed, run.callers[task.block.pivot].batched):
+        _fit_columns(run, task, columns, deadline, outcome)
         if time.perf_counter() > deadline:
             break
     finished = np.array_equal(outcome.done, task.cells)
-    if task.writes and finished and owns_store(job.store, job.token):
-        job.store.update(task.block, outcome.unwritten)
+    if task.writes and finished and owns_store(run.store, run.token):
+        run.store.update(task.block, outcome.unwritten)
         outcome.unwritten = []
     return outcome
 
@@ -129,8 +129,8 @@ def _instalments(columns: Array, quick: bool) -> Iterator[Array]:
         first, size = first + size, min(4 * size, 4000)
 
 
-def _fit_columns(job: Job, task: Task, columns: Array, deadline: float, outcome: Outcome) -> None:
-    pivot, start = job.callers[task.block.pivot], task.block.start
+def _fit_columns(run: Run, task: Task, columns: Array, deadline: float, outcome: Outcome) -> None:
+    pivot, start = run.callers[task.block.pivot], task.block.start
     calls = [(0, "simulate", start + int(column)) for column in columns]
     simulate = in_process if pivot.batched else in_child
     drawn, seconds = zip(*simulate([pivot], calls, deadline - time.perf_counter()), strict=True)
@@ -156,11 +156,11 @@ def _fit_columns(job: Job, task: Task, columns: Array, deadline: float, outcome:
     outcome.unwritten.append(Cells(columns[:0], columns[:0], {}, start + columns, simulated))
 
     row, candidate = np.nonzero(task.cells[:, columns].T)
-    batched = np.isin(candidate, [n for n, caller in job.callers.items() if caller.batched])
+    batched = np.isin(candidate, [n for n, caller in run.callers.items() if caller.batched])
     for refit, chosen in (_refit_batched, batched), (_refit_plain, ~batched):
         if chosen.any():
             work = candidate[chosen], row[chosen]
-            for at, values, cost in refit(job, *work, data_sets, simulated, deadline):
+            for at, values, cost in refit(run, *work, data_sets, simulated, deadline):
                 keep(work[0][at], columns[work[1][at]], values, cost)
 
 
@@ -184,23 +184,23 @@ def _stacked(cells: Sequence[dict[str, Any] | Failure]) -> dict[str, Array]:
 
 
 def _refit_plain(
-    job: Job, candidate: Array, row: Array, data_sets: list[Arrays], _: Arrays, deadline: float
+    run: Run, candidate: Array, row: Array, data_sets: list[Arrays], _: Arrays, deadline: float
 ) -> Iterator[tuple[Array, dict[str, Array], Any]]:
     numbers, positions = np.unique(candidate, return_inverse=True)
     calls = [(int(at), "refit", data_sets[k]) for at, k in zip(positions, row, strict=True)]
-    callers = [job.callers[number] for number in numbers]
+    callers = [run.callers[number] for number in numbers]
     cells, seconds = zip(*in_child(callers, calls, deadline - time.perf_counter()), strict=True)
     yield np.arange(len(cells)), _stacked(cells), seconds
 
 
 def _refit_batched(
-    job: Job, candidate: Array, row: Array, _: list[Arrays], simulated: Arrays, deadline: float
+    run: Run, candidate: Array, row: Array, _: list[Arrays], simulated: Arrays, deadline: float
 ) -> Iterator[tuple[Array, dict[str, Array], Any]]:
     from ccda_dask.models.batch import refit_in_batches  # JAX loads only where it is needed.
 
-    models = {int(number): job.callers[number].load() for number in np.unique(candidate)}
-    data = next(iter(job.callers.values())).data
-    kept = {*_DIAGNOSTICS, *(variable.name for variable in job.store.manifest.estimates)}
+    models = {int(number): run.callers[number].load() for number in np.unique(candidate)}
+    data = next(iter(run.callers.values())).data
+    kept = {*_DIAGNOSTICS, *(variable.name for variable in run.store.manifest.estimates)}
     try:
         for at, values, seconds in refit_in_batches(models, data, simulated, candidate, row):
             yield at, {name: values[name] for name in kept & values.keys()}, seconds / at.size

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-import ccda_dask
+from ccda_dask.core.errors import InputError, listing
+from ccda_dask.core.probabilities import checked_probabilities
+from ccda_dask.core.status import Status
+from ccda_dask.core.version import __version__
 from ccda_dask.cube import schema
 from ccda_dask.cube.layout import write_layout
 from ccda_dask.cube.location import Location
 from ccda_dask.cube.lock import locked
 from ccda_dask.cube.manifest import Manifest, ModelRecord, read_manifest, replicate_chunk
 from ccda_dask.cube.store import Cells, Store
-from ccda_dask.errors import InputError, listing
-from ccda_dask.probabilities import checked_probabilities
-from ccda_dask.status import Status
 
 _BASE_EXTRAS = {
     "nll": "base_nll",
@@ -144,7 +144,7 @@ def write_imported(cube: xr.Dataset, store: str | os.PathLike[str]) -> None:
     manifest = Manifest(
         seed=None,
         data=data,
-        versions={"ccda-dask": ccda_dask.__version__},
+        versions={"ccda-dask": __version__},
         models=[record(cube.isel(pivot=pivot)) for pivot in range(models)],
         replicates=replicates,
         candidate_chunk=models,

@@ -13,7 +13,7 @@ import fsspec
 import zarr.storage
 from zarr.abc.store import Store as ZarrStore
 
-from ccda_dask.errors import CcdaError, InputError
+from ccda_dask.core.errors import CcdaError, InputError
 
 _EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
 TEMPORARY = ".partial"

@@ -12,8 +12,8 @@ from typing import Any
 
 import psutil
 
+from ccda_dask.core.errors import InputError
 from ccda_dask.cube.location import Location
-from ccda_dask.errors import InputError
 
 LOCK = "ccda.lock"
 

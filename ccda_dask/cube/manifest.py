@@ -7,11 +7,11 @@ from urllib.parse import quote
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from ccda_dask.core.errors import InputError, listing
 from ccda_dask.cube import schema
 from ccda_dask.cube.location import TEMPORARY, Location
 from ccda_dask.cube.lock import LOCK
 from ccda_dask.cube.schema import Variable
-from ccda_dask.errors import InputError, listing
 
 ROOT = "zarr.json"
 _CREATING = {"zarr_format": 3, "node_type": "group", "attributes": {"ccda_creating": True}}

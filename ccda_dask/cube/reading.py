@@ -9,13 +9,14 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import RunError
+from ccda_dask.core.status import Status
 from ccda_dask.cube import schema
 from ccda_dask.cube.location import Location
 from ccda_dask.cube.manifest import Block
 from ccda_dask.cube.schema import Variable
-from ccda_dask.cube.store import Array, Store
-from ccda_dask.errors import RunError
-from ccda_dask.status import Status
+from ccda_dask.cube.store import Store
 
 
 def open_cube(

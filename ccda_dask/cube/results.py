@@ -5,12 +5,15 @@ import warnings
 
 import xarray as xr
 
+from ccda_dask.core.errors import InputError
 from ccda_dask.cube.location import Location
-from ccda_dask.errors import InputError
 
 
-def write_result(result: xr.Dataset, store: str | os.PathLike[str]) -> None:
-    """Write a new store, from this process: the workers of a cluster may not see it."""
+def write_result(result: xr.Dataset, store: str | os.PathLike[str]) -> xr.Dataset:
+    """Write a new store, and return the result as read from it, so that it is computed once.
+
+    This process writes, since the workers of a cluster may not see the store.
+    """
     location = Location(store)
     with location.reaching(), warnings.catch_warnings():
         if location.entries():
@@ -18,3 +21,5 @@ def write_result(result: xr.Dataset, store: str | os.PathLike[str]) -> None:
         warnings.filterwarnings("ignore", "Consolidated metadata")
         writing = result.to_zarr(location.zarr_store(), mode="w-", zarr_format=3, compute=False)
         writing.compute(scheduler="threads")
+        stored = xr.open_zarr(location.zarr_store())
+    return result.assign({name: stored[name].variable for name in result if result[name].chunks})

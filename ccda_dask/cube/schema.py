@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from ccda_dask.errors import InputError, listing
-from ccda_dask.status import Status
+from ccda_dask.core.errors import InputError, listing
+from ccda_dask.core.status import Status
 
 FORMAT_VERSION = 1
 DIMS = ("pivot", "candidate", "replicate")

@@ -7,19 +7,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 import zarr
-from numpy.typing import NDArray
 from zarr.storage import WrapperStore
 
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, RunError
+from ccda_dask.core.status import Status
 from ccda_dask.cube import schema
 from ccda_dask.cube.layout import WRITE_ALL, block_arrays
 from ccda_dask.cube.location import Location
 from ccda_dask.cube.lock import holder
 from ccda_dask.cube.manifest import ROOT, Block, Manifest, read_manifest
 from ccda_dask.cube.schema import Variable
-from ccda_dask.errors import InputError, RunError
-from ccda_dask.status import Status
 
-Array = NDArray[Any]
 Item = TypeVar("Item")
 
 _STORES_KEPT = 16

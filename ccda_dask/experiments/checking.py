@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from ccda_dask.compute.base import prepared_bases
-from ccda_dask.compute.calls import Caller, Failure
+from ccda_dask.compute.model_runs import Caller, Failure
 from ccda_dask.compute.shipping import pack_model
+from ccda_dask.core.errors import InputError, listing, warn, whole_number
+from ccda_dask.core.status import Status
 from ccda_dask.cube.manifest import Fingerprint
-from ccda_dask.errors import InputError, listing, warn, whole_number
 from ccda_dask.models.contract import Data, Model, check_data, check_models, is_batched
-from ccda_dask.status import Status
 
 _LEAST_SHARE_CONVERGED = 0.2
 # A model that simulates what it fits is seldom biased by more than one standard deviation.

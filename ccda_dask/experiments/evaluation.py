@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ccda_dask.advice.buffers import checked_p_star, checked_sigma
 from ccda_dask.analysis.loss import deviation
+from ccda_dask.analysis.options import Options
 from ccda_dask.compute.runner import run
-from ccda_dask.errors import InputError, RunError, listing, suggestion, warn, whole_number
+from ccda_dask.core.errors import InputError, RunError, listing, suggestion, warn, whole_number
+from ccda_dask.core.probabilities import checked_probabilities
+from ccda_dask.core.status import Status
 from ccda_dask.experiments.whole_method import ANSWERS, METHODS, WholeMethod
 from ccda_dask.models.contract import Data, Model, check_models
-from ccda_dask.probabilities import checked_probabilities
-from ccda_dask.status import Status
 
 MEASURES = {
     "bias": "mean relative error of the OFL",
@@ -72,8 +72,7 @@ def evaluate(
     members = check_models(models)
     known = members if truths is None else check_models(truths)
     names = [model.name for model in members]
-    if isinstance(p, str) and p.lower() not in ("equal", "aic", "bic"):
-        raise InputError(f"p must be 'equal', 'aic', 'bic' or probabilities, but is {p!r}.")
+    Options(p=p, p_star=p_star, sigma=sigma)  # Refuse these before any trial is run.
     if p is not None and not isinstance(p, str):
         p = dict(zip(names, checked_probabilities(p, names).tolist(), strict=True))
     if not 0 < ra < np.inf:
@@ -84,14 +83,11 @@ def evaluate(
         whole_number("replicates", replicates, 2),
         float(ra),
         p,
-        float(checked_sigma(sigma)),
-        checked_p_star(p_star),
+        float(sigma),
+        p_star,
     )
     each = max(-(-whole_number("trials", trials, 2) // len(known)), 2)
-    pivots = [model.name for model in known]
-    cube = run(
-        [*known, method], data, store, each, pivots=pivots, candidates=[method.name], **options
-    )
+    cube = run(known, data, store, each, jobs=[method], **options)
     found = scores(cube.compute(scheduler="threads").isel(candidate=0), quantity, ra, len(members))
     settings = {"quantity": quantity, "ra": ra, "sigma": sigma, "p_star": p_star}
     return found.assign_attrs(

@@ -9,11 +9,11 @@ import dask
 import xarray as xr
 from distributed import Client
 
-from ccda_dask.advice.trust import check_precision, replicates_needed
 from ccda_dask.analysis.methods import decide
+from ccda_dask.analysis.precision import check_precision, replicates_needed
 from ccda_dask.compute.cluster import LazyClient
 from ccda_dask.compute.runner import run
-from ccda_dask.errors import warn, whole_number
+from ccda_dask.core.errors import warn, whole_number
 from ccda_dask.models.contract import Data, Model
 
 # A standard error from fewer is too rough to stop on.

@@ -1,7 +1,6 @@
 """Retrospective analysis: how estimates change as years are peeled away, and hindcast skill."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import closing
 from typing import Any
 
 import cloudpickle
@@ -10,14 +9,14 @@ import pandas as pd
 import xarray as xr
 from distributed import Client
 
-from ccda_dask.compute import environment
-from ccda_dask.compute.channel import KILLED, Channel
 from ccda_dask.compute.cluster import LazyClient
-from ccda_dask.compute.progress import Progress
+from ccda_dask.compute.runner import run_tasks
 from ccda_dask.compute.shipping import pack_model
-from ccda_dask.errors import InputError, RunError, warn, whole_number
+from ccda_dask.compute.task_queue import KILLED
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, RunError, warn, whole_number
 from ccda_dask.models.built_in import BuiltIn
-from ccda_dask.models.contract import Array, Data, Fit, Model, check_data, check_models
+from ccda_dask.models.contract import Data, Fit, Model, check_data, check_models
 
 _FEWEST_YEARS = 5
 _NOT_YEARLY = ("age", "index_names", "covariate_names")
@@ -114,14 +113,9 @@ def retrospective(
         for peel in range(kind, peels + 1)
     ]
     packed = list(map(pack_model, members))
-    with (
-        LazyClient(client, workers) as cluster,
-        closing(Progress(progress)) as shown,
-        closing(Channel(cluster.get(), shown)) as channel,
-    ):
-        environment.check_workers(channel)
-        shown.start("Peels", len(jobs))
-        results = channel.map(_fit, [(packed[at], arrays, peel, kind) for at, peel, kind in jobs])
+    tasks = [(packed[at], arrays, peel, kind) for at, peel, kind in jobs]
+    with LazyClient(client, workers) as cluster:
+        results = run_tasks("Peels", _fit, tasks, cluster, progress)
 
     observed = arrays["index"].reshape(len(years), -1)
     biomass = np.full((len(members), peels + 1, len(years)), np.nan)

@@ -1,26 +1,29 @@
-"""Every way of weighting an ensemble on one data set, as a model that the runner can fit."""
+"""Every way of weighting an ensemble on one data set, as a job for the runner."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import xarray as xr
 
-from ccda_dask.advice.buffers import multiplier
-from ccda_dask.advice.question import Question
+from ccda_dask.advice.harvest import Limits
 from ccda_dask.analysis import distribution
-from ccda_dask.analysis.chances import model_probabilities
+from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.loss import order_mean
+from ccda_dask.analysis.model_probabilities import model_probabilities
+from ccda_dask.analysis.options import Options
 from ccda_dask.compute.base import Base, prepared_bases
-from ccda_dask.compute.calls import Arrays, Caller, Failure
+from ccda_dask.compute.model_runs import Caller, Failure
 from ccda_dask.compute.tasks import fit_in_memory
+from ccda_dask.core.arrays import Array, Arrays
+from ccda_dask.core.errors import InputError, RunError, suggestion
 from ccda_dask.cube.importing import from_estimates
 from ccda_dask.cube.manifest import Fingerprint
-from ccda_dask.errors import InputError, RunError, suggestion
-from ccda_dask.models.contract import Array, Data, Fit, Model, is_batched
+from ccda_dask.models.contract import Data, Fit, Model, is_batched
 from ccda_dask.models.fingerprint import digest
+from ccda_dask.pstar.buffers import multiplier
 
 METHODS = {
     "ccda": "CCDA",
@@ -36,7 +39,7 @@ TAILS = (0.05, 0.95)
 
 @dataclass(frozen=True)
 class WholeMethod:
-    """One "fit" is the base fits, their cross-conditional bootstrap, and each method's advice.
+    """The base fits, their cross-conditional bootstrap, and each method's advice.
 
     A model whose base fit fails is dropped for that data set, as an analyst would drop it.
     """
@@ -77,7 +80,7 @@ class WholeMethod:
         known = ("base_nll", "n_parameters", "n_observations", "fitted_data")
         return cube.assign({n: ("pivot", [getattr(each, n) for each in records]) for n in known})
 
-    def fit(self, data: Data, start: Fit | None = None) -> Fit:
+    def __call__(self, data: Data, start: Fit | None = None) -> Fit:
         """Return each method's OFL, ABC and interval, as ``ccda_ofl`` and so on."""
         bases = self._bases(dict(data))
         if not bases:
@@ -92,15 +95,15 @@ class WholeMethod:
             for method, values in answers.items()
             for name, value in zip(ANSWERS, values, strict=True)
         }
-        return Fit(quantities | {"models_kept": len(bases)}, {"pivot": [bases[0].caller]})
+        return Fit(quantities | {"models_kept": len(bases)})
 
     def _answers(self, cube: xr.Dataset) -> dict[str, Sequence[float]]:
         names, p = cube["pivot"].values.tolist(), self.p
         if isinstance(p, dict):
             cube, p = cube.assign(p=("pivot", [p[name] for name in names])), None
-        ccda = Question.checked(cube, "y", p, "ccda", None)
+        ccda = Analysis(cube, Options("y", p=p))
         answers = {"ccda": self._optimal(ccda)}
-        answers["ccma"] = self._optimal(replace(ccda, method="ccma", target="base"))
+        answers["ccma"] = self._optimal(ccda.changed(method="ccma"))
         answers["equal"] = self._conventional(ccda, model_probabilities(cube, names, "equal"))
         try:
             aic = model_probabilities(cube, names, "aic")
@@ -113,21 +116,15 @@ class WholeMethod:
         abc, tail = (multiplier(self.sigma, level) for level in (self.p_star, TAILS[0]))
         return answers | {"p_star": (ofl, ofl * abc, ofl * tail, ofl / tail)}
 
-    def _optimal(self, question: Question) -> Sequence[float]:
-        neutral, sample = question.solve(0), question.sample
-        abc = min(question.solve(self.ra).optimum, neutral.optimum)
-        return neutral.optimum, abc, *distribution.quantiles(sample, neutral.mass(sample), TAILS)
+    def _optimal(self, analysis: Analysis) -> Sequence[float]:
+        limits = Limits(analysis)
+        return limits.ofl, limits.abc(self.ra)[0], *map(analysis.quantile, TAILS)
 
-    def _conventional(self, question: Question, weights: Array) -> Sequence[float]:
+    def _conventional(self, analysis: Analysis, weights: Array) -> Sequence[float]:
         """Average the base fits. The buffer and interval come from each model's own refits."""
-        sample, ofl = question.sample, weights @ question.cube["base_y"].values
+        sample, ofl = analysis.sample, weights @ analysis.cube["base_y"].values
         neutral, averse = (
             order_mean(sample.order_means(ra).diagonal(), weights, ra) for ra in (0, self.ra)
         )
         interval = distribution.quantiles(sample, np.diag(weights / sample.usable), TAILS)
         return ofl, ofl * averse / neutral, *interval
-
-    def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
-        """Simulate from the first model. The contract asks for this, though no test uses it."""
-        model, base = fit.parameters["pivot"][0].load()
-        return model.simulate(base, data, rng)

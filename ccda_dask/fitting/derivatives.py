@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
 
+from ccda_dask.core.arrays import Array
 from ccda_dask.fitting.compiler import compiled
 from ccda_dask.fitting.terms import Normal, as_terms
 
-Array = NDArray[Any]
 LaneFunction = Callable[[Any, Mapping[str, Any]], Any]
 Transform = Callable[[Any], Any]
 

@@ -9,13 +9,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg, optimize
 
+from ccda_dask.core.arrays import Array
 from ccda_dask.fitting.derivatives import Program
 from ccda_dask.fitting.newton import GRADIENT_GOAL, Point
-
-Array = NDArray[Any]
 
 _QUASI_NEWTON_ITERATIONS = 400
 # When Newton's step promises less than this, the Hessian will not change on the way.

@@ -3,17 +3,15 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.status import Status, verdict
 from ccda_dask.fitting.derivatives import Program
 from ccda_dask.fitting.newton import Point
 from ccda_dask.fitting.search import search
-from ccda_dask.status import Status, verdict
-
-Array = NDArray[Any]
 
 
 class Budget(NamedTuple):

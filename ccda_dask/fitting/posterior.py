@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ccda_dask.fitting.large import Array, Lane
+from ccda_dask.core.arrays import Array
+from ccda_dask.fitting.large import Lane
 
 _WARM_UP = 60
 _ACCEPTANCE = 0.8

@@ -6,12 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
+from ccda_dask.core.arrays import Array
 from ccda_dask.fitting.compiler import compiled
 from ccda_dask.fitting.newton import Point, State, iterate
-
-Array = NDArray[Any]
 
 
 def _blank(size: int, count: int) -> Point:

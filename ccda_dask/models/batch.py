@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccda_dask.core.arrays import Array
 from ccda_dask.fitting.compiler import working_seconds
 from ccda_dask.fitting.optimiser import REFIT, minimise
-from ccda_dask.models.contract import Array, Data, Fit
+from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.likelihood import LikelihoodModel, bind
 
 # Lanes stand idle while a batch's last fits finish, so a batch refills them many times.

@@ -8,8 +8,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ccda_dask.errors import InputError, suggestion
-from ccda_dask.models.contract import Array, Data, Fit
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, suggestion
+from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.likelihood import LikelihoodModel
 from ccda_dask.models.parameters import Parameter, Prior
 

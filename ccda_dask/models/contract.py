@@ -2,17 +2,16 @@
 
 import inspect
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ccda_dask.errors import InputError
-from ccda_dask.status import Status, verdict
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError
+from ccda_dask.core.status import Status, verdict
 
-Array = NDArray[Any]
 Data = Mapping[str, Any]
 
 
@@ -107,6 +106,17 @@ class Model(Protocol):
         """Return the observed arrays redrawn from ``fit``, using no randomness but ``rng``."""
 
 
+class Job(Protocol):
+    """Any work on one data set, which the runner does for each replicate in place of a refit."""
+
+    @property
+    def name(self) -> str:
+        """The job's label among the cube's candidates."""
+
+    def __call__(self, data: Data, start: Fit | None = None) -> Fit:
+        """Return numbers by name. ``start`` is the job's result on the observed data."""
+
+
 class Ensemble(list[Model]):
     """A study's models, which carry its probabilities and its text into the store."""
 
@@ -118,28 +128,34 @@ class Ensemble(list[Model]):
         self.study = study
 
 
-def check_models(models: Iterable[Any]) -> list[Model]:
-    """Return the models as a list, or say which one breaks the contract."""
+def check_models(models: Iterable[Any], jobs: Sequence[Job] = ()) -> list[Any]:
+    """Return the models and then the jobs, or say which one breaks its contract.
+
+    With jobs no model is refitted, so a callable that gives its true values can stand for one.
+    """
     if not isinstance(models, Iterable) or isinstance(models, str | Mapping):
         raise InputError(f"The models must be a list, such as study.models, but are {models!r}.")
     checked = list(models)
     if not checked:
         raise InputError("There are no models. Give at least one.")
     names = set()
-    for model in checked:
+    for at, model in enumerate([*checked, *jobs]):
         if isinstance(model, type):
             raise InputError(f"{model.__name__} is a class. Pass an instance: {model.__name__}().")
         name = getattr(model, "name", None)
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"The model {model!r} has no name. Give it a text attribute `name`.")
-        for method in ("fit", "simulate"):
-            if not callable(getattr(model, method, None)):
+        work: Any = getattr(model, "fit", model if jobs else None)
+        is_job = at >= len(checked)
+        for method, found in ("fit", work), ("simulate", getattr(model, "simulate", None)):
+            if not callable(found) and (method == "fit" or not is_job):
                 raise InputError(
                     f"Model {name!r} has no method `{method}`. A model needs "
                     "fit(data, start=None) and simulate(fit, data, rng)."
                 )
         try:
-            inspect.signature(model.fit).bind(None, start=None)
+            if is_job or not jobs:
+                inspect.signature(work).bind(None, start=None)
         except TypeError:
             raise InputError(
                 f"Model {name!r} cannot be refitted, since its fit takes no `start`. "
@@ -150,7 +166,7 @@ def check_models(models: Iterable[Any]) -> list[Model]:
         if name in names:
             raise InputError(f"Duplicate model name {name!r}. Give each model a name of its own.")
         names.add(name)
-    return checked
+    return [*checked, *jobs]
 
 
 def check_data(data: Any) -> dict[str, Array]:
@@ -185,6 +201,5 @@ def is_built_in(model: Any) -> bool:
 
 def is_batched(model: Any) -> bool:
     """Say whether the batched optimiser fits a model, without importing JAX to find out."""
-    return getattr(model.fit, "__module__", None) == f"{__package__}.likelihood" and (
-        getattr(model.fit, "__self__", None) is model
-    )
+    fit: Any = getattr(model, "fit", None)
+    return getattr(fit, "__self__", None) is model and fit.__module__ == f"{__package__}.likelihood"

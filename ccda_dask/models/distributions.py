@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ccda_dask.errors import InputError, listing
-from ccda_dask.models.contract import Array, Data, Fit
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, listing
+from ccda_dask.models.contract import Data, Fit
 
 
 def quantity_name(order: float) -> str:

@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.status import Status
 from ccda_dask.fitting.derivatives import Problem, Program, program_for
 from ccda_dask.fitting.optimiser import FIRST_FIT, REFIT, Solution, minimise
 from ccda_dask.fitting.terms import as_terms
-from ccda_dask.models.contract import Array, Data, Fit, check_data
+from ccda_dask.models.contract import Data, Fit, check_data
 from ccda_dask.models.parameters import Layout, Parameter
-from ccda_dask.status import Status
 
 _RANDOM_STARTS = 31
 # An interior optimum is no estimate if the likelihood is better than there, by more than a

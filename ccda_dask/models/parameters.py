@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccda_dask.errors import InputError, suggestion
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, suggestion
 from ccda_dask.fitting.terms import Normal
-from ccda_dask.models.contract import Array
 
 
 class Prior(NamedTuple):

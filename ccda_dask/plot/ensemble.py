@@ -7,9 +7,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ccda_dask.analysis.selection import is_ofl
-from ccda_dask.errors import InputError, suggestion
+from ccda_dask.core.errors import InputError, suggestion
+from ccda_dask.core.status import Status
 from ccda_dask.plot import style
-from ccda_dask.status import Status
 
 _SHOWN_BINS = 40
 _HISTOGRAM_REPLICATES = 5000

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ccda_dask.errors import InputError
+from ccda_dask.core.errors import InputError
 from ccda_dask.plot import style
 
 _MAKER = "open_fits, for a store of built-in stock models"

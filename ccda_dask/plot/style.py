@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ccda_dask.errors import InputError, suggestion
+from ccda_dask.core.errors import InputError, suggestion
 
 # Okabe and Ito's colours, less the yellow. With dashes and markers they tell 28 models apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from ccda_dask.errors import InputError
+from ccda_dask.core.errors import InputError
 
 _FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r", "\n")
 

@@ -10,7 +10,7 @@ import matplotlib as mpl
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ccda_dask import plot
+import ccda_dask.plot as plot
 from ccda_dask.analysis.mass import mass_function
 from ccda_dask.analysis.tables import risk_tables
 from ccda_dask.plot import style

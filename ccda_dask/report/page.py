@@ -12,16 +12,15 @@ import jinja2
 import numpy as np
 import xarray as xr
 
-from ccda_dask import __version__
-from ccda_dask.advice.averaged_inputs import compare_max_abc, has_inputs
 from ccda_dask.advice.decision_table import decision_table
 from ccda_dask.advice.harvest import advise
-from ccda_dask.advice.question import Question
-from ccda_dask.advice.trust import percent
+from ccda_dask.advice.warnings import percent
+from ccda_dask.analysis.engine import Analysis
+from ccda_dask.analysis.options import Options
 from ccda_dask.analysis.selection import Rule, Selection, is_ofl
-from ccda_dask.analysis.validation import cross_validate
+from ccda_dask.core.errors import CcdaWarning, InputError
+from ccda_dask.core.version import __version__
 from ccda_dask.cube.reading import open_cube, open_fits
-from ccda_dask.errors import CcdaWarning, InputError
 from ccda_dask.report import figures
 from ccda_dask.report.numbers import fixed, number
 
@@ -58,22 +57,18 @@ def write_report(
 
 
 def _rendered(name: str, cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset) -> str:
-    attrs, p = advice.attrs, advice["p"].values
-    rule = {name: attrs[name] for name in asdict(Rule())}
-    cube = Selection.behind(cube, advice).cube
-    question = Question.checked(
-        cube, attrs["quantity"], p, attrs["method"], attrs["target"], rule=Rule(**rule)
-    )
-    cube, validation, sweep = question.cube, None, advice
+    attrs = advice.attrs
+    stated = {key: attrs[key] for key in ("quantity", "method", "target", *asdict(Rule()))}
+    options = Options(ra=advice["ra"].values, p=advice["p"].values, **stated)
+    analysis = Analysis(Selection.behind(cube, advice).cube, options)
+    cube, validation, sweep = analysis.cube, None, advice
     # The advice already holds whatever these would warn of.
     with warnings.catch_warnings(action="ignore", category=CcdaWarning):
         if attrs["weights"] == "optimal" and advice["ra"].values.any():
-            sweep = question.result(sorted({0, 1, 2, 3, 4, *advice["ra"].values.tolist()}))
+            sweep = analysis.result(sorted({0, 1, 2, 3, 4, *options.ra}))
         enough = advice["usable"].min() >= _FEWEST_TO_VALIDATE
         if (attrs["method"], attrs["weights"]) == ("ccda", "optimal") and enough:
-            validation = cross_validate(
-                cube, attrs["quantity"], advice["ra"].values.tolist(), p, **rule
-            )
+            validation = analysis.cross_validation()
         if "model" in fits.dims:
             fits = fits.isel(model=np.isin(fits["model"], advice["pivot"]))
         pictures = {
@@ -82,7 +77,6 @@ def _rendered(name: str, cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset)
             "failures": list(figures.of_failures(advice)),
             "fits": list(figures.of_fits(fits)),
         }
-        max_abc = compare_max_abc(cube, p, **rule) if has_inputs(cube) else None
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -107,7 +101,7 @@ def _rendered(name: str, cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset)
         models=advice.assign(base[["base_nll", "base_message", "n_parameters"]].data_vars).assign(
             base=base.get(f"base_{attrs['quantity']}", np.nan * advice["p"])
         ),
-        max_abc=max_abc,
+        max_abc=advice.get("max_abc"),
         decisions=decision_table(advice),
         pictures=pictures,
         store=cube.attrs,

@@ -1,1 +1,1 @@
-"""The study file, and the one reader of users' tables."""
+"""The study file, and a stock's arrays."""

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ccda_dask.errors import InputError, listing, warn
-from ccda_dask.models.contract import Array
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, listing, warn
+from ccda_dask.readers.table import Table, bare
 from ccda_dask.study.spec import AtAgeSpec
-from ccda_dask.study.table import Table, bare
 
 _AGE = re.compile(r"(?:ages?|a|x)? ?(\d{1,3})(?: ?plus)?")
 

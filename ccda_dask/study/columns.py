@@ -4,11 +4,10 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ccda_dask.errors import InputError, listing, suggestion, warn
-from ccda_dask.study.numerals import is_number
-from ccda_dask.study.table import Table, bare, folded
+from ccda_dask.core.errors import InputError, listing, suggestion, warn
+from ccda_dask.readers.numerals import is_number
+from ccda_dask.readers.table import Table, bare, folded
 
-YEAR = ("year", "yr", "years", "time", "yy")
 _CATCH_WORDS = ("catch", "catches", "landings", "landing", "yield", "removals", "total catch")
 _CATCH = {f"{word}{unit}" for word in _CATCH_WORDS for unit in ("", " t", " mt", " kg", " tonnes")}
 _INDEX = re.compile(r"((cpue|survey|abundance|biomass) )?(index|cpue|lpue|survey)( ?\d+)?")

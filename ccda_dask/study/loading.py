@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ccda_dask.errors import InputError, suggestion
-from ccda_dask.models.contract import Array, Ensemble, Model, is_batched
-from ccda_dask.probabilities import checked_probabilities
-from ccda_dask.study import files
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, suggestion
+from ccda_dask.core.probabilities import checked_probabilities
+from ccda_dask.models.contract import Ensemble, Model, is_batched
+from ccda_dask.readers import files
 from ccda_dask.study.model_spec import ModelSpec
 from ccda_dask.study.model_types import TYPES
 from ccda_dask.study.own_models import with_own_data

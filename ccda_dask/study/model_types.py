@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
-from ccda_dask.errors import InputError
+from ccda_dask.core.errors import InputError
 from ccda_dask.models.contract import Model
 from ccda_dask.study.model_spec import ModelSpec
 from ccda_dask.study.own_models import CommandSpec, PythonSpec, Ss3Spec
@@ -57,7 +57,7 @@ class ProductionSpec(StockSpec):
 
     def build(self, folder: Path) -> list[Model]:
         """Make the models."""
-        from ccda_dask.models import production
+        from ccda_dask.models.biomass import production
 
         kinds = {"schaefer": production.Schaefer, "fox": production.Fox}
         return self._members(kinds.get(self.type, production.PellaTomlinson))
@@ -74,7 +74,7 @@ class RickerSpec(StockSpec):
 
     def build(self, folder: Path) -> list[Model]:
         """Make the models."""
-        from ccda_dask.models.recruitment import Ricker
+        from ccda_dask.models.biomass.recruitment import Ricker
 
         return self._members(Ricker)
 
@@ -86,8 +86,8 @@ class BevertonHoltSpec(StockSpec):
 
     def build(self, folder: Path) -> list[Model]:
         """Make the models."""
-        from ccda_dask.models.beverton_holt import BevertonHolt
-        from ccda_dask.models.recruitment import BevertonHoltMsy
+        from ccda_dask.models.biomass.beverton_holt import BevertonHolt
+        from ccda_dask.models.biomass.recruitment import BevertonHoltMsy
 
         return self._members(BevertonHolt if self.parameterization == "slope" else BevertonHoltMsy)
 

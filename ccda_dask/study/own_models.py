@@ -12,8 +12,9 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from ccda_dask.errors import InputError, suggestion
-from ccda_dask.models.contract import Array, Model, check_models
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, suggestion
+from ccda_dask.models.contract import Model, check_models
 from ccda_dask.models.fingerprint import is_users_module
 from ccda_dask.study.model_spec import ModelSpec
 from ccda_dask.study.spec import Names, Positive

@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from ccda_dask.errors import InputError, suggestion
+from ccda_dask.core.errors import InputError, suggestion
+from ccda_dask.core.probabilities import NamedRule
 
 
 def _as_list(value: Any) -> Any:
@@ -61,7 +62,7 @@ class AnalysisSpec(Spec):
 
     quantity: str | None = None
     ra: list[float] | None = None
-    p: Literal["equal", "aic", "bic"] | None = None
+    p: NamedRule | None = None
     method: Literal["ccda", "ccma"] | None = None
     target: Literal["base", "mean"] | None = None
 

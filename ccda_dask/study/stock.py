@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ccda_dask.errors import InputError, listing, warn
-from ccda_dask.models.contract import Array
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, listing, warn
+from ccda_dask.readers.table import YEAR, Table, folded
+from ccda_dask.readers.table_layout import read_table
 from ccda_dask.study import columns
 from ccda_dask.study.at_age import read_at_age
 from ccda_dask.study.columns import Column
-from ccda_dask.study.reader import read_table
 from ccda_dask.study.spec import DataSpec
-from ccda_dask.study.table import Table, folded
 
 MOST_YEARS = 5000
 _MISSING_CODES = (-1, -99, -999, -9999)
@@ -36,7 +36,7 @@ class _Yearly:
     def year_column(self, table: Table) -> str | None:
         given = None if self._spec.year is None else table.find(self._spec.year)
         remedy = 'Choose one with year = "..." under [data], or with --year.'
-        return given or table.usual(columns.YEAR, "year", remedy)
+        return given or table.usual(YEAR, "year", remedy)
 
     def years_of(self, table: Table) -> Array:
         column = self.year_column(table)
@@ -206,7 +206,7 @@ def read_stock(
     A catch and an index are ``required`` by the built-in stock models. Other models take what
     there is, even a table without years.
     """
-    keys = {*columns.YEAR, *([folded(spec.year)] if spec.year else [])}
+    keys = {*YEAR, *([folded(spec.year)] if spec.year else [])}
 
     def read(name: str) -> Table:
         return read_table(folder / name, keys, encoding=spec.encoding, decimal=spec.decimal)

@@ -2,7 +2,7 @@ import os
 import subprocess
 import sys
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ import xarray as xr
 
 import ccda_dask as ccda
 from ccda_dask.compute.environment import compare
-from ccda_dask.seeds import generator
+from ccda_dask.core.seeds import generator
 from tests.plain_models import DATA, PAIR, Faulty, Mean
 from tests.support import ROOT, assert_same_fits, files_of
 
@@ -356,3 +356,21 @@ def test_resuming_without_p_keeps_it_and_a_new_model_drops_it(run):
     assert run(PAIR[::-1], 7)["p"].values.tolist() == [0.1, 0.9]
     with pytest.warns(ccda.CcdaWarning, match="are dropped"):
         assert run([*PAIR, Mean("c")])["p"].isnull().all()
+
+
+@dataclass
+class Largest:
+    name: str = "largest"
+
+    def __call__(self, data, start=None):
+        return ccda.Fit({"top": data["x"].max(), "refit": start is not None})
+
+
+def test_a_job_runs_on_each_replicate_in_place_of_the_refits(run):
+    cube = run(PAIR, jobs=[Largest()]).load()
+    assert (cube["pivot"].values.tolist(), cube["candidate"].item()) == (["a", "b"], "largest")
+    simulated = xr.open_zarr(run.store, group="simulated")["x"].sel(pivot=["a", "b"])
+    np.testing.assert_array_equal(cube["top"][:, 0], simulated.values.max(axis=-1))
+    assert cube["refit"].all()
+    with pytest.raises(ccda.InputError, match="'largest' has no method `fit`"):
+        run([Largest()])

@@ -4,7 +4,7 @@ import xarray as xr
 from scipy import stats
 
 import ccda_dask as ccda
-from ccda_dask.compute.calls import Caller
+from ccda_dask.compute.model_runs import Caller
 from ccda_dask.compute.tasks import fit_in_memory
 from ccda_dask.experiments.whole_method import WholeMethod
 from tests.plain_models import DATA, Mean
@@ -54,7 +54,7 @@ class Fussy(Mean):
 
 def test_a_model_whose_base_fit_fails_is_dropped():
     models, p = [Fussy("fussy"), Mean()], {"fussy": 0.9, "mean": 0.1}
-    found = WholeMethod(models, "ofl", 20, 2, p, 0.5, 0.45).fit(DATA).quantities
+    found = WholeMethod(models, "ofl", 20, 2, p, 0.5, 0.45)(DATA).quantities
     assert (found["models_kept"], found["aic_ofl"]) == (1, pytest.approx(DATA["x"].mean()))
     assert found["ccda_lower"] < found["ccda_abc"] < found["ccda_ofl"] < found["ccda_upper"]
 

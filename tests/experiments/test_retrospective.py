@@ -6,7 +6,7 @@ import xarray as xr
 
 import ccda_dask as ccda
 from ccda_dask.compute.cluster import LazyClient
-from ccda_dask.experiments import selectivity
+from ccda_dask.experiments.papers import selectivity
 from ccda_dask.experiments.retrospective import hindcast_skill, peeled, retrospective_statistics
 from ccda_dask.fitting.posterior import deviance_criterion
 from tests.plain_models import DATA, Mean

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import ccda_dask as ccda
-from ccda_dask.experiments.order_means import target_bias
+from ccda_dask.experiments.papers.order_means import target_bias
 from ccda_dask.models.batch import refit_in_batches
 from ccda_dask.models.likelihood import bind
 from tests.support import EXAMPLES, REFERENCE

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ccda_dask.models.contract import Array
+from ccda_dask.core.arrays import Array
 
 
 def pooled(expected: Any, observed: Any) -> Any:

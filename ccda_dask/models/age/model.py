@@ -10,17 +10,18 @@ import numpy as np
 from jax.scipy import stats
 from scipy.special import expit
 
-from ccda_dask.assessment import Assessment
-from ccda_dask.equilibrium import Schedule, beverton_holt
-from ccda_dask.errors import InputError, listing
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, listing
 from ccda_dask.fitting.terms import Normal
 from ccda_dask.models.age import compositions
 from ccda_dask.models.age.reference_points import reference_points
 from ccda_dask.models.age.selectivity import Selectivity
 from ccda_dask.models.age.state import assessment_of
 from ccda_dask.models.built_in import BuiltIn
-from ccda_dask.models.contract import Array, Data, Fit
+from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.parameters import Layout, Parameter
+from ccda_dask.population.assessment import Assessment
+from ccda_dask.population.equilibrium import Schedule, beverton_holt
 
 COMPOSITIONS = ("fishery_composition", "survey_composition")
 # This keeps a first-year cohort that is never sampled identifiable, and hardly moves the others.

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ccda_dask.equilibrium import Schedule
-from ccda_dask.models.contract import Array
+from ccda_dask.core.arrays import Array
+from ccda_dask.population.equilibrium import schedules
 
 
 def reference_points(state: Mapping[str, Array]) -> dict[str, Array]:
@@ -14,16 +14,7 @@ def reference_points(state: Mapping[str, Array]) -> dict[str, Array]:
     Both use the last year's selectivity. ``state`` has the fits on its first axis.
     """
     r0, steepness, numbers = state["r0"], state["steepness"], state["numbers_at_age"]
-    usual, coming = (
-        Schedule(
-            state["m"],
-            state["selectivity_at_age"],
-            state[weight],
-            state["maturity_at_age"],
-            state["spawning_timing"],
-        )
-        for weight in ("mean_weight_at_age", "weight_at_age")
-    )
+    usual, coming = schedules(state)
     with np.errstate(all="ignore"):
         fmsy, f40 = usual.fmsy(steepness), usual.f_at_spr(0.4)
         b40 = state["mean_recruitment"] * usual.spawning_per_recruit(f40)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ccda_dask.errors import InputError, suggestion
-from ccda_dask.models.contract import Array, Data
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, suggestion
+from ccda_dask.models.contract import Data
 from ccda_dask.models.parameters import Parameter
 
 FORMS = ("fixed", "blocks", "annual", "bicubic", "logistic")

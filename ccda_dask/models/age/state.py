@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ccda_dask.assessment import Assessment
-from ccda_dask.errors import RunError
+from ccda_dask.core.errors import RunError
 from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.parameters import Layout
+from ccda_dask.population.assessment import Assessment
 
 
 def assessment_of(layout: Layout, fit: Fit, data: Data, stock: str, name: str) -> Assessment:

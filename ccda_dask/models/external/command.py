@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ccda_dask.errors import InputError, RunError, listing
-from ccda_dask.models.contract import Array, Data, Fit
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, RunError, listing
+from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.external.process import DEFAULT_TIMEOUT, LOG, running
 
 _PROTOCOL = ("data.csv", "settings.csv", "base.csv", "fit.csv", "simulated.csv", LOG)

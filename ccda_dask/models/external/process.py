@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import psutil
 
-from ccda_dask.errors import InputError
+from ccda_dask.core.errors import InputError
+from ccda_dask.core.status import Status
 from ccda_dask.models.contract import Fit
-from ccda_dask.status import Status
 
 DEFAULT_TIMEOUT = 3600.0
 LOG = "console.log"

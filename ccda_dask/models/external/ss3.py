@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ccda_dask.errors import InputError, RunError, suggestion
-from ccda_dask.models.contract import Array, Data, Fit
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, RunError, suggestion
+from ccda_dask.core.status import Status
+from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.external import ss3_files
 from ccda_dask.models.external.process import DEFAULT_TIMEOUT, LOG, Ended, running, tail
 from ccda_dask.models.external.ss3_files import Par, Starter, Summary
-from ccda_dask.status import Status
 
 DATA = "ss3_data"
 _PAR_FILES = ("ss3.par", "ss.par")

@@ -1,0 +1,82 @@
+"""A cube with its options: the one entry of the command line, the report and `evaluate`."""
+
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from ccda_dask.analysis import distribution
+from ccda_dask.analysis.methods import analyse, inputs_of, solve_one
+from ccda_dask.analysis.options import Options
+from ccda_dask.analysis.sample import Sample
+from ccda_dask.analysis.selection import IN_MEMORY_BYTES, Selection, overflow_reported
+from ccda_dask.analysis.uncertainty import Solved
+from ccda_dask.analysis.validation import cross_validate
+from ccda_dask.core.arrays import Array
+
+
+class Analysis:
+    """It computes at once, reads a small cube once, and solves each risk aversion once."""
+
+    def __init__(self, cube: xr.Dataset, options: Options) -> None:
+        cube, quantity = Selection(cube, options.quantity, options.rule).cube, options.quantity
+        if cube[quantity].nbytes <= IN_MEMORY_BYTES:
+            needed = {quantity, "status", "max_gradient", "min_eigenvalue"} & set(cube.data_vars)
+            cube = cube.assign(cube[sorted(needed)].compute().data_vars)
+        self.cube, self.options = cube, options
+        self.selection = Selection(cube, quantity, options.rule)
+        self._solved: dict[float, Solved] = {}
+
+    def changed(self, **changes: Any) -> "Analysis":
+        """Return the analysis with some options changed. Another quantity finds its own weights."""
+        if changes.get("quantity", self.options.quantity) != self.options.quantity:
+            changes["weights"] = None
+        return Analysis(self.cube, replace(self.options, **changes))
+
+    @cached_property
+    def sample(self) -> Sample:
+        """The usable replicates."""
+        return self.selection.load()
+
+    def _at(self, ra: Any) -> Options:
+        lender = self.options.weights
+        weights = lender.result(ra)["weight"] if isinstance(lender, Analysis) else lender
+        return replace(self.options, ra=ra, weights=weights)
+
+    def solve(self, ra: float) -> Solved:
+        """Find the weights and the optimum, without their errors."""
+        if ra not in self._solved:
+            p, base, given = dask.compute(*inputs_of(self.selection, self._at(ra)))
+            self.sample.check([ra])
+            with overflow_reported(self.sample):
+                weights = None if given is None else given[0]
+                self._solved[ra] = solve_one(self.sample, self.options.method, ra, p, base, weights)
+        return self._solved[ra]
+
+    def result(self, ra: Any = None) -> xr.Dataset:
+        """Return what `decide` or `average` would, by default at the options' own ``ra``."""
+        options = replace(self.options, ra=self.options.ra if ra is None else ra, weights=None)
+        return analyse(self.selection, options, (), list(map(self.solve, options.ra))).compute()
+
+    def cross_validation(self, **splits: Any) -> xr.Dataset:
+        """Return what `cross_validate` would."""
+        options = self.options
+        return cross_validate(
+            self.cube, options.quantity, options.ra, options.p, **asdict(options.rule), **splits
+        ).compute()
+
+    def mass(self, ra: float = 0) -> Array:
+        """Return the mass of one estimate in the ensemble, on (pivot, candidate)."""
+        return self.solve(ra).mass(self.sample)
+
+    def quantile(self, level: float, ra: float = 0) -> float:
+        """Return a quantile of the ensemble."""
+        return float(distribution.quantiles(self.sample, self.mass(ra), [level])[0])
+
+    def cumulative(self, limits: Array) -> Array:
+        """Return the cumulative probabilities of some values in the risk-neutral ensemble."""
+        below = distribution.cumulative(self.sample, self.mass(), limits.tolist())
+        return np.where(np.isnan(limits), np.nan, below)

@@ -1,0 +1,241 @@
+"""Running one model or job: its base fit, a simulation, a refit."""
+
+import copy
+import pickle
+import traceback
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+
+from ccda_dask.core.arrays import Array, Arrays
+from ccda_dask.core.errors import CcdaError, InputError, listing
+from ccda_dask.core.seeds import generator
+from ccda_dask.core.status import Status
+from ccda_dask.models.contract import Fit, as_array, check_data, is_batched, is_built_in
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+_LONGEST_MESSAGE = 8000
+_loaded = lru_cache(maxsize=256)(pickle.loads)
+
+
+class Failure(NamedTuple):
+    """A call that gave no result. ``bad_input`` marks a model that cannot be used as given."""
+
+    status: Status
+    message: str
+    bad_input: bool = False
+
+    @classmethod
+    def raised(cls, error: BaseException) -> "Failure":
+        """Describe an exception, and where it was raised."""
+        message = str(error)
+        if not isinstance(error, CcdaError):
+            frames = traceback.extract_tb(error.__traceback__)
+            own = [frame for frame in frames if "site-packages" not in frame.filename] or frames
+            where = f"{Path(own[-1].filename).name}, line {own[-1].lineno}"
+            message = f"{type(error).__name__}: {message} ({where})"
+        return cls(Status.ERROR, message[:_LONGEST_MESSAGE], isinstance(error, InputError))
+
+
+class BaseFit(NamedTuple):
+    """A base fit: in plain arrays, pickled with its model; replicate 0; what it fitted, and how."""
+
+    fit: Fit
+    packed: bytes
+    drawn: Arrays
+    fitted: Arrays
+    history: Arrays
+
+
+def same(first: Array, second: Array) -> bool:
+    """Say whether two arrays are equal, NaN included."""
+    numbers = first.dtype.kind != "U" and second.dtype.kind != "U"
+    return np.array_equal(first, second, equal_nan=numbers)
+
+
+def _numbers(values: Mapping[str, Any]) -> Arrays:
+    """Keep the entries that are numeric. Parameters may be anything that a model needs."""
+    kept = {}
+    for name, value in values.items():
+        try:
+            array = as_array(str(name), value)
+        except InputError:
+            continue
+        if array.dtype.kind != "U":
+            kept[str(name)] = array.astype(float)
+    return kept
+
+
+def _has_history(model: Any) -> bool:
+    """Say whether a model is a built-in one of a stock by year."""
+    return is_built_in(model) and is_batched(model) and hasattr(model, "history")
+
+
+def flattened(parameters: Mapping[str, Any]) -> dict[str, float]:
+    """Return the numbers among a fit's parameters one by one, labelled as in ``q[0]``."""
+    return {
+        name + (str(list(at)) if at else ""): float(values[at])
+        for name, values in _numbers(parameters).items()
+        for at in np.ndindex(values.shape)
+    }
+
+
+@dataclass(frozen=True)
+class Caller:
+    """A packed model with the observed data, and what its base fit showed. It pickles plainly.
+
+    Attributes
+    ----------
+    packed
+        The model and None; or, once it has one, the model as its base fit left it, and that fit.
+    batched
+        Whether the batched optimiser fits the model.
+    limit
+        The seconds allowed for one call, if the model is not batched.
+    keeps, draws
+        The shapes of the quantities that the cube keeps, and of the arrays that it simulates.
+    """
+
+    name: str
+    packed: bytes
+    batched: bool
+    limit: float | None
+    data: Arrays
+    seed: int
+    keeps: Shapes = field(default_factory=dict)
+    draws: Shapes = field(default_factory=dict)
+    keeps_parameters: bool = False
+
+    def load(self) -> tuple[Any, Any]:
+        """Return the model and its base fit, as copies that no other call has changed."""
+        try:
+            model, fit = _loaded(self.packed)
+        except ImportError as error:
+            raise InputError(
+                f"A worker cannot load model {self.name!r}: {error}. Install that on every worker."
+            ) from error
+        # Were a refit to change either, every later replicate would come from another truth.
+        return (model, fit) if is_built_in(model) else copy.deepcopy((model, fit))
+
+    def _fresh(self, drawn: Arrays | None = None) -> Arrays:
+        """Copy the data, so that a model which changes them in place harms no other fit."""
+        return {name: values.copy() for name, values in (self.data | (drawn or {})).items()}
+
+    def _fit(self, model: Any, data: Arrays, start: Fit | None) -> Fit:
+        work = getattr(model, "fit", model)  # A job, or a true state, is simply called.
+        fit = work(data) if start is None else work(data, start=start)
+        if not isinstance(fit, Fit):
+            raise InputError(
+                f"Model {self.name!r} returned {type(fit).__name__} from fit. "
+                "Return ccda_dask.Fit(quantities={...})."
+            )
+        return fit
+
+    def _draw(self, replicate: int) -> Arrays:
+        model, fit = self.load()
+        drawn = model.simulate(fit, self._fresh(), generator(self.seed, self.name, replicate))
+        if not isinstance(drawn, Mapping):
+            raise InputError(
+                f"Model {self.name!r} returned {type(drawn).__name__} from simulate. "
+                "Return a dict of the redrawn arrays, such as {'index': ...}."
+            )
+        arrays = {name: as_array(name, values) for name, values in drawn.items()}
+        for name, values in arrays.items():
+            observed = self.data.get(name, values)
+            comparable = observed.shape == values.shape and observed.dtype.kind == "f"
+            # A replicate with observations that were never made would look too informative.
+            if comparable and values.dtype.kind != "U" and (gaps := np.isnan(observed)).any():
+                arrays[name] = np.where(gaps, np.nan, values)
+        return arrays
+
+    def _is_observed(self, name: str, values: Array) -> bool:
+        return name in self.data and same(values, self.data[name])
+
+    def base(self) -> BaseFit:
+        """Fit the observed data, and check that simulation from that fit keeps the contract."""
+        model, _ = self.load()
+        fit = self._fit(model, self._fresh(), None)
+        quantities = {
+            name: np.asarray(each, dtype=float)
+            for name, each in fit.quantities.items()
+            if not str(name).startswith("_")
+        }
+        plain = replace(
+            fit, quantities=quantities, parameters=_numbers(fit.parameters), hessian=None
+        )
+        if not fit.converged:
+            return BaseFit(plain, b"", {}, {}, {})
+        try:
+            based = replace(self, packed=cloudpickle.dumps((model, fit)))
+        except Exception:
+            # It has made something like a lock. A fresh copy will make its own.
+            based = replace(self, packed=cloudpickle.dumps((self.load()[0], fit)))
+        if not hasattr(model, "simulate"):
+            return BaseFit(plain, based.packed, {}, {}, {})
+        first, again, *others = map(based._draw, (0, 0, 1, 2))
+        if first.keys() != again.keys() or not all(same(first[n], again[n]) for n in first):
+            raise InputError(
+                f"Model {self.name!r} simulates different data from the same seed, so a run could "
+                "not be repeated. Draw every random number from the `rng` passed to simulate."
+            )
+        drawn = {
+            name: values
+            for name, values in first.items()
+            if not all(self._is_observed(name, each.get(name, values)) for each in (first, *others))
+        }
+        if all(same(values, each[name]) for name, values in drawn.items() for each in others):
+            raise InputError(
+                f"Model {self.name!r} simulates the same data in every replicate. Redraw the "
+                "observations with the `rng` passed to simulate."
+            )
+        if callable(getattr(model, "fitted_data", None)):
+            fitted = check_data(model.fitted_data(fit, self._fresh()))
+        else:
+            fitted = {name: values for name, values in self.data.items() if name in drawn}
+        history = model.history(fit, self._fresh()) if _has_history(model) else {}
+        return BaseFit(plain, based.packed, drawn, fitted, history)
+
+    def simulate(self, replicate: int) -> Arrays:
+        """Return the arrays that this pivot redraws, for one replicate."""
+        drawn = self._draw(replicate)
+        drawn = {n: v for n, v in drawn.items() if n in self.draws or not self._is_observed(n, v)}
+        shapes = {name: values.shape for name, values in drawn.items()}
+        if shapes != self.draws:
+            raise InputError(
+                f"Model {self.name!r} simulated the arrays {shapes}, but {dict(self.draws)} in "
+                "replicate 0. Return the same arrays, with the same shapes, every time."
+            )
+        return drawn
+
+    def refit(self, drawn: Arrays) -> dict[str, Any]:
+        """Fit one simulated data set, and return its cell of each variable of the cube."""
+        model, start = self.load()
+        fit = self._fit(model, self._fresh(drawn), start)
+        cell = {n: np.asarray(v, dtype=float) for n, v in fit.quantities.items() if n in self.keeps}
+        wrong = [n for n, shape in self.keeps.items() if n not in cell or cell[n].shape != shape]
+        if wrong and fit.converged:
+            raise InputError(
+                f"Model {self.name!r} did not give {listing(wrong)} as its base fit did. "
+                "Return the same quantities from every fit."
+            )
+        return {name: values.tolist() for name, values in cell.items() if name not in wrong} | {
+            **({"parameters": flattened(fit.parameters)} if self.keeps_parameters else {}),
+            "status": int(fit.status),
+            "nll": np.nan if fit.nll is None else float(fit.nll),
+            "max_gradient": np.nan if fit.max_gradient is None else float(fit.max_gradient),
+            "min_eigenvalue": np.nan if fit.min_eigenvalue is None else float(fit.min_eigenvalue),
+            "message": "" if fit.converged else str(fit.message)[:_LONGEST_MESSAGE],
+        }
+
+    def attempt(self, method: str, *arguments: Any) -> Any:
+        """Make one of the calls above, and return a Failure if the model raises."""
+        try:
+            return getattr(self, method)(*arguments)
+        except (Exception, SystemExit) as error:
+            return Failure.raised(error)

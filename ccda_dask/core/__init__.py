@@ -1,0 +1,1 @@
+"""What every other folder shares: errors, statuses, seeds, probabilities and array types."""

@@ -1,0 +1,131 @@
+"""Martell and Stewart's experiment: four forms of selectivity against three true states."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ccda_dask.compute.cluster import LazyClient
+from ccda_dask.compute.runner import run, run_tasks
+from ccda_dask.core.errors import RunError, warn
+from ccda_dask.core.seeds import generator
+from ccda_dask.experiments.papers.true_states import STATES, TrueState
+from ccda_dask.experiments.retrospective import biomass_of, peeled, retrospective_statistics
+from ccda_dask.fitting.large import Lane, whitening
+from ccda_dask.fitting.posterior import Deviance, deviance_criterion
+from ccda_dask.models.built_in import BuiltIn
+from ccda_dask.models.contract import Data, Fit
+from ccda_dask.models.likelihood import bind
+
+POSTERIOR_DRAWS = 400
+REFERENCE_POINTS = ("fmsy", "msy", "bmsy", "b0")
+RESIDUALS = ("recruitment", "index", "fishery_composition", "survey_composition")
+
+
+@dataclass(frozen=True)
+class WithPeels:
+    """The job of one trial: an assessment and its retrospective peels."""
+
+    model: BuiltIn
+    peels: int
+
+    @property
+    def name(self) -> str:
+        """The model's name."""
+        return self.model.name
+
+    def __call__(self, data: Data, start: Fit | None = None) -> Fit:
+        """Fit every peel, each from the same peel of the base fit, or afresh if that fails."""
+        fits = []
+        for peel in range(self.peels + 1):
+            model, short = peeled(self.model, data, peel)
+            fit = model.fit(short, start and start.parameters["peels"][peel])
+            fits.append(fit if fit.converged or start is None else model.fit(short))
+            if not fits[-1].converged:
+                return Fit({}, status=fits[-1].status, message=f"Peel {peel}. {fits[-1].message}")
+        full, *others = map(biomass_of, fits)
+        errors = np.array([series[-1] / full[len(series) - 1] - 1 for series in others])
+        statistics, first = retrospective_statistics(errors), fits[0]
+        kept = (*REFERENCE_POINTS, *(f"rmse_{name}" for name in RESIDUALS))
+        quantities = {name: first.quantities[name] for name in kept}
+        quantities |= {name: statistics[name] for name in ("mu1", "mu2", "omega")}
+        return Fit(quantities, {"peels": fits}, first.nll, n_parameters=first.n_parameters)
+
+
+def first_trial_dic(model: BuiltIn, truth: TrueState, data: Data, seed: int) -> Deviance:
+    """Return DIC on a true state's first trial, as the paper does on a single realisation."""
+    rng = generator(seed, truth.name, 0)
+    data = {**data, **truth.simulate(truth(data), data, rng)}
+    fit, bound = model.fit(data), bind(model, data, ())
+    if not fit.converged or fit.hessian is None:
+        return Deviance(np.nan, np.nan)
+    mode, free = bound.layout.pack(fit.parameters), bound.layout.free
+    lane = Lane(
+        bound.program, mode, free, {n: data[n][..., None].astype(float) for n in bound.traced}
+    )
+    return deviance_criterion(lane, mode[free], whitening(fit.hessian, free), POSTERIOR_DRAWS, rng)
+
+
+def selectivity_experiment(
+    models: Sequence[BuiltIn],
+    data: Data,
+    store: str | os.PathLike[str],
+    trials: int,
+    cluster: LazyClient,
+    peels: int = 4,
+    **options: Any,
+) -> xr.Dataset:
+    """Run the trials into a store, and return the paper's Tables 4 to 6 and Figure 4.
+
+    The true states are the pivots, the models the candidates, and the trials the replicates.
+    ``options`` are passed to `run`.
+    """
+    truths: list[Any] = [TrueState(name) for name in STATES]
+    trial = [WithPeels(model, peels) for model in models]
+    cube = run(truths, data, store, trials, client=cluster, jobs=trial, **options)
+    cube = cube.compute(scheduler="threads")
+    tasks = [(model, truth, data, cube.attrs["seed"]) for model in models for truth in truths]
+    found = run_tasks("Posteriors", first_trial_dic, tasks, cluster, options.get("progress", True))
+    deviances = np.reshape(found, (len(models), len(truths), 2))
+    return summarise(cube, deviances.swapaxes(0, 1)).assign_attrs(
+        fits_run=cube.encoding.get("fits_run", 0)
+    )
+
+
+def summarise(cube: xr.Dataset, deviances: Any) -> xr.Dataset:
+    """Reduce the trials, leaving out those in which any model failed, and rank the models."""
+    usable = (cube["status"] == 1).all("candidate")
+    for truth in cube["pivot"].values[~usable.any("replicate").values]:
+        raise RunError(
+            f"Every trial of {truth!r} has a failed fit. `ccda status` on its store says why."
+        )
+    fits, pair = cube.where(usable), ("pivot", "candidate")
+    found = xr.Dataset(
+        {"trials": usable.sum("replicate"), "dic": (pair, deviances[..., 0])},
+        {"candidate": cube["candidate"]},
+    )
+    found["delta_dic"] = found["dic"] - found["dic"].min("candidate")
+    found["effective_parameters"] = pair, deviances[..., 1]
+    for name in (*(f"rmse_{each}" for each in RESIDUALS), "mu1", "mu2", "omega"):
+        found[name] = fits[name].mean("replicate")
+    found["mad"] = abs(fits["mu2"] - found["mu2"]).mean("replicate")
+    for name in REFERENCE_POINTS:
+        found[f"bias_{name}"] = (fits[name] / cube[f"base_{name}"]).median("replicate") - 1
+    criteria: dict[str, Any] = {
+        "DIC": found["dic"],
+        "retrospective": found["omega"],
+        "FMSY": abs(np.log1p(found["bias_fmsy"])),
+        "MSY": abs(np.log1p(found["bias_msy"])),
+        "RMSE": found["rmse_fishery_composition"],
+    }
+    if found["dic"].isnull().any():
+        warn("A model failed on a first trial, so it has no DIC, and is ranked last by it.")
+    ranks = [
+        each.transpose(*pair).values.argsort(axis=1).argsort(axis=1) + 1
+        for each in criteria.values()
+    ]
+    found = found.assign(rank=(("criterion", *pair), ranks)).assign_coords(criterion=list(criteria))
+    return found.transpose(..., *pair).rename(pivot="truth", candidate="model")

@@ -1,0 +1,1 @@
+"""Models of a stock's total biomass, fitted to catches and indices."""

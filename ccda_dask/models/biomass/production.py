@@ -1,0 +1,165 @@
+"""Biomass-dynamic models with observation error: Schaefer, Fox and Pella-Tomlinson."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ccda_dask.core.arrays import Array
+from ccda_dask.fitting.terms import Normal
+from ccda_dask.models.biomass.stock import StockModel
+from ccda_dask.models.contract import Data, Fit
+from ccda_dask.models.parameters import Parameter
+
+
+def _expm1_ratio(x: Any) -> Any:
+    """Return (exp(x) - 1) / x, with accurate derivatives through x = 0."""
+    small = jnp.abs(x) < 1e-3
+    safe = jnp.where(small, 1.0, x)
+    series = 1 + x / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5)))
+    return jnp.where(small, series, jnp.expm1(safe) / safe)
+
+
+def _log1p_ratio(x: Any) -> Any:
+    """Return log(1 + x) / x, with its limit at x = 0."""
+    return jnp.where(x == 0, 1.0, jnp.log1p(x) / jnp.where(x == 0, 1.0, x))
+
+
+@dataclass(frozen=True)
+class PellaTomlinson(StockModel):
+    """``B[t+1] = B[t] + r/(n-1) B[t] (1 - (B[t]/K)^(n-1)) - C[t]``.
+
+    Each index is ``q B`` with median-unbiased lognormal error, and has its own ``q`` and
+    ``sigma``. Covariates multiply ``r`` by ``exp(Z[t] d)``. There is no floor under biomass,
+    since one can make a false optimum: parameters that empty the stock are impossible.
+
+    Attributes
+    ----------
+    initial
+        Whether the first year's biomass is ``K``, or is ``initial_depletion`` times it.
+    index_timing
+        When in the year the indices are observed, from 0 (the start) to 1 (the end).
+    shape
+        ``n``, or None to estimate it. Bmsy/K is ``n^(-1/(n-1))``.
+    """
+
+    name: str = "pella-tomlinson"
+    _: KW_ONLY
+    initial: Literal["unfished", "estimated"] = "unfished"
+    index_timing: float = 0.0
+    shape: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.initial not in ("unfished", "estimated"):
+            raise self._error(f"has initial = {self.initial!r}. Use 'unfished' or 'estimated'.")
+        if not 0 <= self.index_timing <= 1:
+            raise self._error(f"has index_timing = {self.index_timing}. Give a number from 0 to 1.")
+        if self.shape is not None and not 0 < self.shape < np.inf:
+            raise self._error(
+                f"has shape = {self.shape}. Give a positive number (2 is Schaefer, 1 is Fox), "
+                "or leave it out to estimate it."
+            )
+
+    def _dynamics_parameters(self, catch: Array, index: Array) -> dict[str, Parameter]:
+        # A stock this large survives the catches with no growth at all.
+        k = 2.0 * catch.sum()
+        parameters = {
+            # From r = 2 an unfished stock oscillates, and chaos can fit any index.
+            "r": Parameter(0.2, lower=0, upper=2),
+            "k": Parameter(k, lower=0),
+            "initial_depletion": Parameter(1.0, lower=0, fixed=self.initial == "unfished"),
+            "q": Parameter(np.exp(np.nanmean(np.log(index), axis=0)) / k, lower=0),
+        }
+        return parameters | ({"n": Parameter(2.0, lower=0)} if self.shape is None else {})
+
+    def starts(self, data: Data) -> Sequence[Mapping[str, Any]]:
+        """Span slow to fast growth, and an MSY from near the mean catch to far above it."""
+        catch, index = self._checked(data)
+        level = np.exp(np.nanmean(np.log(index), axis=0))
+        starts = []
+        for r, surplus, depletion in itertools.product(
+            (0.02, 0.06, 0.15, 0.3, 0.6, 1.0), (0.6, 1, 1.5, 2.5, 6), (1.0, 0.5)
+        ):
+            k = 4 * surplus * catch.mean() / r
+            starts.append({"r": r, "k": k, "initial_depletion": depletion, "q": level / (0.6 * k)})
+        return starts
+
+    def _biomass(self, parameters: Mapping[str, Any], data: Data) -> tuple[Any, Any]:
+        """Return the biomass at the start of each year of the data, and of the year after."""
+        r, k, n = parameters["r"], parameters["k"], parameters.get("n", self.shape)
+        effects = list(parameters.get("d", ()))
+
+        def growth(depletion: Any) -> Any:
+            if self.shape == 2:
+                return 1 - depletion
+            log = jnp.log(depletion)
+            return -log if self.shape == 1 else -log * _expm1_ratio((n - 1) * log)
+
+        @jax.checkpoint
+        def year(biomass: Any, inputs: Any) -> tuple[Any, Any]:
+            catch, conditions = inputs
+            rate = r * jnp.exp(sum(d * z for d, z in zip(effects, conditions, strict=True)))
+            following = biomass + rate * biomass * growth(biomass / k) - catch
+            return jnp.where(following > 0, following, jnp.nan), biomass
+
+        inputs = jnp.asarray(data["catch"], dtype=float), self._standardised(data)
+        last, series = jax.lax.scan(year, k * parameters["initial_depletion"], inputs)
+        return series, last
+
+    def _exposed(self, series: Any, last: Any) -> Any:
+        """Return the biomass that the indices see, as a column, for NumPy or JAX."""
+        if self.index_timing:
+            following = series.__array_namespace__().append(series[1:], last)
+            series = series + self.index_timing * (following - series)
+        return series[:, None]
+
+    def nll(self, parameters: Mapping[str, Any], data: Data) -> Normal:
+        """Return the likelihood of the log indices."""
+        series, last = self._biomass(parameters, data)
+        log_q = jnp.where(last > 0, jnp.log(parameters["q"]), jnp.nan)
+        mean = jnp.log(self._exposed(series, last)) + log_q
+        return Normal(self._log_index(data), mean, self._log_sd(parameters["sigma"], data))
+
+    def quantities(self, parameters: Mapping[str, Any], data: Data) -> Mapping[str, Any]:
+        """Return reference points, and the stock's state in the year after the last catch."""
+        series, biomass = self._biomass(parameters, data)
+        r, k, n = parameters["r"], parameters["k"], parameters.get("n", self.shape)
+        umsy, bmsy = r / n, k * jnp.exp(-_log1p_ratio(n - 1.0))
+        return {
+            "ofl": umsy * biomass,
+            "msy": umsy * bmsy,
+            "umsy": umsy,
+            "bmsy": bmsy,
+            "biomass": biomass,
+            "depletion": biomass / k,
+            "b_bmsy": biomass / bmsy,
+            "u_umsy": data["catch"][-1] / series[-1] / umsy,
+            "r": r,
+            "k": k,
+            "biomass_series": series,
+        }
+
+    def _median(self, fit: Fit, log_sd: Array) -> Array:
+        exposed = self._exposed(fit.quantities["biomass_series"], fit.quantities["biomass"])
+        return exposed * fit.parameters["q"]
+
+
+@dataclass(frozen=True)
+class Schaefer(PellaTomlinson):
+    """Logistic production, ``r B (1 - B/K)``: the Pella-Tomlinson model with ``n = 2``."""
+
+    name: str = "schaefer"
+    shape: float = field(default=2.0, init=False)
+
+
+@dataclass(frozen=True)
+class Fox(PellaTomlinson):
+    """Gompertz production, ``r B ln(K/B)``: the Pella-Tomlinson model as ``n`` tends to 1."""
+
+    name: str = "fox"
+    shape: float = field(default=1.0, init=False)

@@ -1,0 +1,140 @@
+"""Stock-recruitment models with an absolute index, and the two of the CCMA paper's Example 2."""
+
+import itertools
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ccda_dask.core.arrays import Array
+from ccda_dask.fitting.terms import Normal
+from ccda_dask.models.biomass.stock import StockModel
+from ccda_dask.models.contract import Data, Fit
+from ccda_dask.models.parameters import Parameter
+
+
+@dataclass(frozen=True)
+class RecruitmentModel(StockModel):
+    """``x[t+1] = recruits(x[t]) + (1 - v[t]) (x[t] - C[t])``, with ``v[t] = v + Z[t] d``.
+
+    The one index measures the stock in the units of the catch.
+    """
+
+    _mean_unbiased: ClassVar[bool] = False
+
+    @abstractmethod
+    def _dynamics(self, parameters: Mapping[str, Any]) -> tuple[Any, Callable[[Any], Any]]:
+        """Return the first year's stock, and recruitment as a function of the stock."""
+
+    def _absolute(self, index: Array) -> Array:
+        if index.shape[1] != 1:
+            raise self._error(
+                f"takes one index, which measures the stock in the units of the catch, but it is "
+                f"given {index.shape[1]}. Choose one with `indices`."
+            )
+        return index[np.isfinite(index)]
+
+    def _stock(self, parameters: Mapping[str, Any], data: Data) -> tuple[Any, Any]:
+        """Return the stock in each year of the data, and in the year after."""
+        first, recruits = self._dynamics(parameters)
+        effects = list(parameters.get("d", ()))
+
+        @jax.checkpoint
+        def year(stock: Any, inputs: Any) -> tuple[Any, Any]:
+            catch, conditions = inputs
+            mortality = parameters["v"] + sum(
+                d * z for d, z in zip(effects, conditions, strict=True)
+            )
+            following = recruits(stock) + (1 - mortality) * (stock - catch)
+            return jnp.where(stock > catch, following, jnp.nan), stock
+
+        inputs = jnp.asarray(data["catch"], dtype=float), self._standardised(data)
+        last, series = jax.lax.scan(year, first, inputs)
+        return series, last
+
+    def _log_bias(self, log_sd: Any) -> Any:
+        return -(log_sd**2) / 2 if self._mean_unbiased else 0.0
+
+    def nll(self, parameters: Mapping[str, Any], data: Data) -> Normal:
+        """Return the likelihood of the log index."""
+        series, last = self._stock(parameters, data)
+        log_sd = self._log_sd(parameters["sigma"], data)
+        mean = jnp.log(series)[:, None] + jnp.where(last > 0, self._log_bias(log_sd), jnp.nan)
+        return Normal(self._log_index(data), mean, log_sd)
+
+    def _median(self, fit: Fit, log_sd: Array) -> Array:
+        return fit.quantities["biomass_series"][:, None] * np.exp(self._log_bias(log_sd))
+
+
+@dataclass(frozen=True)
+class _InMsyTerms(RecruitmentModel):
+    """The parameters are ``umsy``, ``xmsy``, ``v`` and ``x0``, and errors are median-unbiased."""
+
+    def _dynamics_parameters(self, catch: Array, index: Array) -> dict[str, Parameter]:
+        observed = self._absolute(index)
+        return {
+            "umsy": Parameter(0.3, lower=0, upper=1),
+            "v": Parameter(0.2, lower=0, upper=1),
+            "x0": Parameter(observed[0], lower=0),
+            "xmsy": Parameter(observed.mean(), lower=0),
+        }
+
+    def starts(self, data: Data) -> Sequence[Mapping[str, Any]]:
+        """Span mortality and the stock at MSY, with an MSY near the mean catch or above it."""
+        catch, index = self._checked(data)
+        level = np.nanmean(index)
+        return [
+            {
+                "v": v,
+                "xmsy": size * level,
+                "umsy": min(surplus * catch.mean() / (size * level), 0.9),
+            }
+            for v, size, surplus in itertools.product(
+                (0.05, 0.2, 0.5), (0.5, 1, 2), (1, 1.3, 1.7, 2.5)
+            )
+        ]
+
+    @staticmethod
+    def _total_mortality(parameters: Mapping[str, Any]) -> Any:
+        return parameters["umsy"] * (1 - parameters["v"]) + parameters["v"]
+
+    def quantities(self, parameters: Mapping[str, Any], data: Data) -> Mapping[str, Any]:
+        """Return the parameters, and the OFL and stock ``xpro`` of the year after the data."""
+        series, stock = self._stock(parameters, data)
+        return {
+            "ofl": parameters["umsy"] * stock,
+            "msy": parameters["umsy"] * parameters["xmsy"],
+            **{name: parameters[name] for name in ("umsy", "xmsy", "x0")},
+            "natural_mortality": parameters["v"],
+            "sigma": jnp.abs(parameters["sigma"][0]),
+            "xpro": stock,
+            "biomass_series": series,
+        }
+
+
+@dataclass(frozen=True)
+class BevertonHoltMsy(_InMsyTerms):
+    """Recruitment ``a b x / (b + x)``, in terms of ``umsy`` and ``xmsy`` (CCMA, Appendix 2)."""
+
+    name: str = "beverton-holt"
+
+    def _dynamics(self, parameters: Mapping[str, Any]) -> tuple[Any, Callable[[Any], Any]]:
+        total, v, xmsy = self._total_mortality(parameters), parameters["v"], parameters["xmsy"]
+        # With a = total² / v and b = xmsy v / (total - v), this form stays exact as v nears 0.
+        return parameters["x0"], lambda x: total**2 * x / (v + (total - v) / xmsy * x)
+
+
+@dataclass(frozen=True)
+class Ricker(_InMsyTerms):
+    """Recruitment ``a x exp(-x / b)``, in terms of ``umsy`` and ``xmsy`` (CCMA, Appendix 2)."""
+
+    name: str = "ricker"
+
+    def _dynamics(self, parameters: Mapping[str, Any]) -> tuple[Any, Callable[[Any], Any]]:
+        total, xmsy = self._total_mortality(parameters), parameters["xmsy"]
+        fished = 1 - parameters["v"] / total
+        return parameters["x0"], lambda x: total * x * jnp.exp(fished * (1 - x / xmsy))

@@ -1,0 +1,218 @@
+"""What the built-in models of catch and indices share: options, checks and observation errors."""
+
+import itertools
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import listing, suggestion
+from ccda_dask.models.built_in import BuiltIn
+from ccda_dask.models.contract import Data, Fit, is_built_in
+from ccda_dask.models.parameters import Parameter
+
+# With fewer, catchability and the stock's trend fit an index exactly, and its variance is zero.
+_FEWEST_OBSERVATIONS = 3
+_LEAST_RESTART_SIGMA = 0.05
+
+
+def _columns(data: Data, name: str) -> Any:
+    """Return the indices or their errors with shape (year, series), be there one or several."""
+    return data[name].reshape(len(data["catch"]), -1)
+
+
+@dataclass(frozen=True)
+class StockModel(BuiltIn):
+    """A model of yearly catches, known exactly, and of indices with lognormal error.
+
+    If the data have ``index_se``, an index's log-scale variance in a year is ``se² + sigma²``.
+    Otherwise it is ``sigma²``.
+
+    Attributes
+    ----------
+    covariates
+        The covariates that the model uses. Each is standardised to mean 0 and variance 1, so
+        reference points hold at average conditions. Their effects are the parameter ``d``.
+    indices
+        The names of the indices to fit; by default, all. As a pivot, the model redraws any other
+        around its observed values, with its stated standard errors (Thompson 2019, Discussion).
+    """
+
+    _: KW_ONLY
+    covariates: Sequence[str] = ()
+    indices: Sequence[str] | None = None
+
+    _unconstrained: ClassVar = ("d",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for option in ("covariates", "indices"):
+            names = getattr(self, option)
+            if names is None:
+                continue
+            if isinstance(names, str) or len(set(names)) < len(names):
+                raise self._error(f"has {option} = {names!r}. Give a list that names each once.")
+            object.__setattr__(self, option, tuple(names))
+
+    @classmethod
+    def factorial(cls, factors: Sequence[str], **settings: Any) -> list[Self]:
+        """Return a model for every subset of the covariates ``factors``, smallest first.
+
+        With ``name="bh"`` they are called ``bh``, ``bh+z1``, …, ``bh+z1+z2``, and so on.
+        """
+        plain = cls(**settings)
+        return [
+            replace(
+                plain, name="+".join((plain.name, *added)), covariates=(*plain.covariates, *added)
+            )
+            for size in range(len(factors) + 1)
+            for added in itertools.combinations(factors, size)
+        ]
+
+    @abstractmethod
+    def _dynamics_parameters(self, catch: Array, index: Array) -> dict[str, Parameter]:
+        """Declare all but ``sigma`` and ``d``, given the catch and the fitted indices."""
+
+    def parameters(self, data: Data) -> Mapping[str, Parameter]:
+        """Declare the parameters, with the user's priors and fixed values."""
+        catch, index = self._checked(data)
+        declared = self._dynamics_parameters(catch, index)
+        sigma = np.full(index.shape[1], 0.25)
+        # Extra variance is often zero. Only sigma's square counts, so without a bound zero is an
+        # ordinary optimum, not one that the search slides towards for ever.
+        unbounded = "index_se" in data and "sigma" not in (self.priors or {})
+        declared["sigma"] = Parameter(sigma) if unbounded else Parameter(sigma, lower=0)
+        if slots := self._slots(data):
+            unused = [name not in self.covariates for name in slots]
+            declared["d"] = Parameter(np.zeros(len(slots)), fixed=unused)
+        return self._constrained(declared)
+
+    def restart(self, fit: Fit) -> Mapping[str, Any]:
+        """Start a refit from the base fit, but with extra variance away from the saddle at 0."""
+        sigma = np.abs(fit.parameters["sigma"])
+        return {**fit.parameters, "sigma": np.where(sigma < 1e-3, _LEAST_RESTART_SIGMA, sigma)}
+
+    def _equations(self, data: Data) -> Any:
+        """Leave out what only says which parameters are fixed, unless a subclass might use it."""
+        if not is_built_in(self):
+            return self
+        unused = ("name", "covariates", "fixed", "initial")
+        return repr(
+            ([item for item in vars(self).items() if item[0] not in unused], self._slots(data))
+        )
+
+    def _slots(self, data: Data) -> list[str]:
+        """Name the entries of ``d``: all the study's covariates, so that one program serves."""
+        declared = [str(name) for name in data.get("covariate_names", ())]
+        return declared + [name for name in self.covariates if name not in declared]
+
+    def _standardised(self, data: Data) -> list[Any]:
+        return [(data[name] - data[name].mean()) / data[name].std() for name in self._slots(data)]
+
+    def _index_names(self, data: Data) -> list[str]:
+        count = _columns(data, "index").shape[1]
+        return [str(name) for name in data.get("index_names", range(1, count + 1))]
+
+    def _fitted(self, data: Data) -> list[int]:
+        """Return the positions of the indices that the model fits."""
+        names = self._index_names(data)
+        positions = {name.casefold(): at for at, name in enumerate(names)}
+        for name in self.indices or ():
+            if name.casefold() not in positions:
+                raise self._error(
+                    f"fits the index {name!r}, which is not in the data. {suggestion(name, names)}"
+                )
+        chosen = names if self.indices is None else self.indices
+        return sorted(names.index(n) if n in names else positions[n.casefold()] for n in chosen)
+
+    def _checked(self, data: Data) -> tuple[Array, Array]:
+        """Return the catch and the fitted indices, or say why the model cannot use the data."""
+        for name in ("catch", "index", *self._slots(data)):
+            if name not in data:
+                raise self._error(
+                    f"needs {name!r}, but the data have only {listing(data)}. Add it."
+                )
+        self._check_years(data)
+        catch, index = data["catch"], data["index"]
+        if catch.ndim != 1 or index.ndim not in (1, 2) or len(index) != len(catch):
+            raise self._error(
+                f"needs a catch and a row of indices for each year, but their shapes are "
+                f"{catch.shape} and {index.shape}. Use NaN for a year without an index."
+            )
+        if not (np.isfinite(catch).all() and (catch >= 0).all() and catch.any()):
+            raise self._error("needs a catch of zero or more in every year, and some above zero.")
+        if (index <= 0).any() or np.isinf(index).any():
+            raise self._error("needs positive indices. Use NaN for a missing year.")
+        for name in self._slots(data):
+            if data[name].shape != catch.shape or not 0 < np.ptp(data[name]) < np.inf:
+                raise self._error(
+                    f"needs the covariate {name!r} to vary, with a value in every year."
+                )
+        index, fitted = _columns(data, "index"), self._fitted(data)
+        if not fitted:
+            raise self._error("fits no index. Name at least one in `indices`.")
+        stated = self._stated_errors(data)
+        for at, name in enumerate(self._index_names(data)):
+            seen = ~np.isnan(index[:, at])
+            if at in fitted and seen.sum() < _FEWEST_OBSERVATIONS:
+                raise self._error(
+                    f"needs {_FEWEST_OBSERVATIONS} or more observations of each index, but "
+                    f"{name!r} has {seen.sum()}. Leave it out with `indices` under [data]."
+                )
+            if at not in fitted and not (stated[seen, at] > 0).all():
+                raise self._error(
+                    f"does not fit the index {name!r}, and so as a pivot must redraw it from its "
+                    "standard errors, but it has none. Give them with `index_se` under [data], "
+                    "or leave that index out of the study."
+                )
+        return catch, index[:, fitted]
+
+    @staticmethod
+    def _stated_errors(data: Data) -> Array:
+        if "index_se" not in data:
+            return np.zeros(_columns(data, "index").shape)
+        return np.nan_to_num(_columns(data, "index_se"))
+
+    def _log_index(self, data: Data) -> Any:
+        columns, fitted = _columns(data, "index"), self._fitted(data)
+        return jnp.log(columns if len(fitted) == columns.shape[1] else columns[:, np.array(fitted)])
+
+    def _log_sd(self, sigma: Any, data: Data) -> Any:
+        """Return the fitted indices' log-scale standard deviations, for NumPy or JAX."""
+        if "index_se" not in data:
+            return sigma
+        return (self._stated_errors(data)[:, self._fitted(data)] ** 2 + sigma**2) ** 0.5
+
+    def fitted_data(self, fit: Fit, data: Data) -> Data:
+        """Return the observations that the likelihood covers, so that AIC can be refused."""
+        used = np.isin(np.arange(_columns(data, "index").shape[1]), self._fitted(data))
+        return {
+            "index": np.where(used, _columns(data, "index"), np.nan).reshape(data["index"].shape)
+        }
+
+    @abstractmethod
+    def _median(self, fit: Fit, log_sd: Array) -> Array:
+        """Return the fitted indices' medians, on (year, index)."""
+
+    def predicted_index(self, fit: Fit, data: Data) -> Array:
+        """Return the median of each index in every year, on (year, index); NaN if not fitted."""
+        median = np.full(_columns(data, "index").shape, np.nan)
+        median[:, self._fitted(data)] = self._median(
+            fit, self._log_sd(fit.parameters["sigma"], data)
+        )
+        return median
+
+    def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
+        """Redraw the indices. The same years stay missing."""
+        observed, log_sd = _columns(data, "index"), self._log_sd(fit.parameters["sigma"], data)
+        median = self._median(fit, log_sd)
+        if self.indices is not None:
+            fitted, model_median, model_sd = self._fitted(data), median, log_sd
+            median, log_sd = observed.astype(float), self._stated_errors(data)
+            median[:, fitted], log_sd[:, fitted] = model_median, model_sd
+        drawn = median * np.exp(log_sd * rng.standard_normal(observed.shape))
+        return {"index": np.where(np.isnan(observed), np.nan, drawn).reshape(data["index"].shape)}

@@ -1,0 +1,1 @@
+"""Per-recruit and equilibrium calculations, and a stock's state by age."""

@@ -1,0 +1,136 @@
+"""Per-recruit and equilibrium calculations by age, in NumPy, for many stocks at once.
+
+Ages are on the last axis, and the last age is a plus group. ``f`` multiplies selectivity.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ccda_dask.core.arrays import Array
+
+# Beyond this on the most selected age, a reference point is taken not to exist.
+_LARGEST_F = 20.0
+_HALVINGS = 48
+_TIER_3_ALPHA = 0.05
+
+
+def _root(falling: Callable[[Array], Array], high: Array) -> Array:
+    """Bisect a function that is positive at zero. NaN where it still is at ``high``."""
+    low, exists = np.zeros_like(high), falling(high) <= 0
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        above = falling(middle) > 0
+        low, high = np.where(above, middle, low), np.where(above, high, middle)
+    return np.where(exists, (low + high) / 2, np.nan)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Life history and selectivity by age.
+
+    ``timing`` is the share of a year before spawning, and ``m_at_age`` multiplies ``m``.
+    """
+
+    m: Any
+    selectivity: Array
+    weight: Array
+    maturity: Array
+    timing: Any
+    m_at_age: Any = 1.0
+
+    def _rates(self, f: Any) -> tuple[Array, Array]:
+        fishing = np.asarray(f)[..., None] * self.selectivity
+        return fishing, fishing + np.asarray(self.m)[..., None] * self.m_at_age
+
+    def survivors(self, f: Any) -> Array:
+        """Return the equilibrium numbers at age for each recruit."""
+        _, total = self._rates(f)
+        alive = np.exp(total - total.cumsum(axis=-1))
+        alive[..., -1] /= 1 - np.exp(-total[..., -1])
+        return alive
+
+    def spawning_biomass(self, f: Any, numbers: Array) -> Array:
+        """Return the spawning biomass of the numbers at the start of a year."""
+        survival = np.exp(-np.asarray(self.timing)[..., None] * self._rates(f)[1])
+        return (numbers * survival * self.weight * self.maturity).sum(axis=-1)
+
+    def catch(self, f: Any, numbers: Array) -> Array:
+        """Return the Baranov catch in weight."""
+        fishing, total = self._rates(f)
+        return (numbers * self.weight * fishing / total * (1 - np.exp(-total))).sum(axis=-1)
+
+    def spawning_per_recruit(self, f: Any) -> Array:
+        """Return the equilibrium spawning biomass for each recruit."""
+        return self.spawning_biomass(f, self.survivors(f))
+
+    def recruits(self, f: Any, r0: Any, steepness: Any) -> Array:
+        """Return equilibrium Beverton-Holt recruitment. It is negative past extinction."""
+        ratio = self.spawning_per_recruit(0.0) / self.spawning_per_recruit(f)
+        return r0 * (4 * steepness - (1 - steepness) * ratio) / (5 * steepness - 1)
+
+    def sustainable_yield(self, f: Any, r0: Any, steepness: Any) -> Array:
+        """Return the equilibrium catch."""
+        return self.recruits(f, r0, steepness) * self.catch(f, self.survivors(f))
+
+    def _ceiling(self) -> Array:
+        return _LARGEST_F / self.selectivity.max(axis=-1)
+
+    def f_at_spr(self, ratio: float, sexes: Array | None = None) -> Array:
+        """Return the F that leaves this share of the unfished spawning biomass per recruit.
+
+        With ``sexes``, their shares of the recruits, the rows are the sexes of one stock.
+        """
+
+        def spawners(f: Any) -> Array:
+            each = self.spawning_per_recruit(f)
+            return each if sexes is None else each @ sexes
+
+        target = ratio * spawners(0.0)
+        most = self._ceiling() if sexes is None else _LARGEST_F / self.selectivity.max()
+        return _root(lambda f: spawners(f) - target, most)
+
+    def fmsy(self, steepness: Any) -> Array:
+        """Return the F of greatest equilibrium catch, or NaN if that rises without end."""
+        grid = np.multiply.outer(np.geomspace(1e-4, 1, 40), self._ceiling())
+        best = self.sustainable_yield(grid, 1.0, steepness).argmax(axis=0)
+        beyond = np.take_along_axis(grid, np.minimum(best + 1, len(grid) - 1)[None], axis=0)[0]
+        # A complex step gives the exact slope.
+        return _root(lambda f: self.sustainable_yield(f + 1e-30j, 1.0, steepness).imag, beyond)
+
+    def tier_3_f(self, numbers: Array, f40: Any, b40: Any) -> Array:
+        """Return maxFABC. The spawning biomass that sets it is the one left by fishing at it."""
+
+        def shortfall(f: Array) -> Array:
+            return tier_3_rule(self.spawning_biomass(f, numbers), f40, b40) - f
+
+        return np.where(shortfall(0 * f40) > 0, _root(shortfall, 1.001 * f40), 0 * f40)
+
+
+def aged(numbers: Array, total_mortality: Array) -> Array:
+    """Return the survivors a year later, with no recruits."""
+    left = numbers * np.exp(-total_mortality)
+    older = np.zeros_like(left)
+    older[..., 1:] = left[..., :-1]
+    older[..., -1] += left[..., -1]
+    return older
+
+
+def tier_3_rule(spawning_biomass: Any, f40: Any, b40: Any) -> Array:
+    """Return maxFABC by the North Pacific Council's Tier 3 control rule."""
+    return f40 * np.clip((spawning_biomass / b40 - _TIER_3_ALPHA) / (1 - _TIER_3_ALPHA), 0, 1)
+
+
+def beverton_holt(spawning_biomass: Any, r0: Any, b0: Any, steepness: Any) -> Any:
+    """Return the expected recruits, for NumPy or JAX."""
+    relative = spawning_biomass / b0
+    return 4 * steepness * r0 * relative / (1 - steepness + (5 * steepness - 1) * relative)
+
+
+def schedules(state: Mapping[str, Array]) -> tuple[Schedule, Schedule]:
+    """Return a catch-at-age fit's schedules at the mean weights, and at the last year's."""
+    m, selectivity, timing = state["m"], state["selectivity_at_age"], state["spawning_timing"]
+    usual = Schedule(m, selectivity, state["mean_weight_at_age"], state["maturity_at_age"], timing)
+    return usual, replace(usual, weight=state["weight_at_age"])

@@ -1,0 +1,1 @@
+"""The P* tools: buffers, sigma among assessments, and its projections."""

@@ -1,0 +1,1 @@
+"""Readers of users' files: tables, series of assessments, fits made elsewhere, SS3 reports."""

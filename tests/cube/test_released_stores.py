@@ -1,0 +1,48 @@
+"""Each fixture was written by a release, and must never be written again."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import ccda_dask as ccda
+from tests.support import ROOT, ccda_here, files_of
+
+
+@pytest.fixture
+def copied(tmp_path):
+    def copied(name):
+        folder = shutil.copytree(ROOT / "tests" / "cube" / name, tmp_path / name)
+        expected = json.loads((folder / "expected.json").read_text())
+        return folder / "store.zarr", ccda.load_study(folder / "study.toml"), expected
+
+    return copied
+
+
+def test_a_store_of_format_1_gives_the_advice_of_its_release(copied):
+    store, _, expected = copied("format_1_priors")
+    found, advice = ccda_here("analyze", store, "--json").json, expected["advice"]
+    for ours, theirs in zip(
+        [found, *found["results"]], [advice, *advice.pop("results")], strict=True
+    ):
+        for key, value in theirs.items():
+            assert ours[key] == pytest.approx(value, rel=1e-9), key
+
+
+def test_a_store_of_format_1_needs_no_refit_and_grows_as_its_release_grew_it(copied, run):
+    """One model has a prior, and many refits of the other stop at its iteration limit."""
+    store, study, expected = copied("format_1_priors")
+    before = files_of(store)
+    assert run(study.models, 40, study.data, store).encoding["fits_run"] == 0
+    assert files_of(store) == before
+    added = run(study.models, 60, study.data, store).isel(replicate=slice(40, None)).load()
+    expected = {name: np.array(values) for name, values in expected["extended"].items()}
+    # Another processor may round a borderline search the other way.
+    same = added["status"].values == expected["status"]
+    assert same.mean() > 0.95
+    assert (added["status"] == ccda.Status.ITERATION_LIMIT).sum() > 10
+    for name in ("ofl", "nll"):
+        good = same & (expected["status"] == 1)
+        np.testing.assert_allclose(added[name].values[good], expected[name][good], rtol=1e-5)
+    assert ccda.open_cube(store).attrs["ccda_format_version"] == 1
