@@ -25,6 +25,7 @@ from .experiments.evaluation import evaluate as evaluate
 from .experiments.precision import run_to_precision as run_to_precision
 from .experiments.retrospective import retrospective as retrospective
 from .fitting.terms import Normal as Normal
+from .fitting.terms import Penalty as Penalty
 from .models.age.model import CatchAtAge as CatchAtAge
 from .models.biomass.beverton_holt import BevertonHolt as BevertonHolt
 from .models.biomass.production import Fox as Fox

@@ -11,11 +11,12 @@ from ccda_dask.advice.sensitivity import sensitivity
 from ccda_dask.advice.warnings import concerns
 from ccda_dask.analysis import distribution
 from ccda_dask.analysis.engine import Analysis
+from ccda_dask.analysis.model_probabilities import aic_differences
 from ccda_dask.analysis.options import Method, Options, Target
 from ccda_dask.analysis.selection import Keep
 from ccda_dask.core.errors import InputError, warn
 from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE
-from ccda_dask.pstar.buffers import multiplier
+from ccda_dask.pstar.buffers import multiplier, p_star_of
 
 
 def advise(
@@ -56,11 +57,10 @@ def advise(
     Returns
     -------
     xarray.Dataset
-        The result of `decide` or `average`, with ``ofl``, ``p_star_abc``, ``implied_sigma``
-        and ``sigma_abc``; ``abc``, ``abc_limit``, ``buffer`` and ``abc_p_star`` on ``ra``; and
-        ``rule_optimum``,
-        ``rule_change`` and ``rule_usable`` for other convergence rules. The attribute
-        ``warnings`` holds the warnings, one to a line.
+        The result of `decide` or `average`, with ``ofl``, ``abc``, ``buffer`` and more, each with
+        its meaning in ``long_name``. ``rule_optimum``, ``rule_change`` and ``rule_usable`` are for
+        other convergence rules, and for AIC probabilities. The attributes ``warnings`` and
+        ``warning_codes`` have a line for each warning.
     """
     if 0 not in np.atleast_1d(getattr(weights, "ra", 0)) and np.ndim(weights.ra):
         raise InputError("The OFL needs weights at ra = 0. Include 0 in the ra of those weights.")
@@ -96,16 +96,28 @@ def advice_of(analysis: Analysis) -> xr.Dataset:
     ofl, (abc, limit) = limits.ofl, map(np.array, zip(*pairs, strict=True))
     implied = distribution.log_sd(analysis.sample, analysis.mass())
     sigma = implied if options.sigma is None else options.sigma
+    by_rule = ofl * multiplier(sigma, options.p_star)
     added = {
         "ofl": ((), ofl, "the risk-neutral optimum, after any cap"),
         "ofl_limit": ((), limits.ofl_limit, "what capped the OFL, if anything"),
         "abc": ("ra", abc, "the risk-averse optimum, after any cap"),
         "abc_limit": ("ra", limit, "what capped the ABC, if anything"),
         "buffer": ("ra", 1 - abc / (ofl or np.nan), "the share by which the ABC is below the OFL"),
-        "abc_p_star": ("ra", analysis.cumulative(abc), "risk-neutral P(OFL <= ABC)"),
+        "abc_p_star": (
+            "ra",
+            analysis.cumulative(abc),
+            "the ABC's place in the risk-neutral ensemble",
+        ),
+        "buffer_p_star": ("ra", p_star_of(abc / (ofl or np.nan), sigma), "the P* of that buffer"),
         "p_star_abc": ((), analysis.quantile(options.p_star), "the risk-neutral P* percentile"),
         "implied_sigma": ((), implied, "the log-scale sd of the risk-neutral ensemble"),
-        "sigma_abc": ((), ofl * multiplier(sigma, options.p_star), "the ABC by the P* rule"),
+        "sigma_abc": ((), by_rule, "the ABC by the P* rule"),
+        "sigma_abc_place": (
+            (),
+            analysis.cumulative(np.array([by_rule]))[0],
+            "its place in that ensemble",
+        ),
+        "delta_aic": ("pivot", aic_differences(analysis.cube), "the base fit's AIC less the least"),
     }
     result = result.assign(
         {name: (*each[:2], {"long_name": each[2]}) for name, each in added.items()}
@@ -113,14 +125,17 @@ def advice_of(analysis: Analysis) -> xr.Dataset:
     result = result.assign(sensitivity(analysis, result).data_vars)
     if has_inputs(analysis.cube):
         result["max_abc"] = max_abc_by_approach(analysis)
-    messages = list(concerns(analysis, result))
-    for message in messages:
-        warn(message)
+    found = concerns(analysis, result)
+    for code, message in found:
+        warn(code, message)
+    if pending := analysis.sample.pending_notice():
+        found.insert(0, ("pending", pending))
     return result.assign_attrs(
         p_star_level=options.p_star,
         sigma=sigma,
         cap=options.cap or "",
         cap_at_median=int(options.cap_at_median),
         weights="optimal" if options.weights is None else "given",
-        warnings="\n".join(filter(None, [analysis.sample.pending_notice(), *messages])),
+        warnings="\n".join(" ".join(message.splitlines()) for _, message in found),
+        warning_codes="\n".join(code for code, _ in found),
     )

@@ -1,16 +1,29 @@
-"""What weakens a piece of advice, in words."""
+"""What weakens a piece of advice, in words, each with a code that never changes."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import compress
 
 import numpy as np
 import xarray as xr
 
+from ccda_dask.advice.sensitivity import AIC_ROW, optima_of
 from ccda_dask.analysis.engine import Analysis
+from ccda_dask.analysis.loss import deviation
+from ccda_dask.analysis.model_probabilities import keeps_penalties
+from ccda_dask.analysis.sample import Part, Sums
 from ccda_dask.analysis.uncertainty import HANDFUL
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import listing
+from ccda_dask.core.status import Status
 
 NOTABLE_CHANGE = 0.03
+# A shift is held against the buffer, or against this where no ABC is asked for.
 _NOTABLE_BIAS = 0.2
+_NARROW = 0.8
+_REJECTED = 10.0
+# A model with less probability than this cannot move the advice.
+_NEGLIGIBLE = 0.01
 _FEW_USABLE = 100
 _LOW_SHARE = 0.7
 _DOMINANT_SHARE = 0.25
@@ -21,22 +34,47 @@ def percent(change: float) -> str:
     return f"{change:+.1%}" if abs(change) < 10 else f"a factor of {1 + change:.2g}"
 
 
-def concerns(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
-    """Word what a reader of a result, with its `sensitivity`, should know."""
-    cube, name = analysis.cube, analysis.options.quantity
+def _abc_above_ofl(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    ras, neutral = result["ra"].values, analysis.solve(0).optimum
+    for ra in ras[(ras > 0) & (result["optimum"].values > neutral + 1e-9 * abs(neutral))]:
+        yield (
+            f"The optimum at ra = {ra:g} is above the risk-neutral one, because its weights "
+            "favour models with higher estimates. The ABC is held to the OFL."
+        )
+
+
+def _moves(result: xr.Dataset, changes: Array) -> str:
+    """Word the changes of the optima that are large enough to matter."""
+    return " and ".join(
+        f"{'has no value' if np.isnan(change) else f'moves by {percent(change)}'} at ra = {ra:g}"
+        for ra, change in zip(result["ra"].values, changes, strict=True)
+        if not abs(change) <= NOTABLE_CHANGE
+    )
+
+
+def _base_fits(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    cube = analysis.cube
     if "base_message" in cube:
         for model, message in zip(cube["pivot"].values, cube["base_message"].values, strict=True):
             if message:
                 yield f"Base fit of {model!r}: {message}"
-    codes = {
-        each["code"] for each in json.loads(cube.attrs.get("model_fingerprints", "{}")).values()
-    }
-    if isinstance(p := analysis.options.p, str) and p != "equal" and len(codes) > 1:
+
+
+def _old_rules(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    cube, faults = analysis.cube, []
+    if keeps_penalties(cube):
+        faults.append("every refit kept the same priors and penalties, and AIC misjudges them")
+    is_first = cube.attrs.get("ccda_format_version") == 1
+    if is_first and (cut := float((cube["status"] == Status.ITERATION_LIMIT).mean())) > 0.01:
+        faults.append(f"{cut:.0%} of the refits were stopped partway")
+    if faults:
         yield (
-            f"{p.upper()} compares likelihoods from different code. It is right only if "
-            "they all keep the same constants, and are densities of the same form of the data."
+            f"This store has the rules of format 1: {'; '.join(faults)}. The advice may be more "
+            "certain than it should be. Run the study into a new store."
         )
 
+
+def _usable(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
     usable, finished = result["usable"].values, result["finished"].values
     worst = int((usable / finished).argmin())
     if usable[worst] < _LOW_SHARE * finished[worst]:
@@ -52,60 +90,149 @@ def concerns(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
             f"{result['pivot'].values[usable.argmin()]!r}. Run enough for {_FEW_USABLE} or more."
         )
 
-    if f"base_{name}" in cube:
-        sample = analysis.sample
-        with np.errstate(all="ignore"):
-            bias = (
-                sample.centres(0)[np.arange(usable.size), sample.own] / cube[f"base_{name}"].values
-                - 1
-            )
-        if (biased := np.abs(bias) > _NOTABLE_BIAS).any():
-            pairs = zip(np.array(sample.pivots)[biased], bias[biased], strict=True)
-            yield (
-                f"Refits to a model's own simulations do not centre on its base {name}: their "
-                f"mean differs by "
-                f"{', '.join(f'{percent(each)} for {str(model)!r}' for model, each in pairs)}. "
-                "The ensemble is made of refits, and so carries that bias."
-            )
 
-    ras = result["ra"].values
-    for rule, changes in zip(result["rule"].values, result["rule_change"].values, strict=True):
-        moves = [
-            f"{'has no value' if np.isnan(change) else f'moves by {percent(change)}'} at ra = "
-            f"{ra:g}"
-            for ra, change in zip(ras, changes, strict=True)
-            if not abs(change) <= NOTABLE_CHANGE
-        ]
-        if moves:
-            yield (
-                f"The advice is sensitive to which fits are kept. With {rule}, {name} "
-                f"{' and '.join(moves)}. The standard errors do not include this."
-            )
+def _own_spread(analysis: Analysis, ra: float) -> Array:
+    """Return the sd of each model's own refits: on the log scale, unless ``ra`` is 0."""
+    sample = analysis.sample
+    centres = sample.centres(ra)
 
-    # In a small sample any handful is a large share, and the warning above has said enough.
-    if usable.sum() >= 10 * HANDFUL:
-        expected = min(10 * HANDFUL / usable.sum(), 0.8)
-        for ra, share, shift in zip(
-            ras,
-            result["risk_share_of_few"].values,
-            result["optimum_shift_by_few"].values,
-            strict=True,
-        ):
-            if share > max(_DOMINANT_SHARE, expected):
-                yield (
-                    f"A handful of estimates dominate the risk at ra = {ra:g}: {HANDFUL} of "
-                    f"{usable.sum()} replicates make up {share:.0%} of it, and so steer the "
-                    f"weights."
-                )
-            if not abs(shift) <= max(NOTABLE_CHANGE, expected / 4):
-                yield (
-                    f"A handful of estimates dominate the order mean at ra = {ra:g}: without the "
-                    f"{HANDFUL} most extreme, {name} would move by {percent(shift)}."
-                )
+    def sums(part: Part) -> Sums:
+        own = sample.own[part.pivot]
+        return {"squares": (deviation(part.rows[:, own], centres[part.pivot, own], ra) ** 2).sum()}
 
-    neutral = analysis.solve(0).optimum
-    for ra in ras[(ras > 0) & (result["optimum"].values > neutral + 1e-9 * abs(neutral))]:
+    return np.sqrt(sample.reduce(sums)["squares"] / (sample.usable - 1))
+
+
+def _by_model(result: xr.Dataset, chosen: Array, words: Iterable[str]) -> str:
+    chosen = chosen & (result["p"].values >= _NEGLIGIBLE)
+    pairs = compress(zip(words, result["pivot"].values, strict=True), chosen)
+    return ", ".join(f"{word} for {str(name)!r}" for word, name in pairs)
+
+
+@np.errstate(all="ignore")
+def _shifts(analysis: Analysis, base: Array, allowed: float) -> tuple[Array, Array]:
+    """Return the own refits' shifts, and which exceed both that and three Monte Carlo errors."""
+    sample = analysis.sample
+    shift = sample.centres(0)[np.arange(base.size), sample.own] / base - 1
+    error = _own_spread(analysis, 0) / abs(base) / np.sqrt(sample.usable)
+    return shift, abs(shift) > np.fmax(allowed, 3 * error)
+
+
+def _bias(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    name, buffers = analysis.options.quantity, result["buffer"].dropna("ra").values
+    if f"base_{name}" not in analysis.cube:
+        return
+    allowed = buffers.min() if buffers.size else _NOTABLE_BIAS
+    shift, large = _shifts(analysis, analysis.cube[f"base_{name}"].values, allowed)
+    if words := _by_model(result, large, map(percent, shift)):
+        size = f"That is more than the buffer of {allowed:.1%}. " if buffers.size else ""
         yield (
-            f"The optimum at ra = {ra:g} is above the risk-neutral one, because its weights "
-            "favour models with higher estimates. The ABC is held to the OFL."
+            f"Refits to a model's own simulations do not centre on its base {name}: their mean "
+            f"differs by {words}. {size}The ensemble is made of refits, and so carries that shift."
         )
+
+
+def _narrow(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    cube, sample, name = analysis.cube, analysis.sample, analysis.options.quantity
+    if f"base_{name}_se" not in cube or f"{name}_se" in cube:
+        return
+    with np.errstate(all="ignore"):
+        is_positive = sample.extremes[0] > 0
+        unit = cube[f"base_{name}"].values if is_positive else 1
+        ratio = _own_spread(analysis, int(is_positive)) * unit / cube[f"base_{name}_se"].values
+    # The margin is two Monte Carlo errors of a standard deviation.
+    narrow = ratio * (1 + np.sqrt(2 / sample.usable)) < _NARROW
+    if words := _by_model(result, narrow, map("{:.0%}".format, ratio)):
+        remedy = (
+            "If it has priors or penalties, run the study into a new store with --redraw all."
+            if cube.attrs.get("redraw") == "observations"
+            else "Look for failed refits, a weak base fit, or a prior not marked as a Penalty."
+        )
+        yield (
+            f"Refits to a model's own simulations spread less than the standard error of its base "
+            f"{name}: {words}. The ensemble may be too certain, and the buffer too small. {remedy}"
+        )
+
+
+def _aic(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    models = json.loads(analysis.cube.attrs.get("model_fingerprints", "{}")).values()
+    rule = analysis.options.p if isinstance(analysis.options.p, str) else "equal"
+    is_used = rule != "equal" or _rejected(result).any()
+    if is_used and len({each["code"] for each in models}) > 1:
+        yield (
+            f"{'BIC' if rule == 'bic' else 'AIC'} compares likelihoods from different code. It is "
+            "right only if they all keep the same constants, and are densities of the same form "
+            "of the data."
+        )
+
+
+def _rejected(result: xr.Dataset) -> Array:
+    """Mark the models that the data reject, if together they hold any probability."""
+    rejected = (result["delta_aic"].values > _REJECTED) & (result["p"].values > 0)
+    return rejected & (result["p"].values[rejected].sum() >= _NEGLIGIBLE)
+
+
+def _probabilities(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    p, rejected = result["p"].values, _rejected(result)
+    if not rejected.any():
+        return
+    rest = np.where(rejected, 0, p)
+    without = analysis.changed(p=rest / rest.sum() if rest.any() else "aic")
+    with np.errstate(all="ignore"):
+        moves = _moves(result, optima_of(without) / result["optimum"].values - 1)
+    if moves:
+        yield (
+            f"The data reject {listing(result['pivot'].values[rejected])} by more than "
+            f"{_REJECTED:g} AIC units, yet {p[rejected].sum():.0%} of the probability is there. "
+            f"Without it, {analysis.options.quantity} {moves}. Let the probabilities learn from "
+            f"the data with --p {'updated' if rest.any() else 'aic'}."
+        )
+
+
+def _kept_fits(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    for rule, changes in zip(result["rule"].values, result["rule_change"].values, strict=True):
+        if rule != AIC_ROW and (moves := _moves(result, changes)):
+            yield (
+                f"The advice is sensitive to which fits are kept. With {rule}, "
+                f"{analysis.options.quantity} {moves}. The standard errors do not include this."
+            )
+
+
+def _extremes(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    usable = int(result["usable"].sum())
+    # In a small sample any handful is a large share, and another warning has said enough.
+    if usable < 10 * HANDFUL:
+        return
+    expected = min(10 * HANDFUL / usable, 0.8)
+    columns = (result[name].values for name in ("ra", "risk_share_of_few", "optimum_shift_by_few"))
+    for ra, share, shift in zip(*columns, strict=True):
+        if share > max(_DOMINANT_SHARE, expected):
+            yield (
+                f"A handful of estimates dominate the risk at ra = {ra:g}: {HANDFUL} of "
+                f"{usable} replicates make up {share:.0%} of it, and so steer the weights."
+            )
+        if not abs(shift) <= max(NOTABLE_CHANGE, expected / 4):
+            yield (
+                f"A handful of estimates dominate the order mean at ra = {ra:g}: without the "
+                f"{HANDFUL} most extreme, {analysis.options.quantity} would move by "
+                f"{percent(shift)}."
+            )
+
+
+_CHECKS = {
+    "base_fit": _base_fits,
+    "old_rules": _old_rules,
+    "few_usable": _usable,
+    "probabilities": _probabilities,
+    "aic": _aic,
+    "bias": _bias,
+    "narrow": _narrow,
+    "kept_fits": _kept_fits,
+    "extreme_estimates": _extremes,
+    "abc_above_ofl": _abc_above_ofl,
+}
+
+
+def concerns(analysis: Analysis, result: xr.Dataset) -> list[tuple[str, str]]:
+    """Return the code and the words of all that a reader of the advice should know."""
+    return [(code, words) for code, check in _CHECKS.items() for words in check(analysis, result)]

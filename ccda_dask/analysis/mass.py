@@ -58,8 +58,9 @@ def mass_function(cube: xr.Dataset, result: xr.Dataset, *, tolerance: float = 0.
         previous = median
     else:
         warn(
+            "bins",
             f"With {_MOST_BINS:,} bins the binned median has not settled, because a few extreme "
-            "estimates stretch the range. The median of decide is exact."
+            "estimates stretch the range. The median of decide is exact.",
         )
     middles = (edges[1:] + edges[:-1]) / 2
     reach = [_widest_smoothing(row, middles) for row in mass]

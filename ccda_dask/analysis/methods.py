@@ -45,8 +45,9 @@ def decide(
     ra
         One risk aversion or several: 0 is neutral, and above 0 prefers an underestimate.
     p
-        The models' probabilities: ``"equal"``, ``"aic"``, ``"bic"``, a sequence, or a mapping by
-        name. By default the study's if the cube holds them, else equal ones.
+        The models' probabilities: ``"equal"``, ``"aic"``, ``"bic"``, ``"updated"`` (the study's
+        times the AIC likelihoods), a sequence, or a mapping by name. By default the study's if the
+        cube holds them, else equal ones.
     weights
         Weights to apply instead of the optimal ones, such as the ``weight`` of another quantity
         or of last year's cube. They are matched by name.

@@ -1,5 +1,7 @@
 """The probability that each model is the true one (step 2g)."""
 
+import json
+from contextlib import suppress
 from typing import Any
 
 import dask
@@ -19,19 +21,51 @@ def model_probabilities(base: xr.Dataset, names: list[str], p: Any) -> Any:
     return _resolved(base, names, p)
 
 
+def _stated(base: xr.Dataset, names: list[str]) -> Array:
+    """Return the study's probabilities, or equal ones if it has none."""
+    if "p" not in base or np.isnan(base["p"].values).any():
+        return np.ones(len(names))
+    if not base["p"].values.sum() > 0:
+        raise InputError(f"The study gives {listing(names)} no probability at all. Pass p.")
+    return base["p"].values
+
+
 def _resolved(base: xr.Dataset, names: list[str], p: Any) -> Array:
-    if p is None and "p" in base and not np.isnan(base["p"].values).any():
-        stated = base["p"].values
-        if not stated.sum() > 0:
-            raise InputError(f"The study gives {listing(names)} no probability at all. Pass p.")
-        return stated / stated.sum()  # They sum to less than 1 after some models are selected.
-    if p is None or (isinstance(p, str) and p == "equal"):
-        return np.full(len(names), 1 / len(names))
-    if isinstance(p, str):
-        criterion = information_criterion(base, names, p.upper())
-        support = np.exp((criterion.min() - criterion) / 2)
-        return support / support.sum()
-    return checked_probabilities(p, names)
+    if not isinstance(p, str | None):
+        return checked_probabilities(p, names)
+    support = _stated(base, names) if p in (None, "updated") else np.ones(len(names))
+    if p in ("aic", "bic", "updated"):
+        criterion = information_criterion(base, names, "BIC" if p == "bic" else "AIC")
+        criterion = np.where(support > 0, criterion, np.inf)
+        support = support * np.exp((criterion.min() - criterion) / 2)
+    return support / support.sum()
+
+
+def keeps_penalties(cube: xr.Dataset) -> bool:
+    """Say whether a store of format 1 has built-in models with priors or penalties.
+
+    Its refits all kept the same ones, and its AIC takes no account of them.
+    """
+    models = json.loads(cube.attrs.get("model_fingerprints", "{}")).values()
+    return cube.attrs.get("ccda_format_version") == 1 and any(
+        "priors" in each["settings"] or each["type"] == "CatchAtAge" for each in models
+    )
+
+
+def aic_differences(cube: xr.Dataset) -> Array:
+    """Return each base fit's AIC less the lowest, or NaN where they cannot be compared."""
+    with suppress(InputError):
+        if not keeps_penalties(cube):
+            criterion = information_criterion(cube, cube["pivot"].values.tolist(), "AIC")
+            return criterion - criterion.min()
+    return np.full(cube.sizes["pivot"], np.nan)
+
+
+def parameter_counts(base: xr.Dataset) -> Array:
+    """Return the effective number of parameters where there are penalties, else the number."""
+    counts = np.broadcast_to(base.get("n_parameters", 0), base.sizes["pivot"])
+    effective = np.asarray(base.get("base_effective_parameters", np.nan))
+    return np.where(np.isnan(effective), counts, effective)
 
 
 def information_criterion(base: xr.Dataset, names: list[str], kind: str) -> Array:
@@ -57,4 +91,4 @@ def information_criterion(base: xr.Dataset, names: list[str], kind: str) -> Arra
             f"fitted to different data: {'; '.join(map(listing, groups.values()))}. {remedy}"
         )
     price = 2 if kind == "AIC" else np.log(base["n_observations"].values)
-    return 2 * base["base_nll"].values + price * base["n_parameters"].values
+    return 2 * base["base_nll"].values + price * parameter_counts(base)

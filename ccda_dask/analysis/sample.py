@@ -81,13 +81,17 @@ def _scheduler() -> AbstractContextManager[Any]:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Estimates on (pivot, candidate, replicate), in memory or as a Dask array to be streamed."""
+    """Estimates on (pivot, candidate, replicate), in memory or as a Dask array to be streamed.
+
+    ``explain`` says why a candidate failed under a pivot, where a store can tell.
+    """
 
     values: Any
     quantity: str
     pivots: list[str]
     candidates: list[str]
     replicates: Array
+    explain: Callable[[str, str], str] | None = None
 
     @property
     def is_streamed(self) -> bool:
@@ -160,10 +164,11 @@ class Sample:
                 )
             failed = sorted(zip(-census["failed"][pivot], self.candidates, strict=True))
             blamed = ", ".join(f"{each!r} in {-count}" for count, each in failed if count)
+            said = self.explain(name, failed[0][1]) if self.explain else ""
             raise RunError(
                 f"Pivot {name!r} has no usable replicate. Of its {finished}, these candidates "
-                f"failed or gave no {self.quantity!r}: {blamed}. `ccda status` gives the reasons. "
-                "Mend or constrain those models, or leave them out."
+                f"failed or gave no {self.quantity!r}: {blamed}. {said}`ccda status` gives all the "
+                "reasons. Mend or constrain those models, or leave them out."
             )
         for name, found in zip(self.pivots, census["not_positive"], strict=True):
             for position, candidate, value in sorted(found) if any(ras) else ():
@@ -185,7 +190,9 @@ class Sample:
     def warn_if_pending(self) -> None:
         """Give that notice as a warning. From a Dask worker it is passed on to the clients."""
         if notice := self.pending_notice():
-            sys.modules.get("distributed", warnings).warn(notice, CcdaWarning)
+            sys.modules.get("distributed", warnings).warn(
+                CcdaWarning(notice, "pending"), CcdaWarning
+            )
 
     def centres(self, ra: float) -> Array:
         """Return the arithmetic means at ``ra = 0``, else the geometric, by pivot and candidate."""

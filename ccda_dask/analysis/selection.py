@@ -116,7 +116,8 @@ class Selection:
         else:
             values = rule.marked(*arrays)
         pivots, candidates = ([str(each) for each in cube[dim].values] for dim in schema.DIMS[:2])
-        self.sample = Sample(values, quantity, pivots, candidates, cube["replicate"].values)
+        replicates, explain = cube["replicate"].values, cube.encoding.get("explain")
+        self.sample = Sample(values, quantity, pivots, candidates, replicates, explain)
         self.base = cube[[name for name, each in cube.data_vars.items() if each.dims == ("pivot",)]]
         self.attrs = {"quantity": quantity, **asdict(rule)}
         self.attrs["store_id"] = cube.attrs.get("store_id", "")

@@ -6,12 +6,14 @@ import numpy as np
 import xarray as xr
 
 from ccda_dask.advice.warnings import percent
+from ccda_dask.analysis.model_probabilities import parameter_counts
 from ccda_dask.analysis.selection import is_ofl
 from ccda_dask.cli.printing import as_lists, fixed, matrix, number, say, table, with_errors
+from ccda_dask.report.numbers import percentile
 
 _PER_RA = (
     "ra", "optimum", "optimum_se", "median", "p_star", "risk", "weight", "weight_se",
-    "pivot_optimum", "abc", "abc_limit", "buffer", "abc_p_star",
+    "pivot_optimum", "abc", "abc_limit", "buffer", "abc_p_star", "buffer_p_star",
 )  # fmt: skip
 _MEANS = ("arithmetic_mean", "geometric_mean", "harmonic_mean")
 _STATISTICS = ("median", *_MEANS, "sd", "cv", "skewness")
@@ -43,10 +45,20 @@ def document(
         "usable": result["usable"],
         "finished": result["finished"],
         "base": _base(cube, f"base_{result.attrs['quantity']}"),
+        "base_se": _base(cube, f"base_{result.attrs['quantity']}_se"),
+        "redraw": cube.attrs.get("redraw"),
         "results": [{name: one[name] for name in _PER_RA} for one in _along(result)],
         **{
             name: result[name]
-            for name in ("ofl", "ofl_limit", "p_star_abc", "implied_sigma", "sigma_abc")
+            for name in (
+                "ofl",
+                "ofl_limit",
+                "p_star_abc",
+                "implied_sigma",
+                "sigma_abc",
+                "sigma_abc_place",
+                "delta_aic",
+            )
         },
         "p_star_level": result.attrs["p_star_level"],
         "sensitivity": list(rules),
@@ -74,8 +86,12 @@ def show(
         "model": models,
         "p": [f"{each:.3f}" for each in result["p"].values],
         quantity + " ": map(number, _base(cube, f"base_{quantity}")),
+        "se": [number(each, 2) for each in _base(cube, f"base_{quantity}_se")],
         "nll": ["-" if np.isnan(each) else f"{each:.2f}" for each in _base(cube, "base_nll")],
-        "parameters": [int(each) if each > 0 else "-" for each in _base(cube, "n_parameters")],
+        "parameters": [
+            f"{round(each, 1):g}" if each > 0 else "-" for each in parameter_counts(cube)
+        ],
+        "ΔAIC": ["-" if np.isnan(each) else f"{each:.1f}" for each in result["delta_aic"].values],
         "usable": [f"{n:,} ({n / of:.0%})" for n, of in zip(usable, finished, strict=True)],
     }
     title = f"Base fits, and usable replicates ({usable.sum() / finished.sum():.0%} in all)"
@@ -161,11 +177,11 @@ def _sensitivity(result: xr.Dataset) -> None:
         ]
         rows.append([one["rule"].item(), f"{int(one['rule_usable']) / total:.0%}", *cells])
     header = ["rule", "usable", *(f"ra = {ra:g}" for ra in result["ra"].values)]
-    table("Sensitivity to which fits are kept", header, rows)
+    table("Sensitivity to which fits are kept, and to the probabilities", header, rows)
 
 
 def _advice(result: xr.Dataset, answers: dict[str, Any], options: dict[str, Any]) -> None:
-    header = ["ra", "optimum", "standard error", "median", "p*", "risk"]
+    header = ["ra", "optimum", "standard error", "median", "share below (p*)", "risk"]
     rows = (
         [
             f"{float(one['ra']):g}",
@@ -187,20 +203,19 @@ def _advice(result: xr.Dataset, answers: dict[str, Any], options: dict[str, Any]
             held = f", held to {one['abc_limit'].item()}" if one["abc_limit"].item() else ""
             say(
                 f"  ABC  {number(one['abc'])}  (ra = {float(one['ra']):g}{held}; a buffer of "
-                f"{float(one['buffer']):.1%}, as with P* = {float(one['abc_p_star']):.2f})"
+                f"{float(one['buffer']):.1%}; the ensemble's "
+                f"{percentile(one['abc_p_star'])} percentile)"
             )
-        sigma = fixed(result.attrs["sigma"])
-        say(
-            f"  P* = {result.attrs['p_star_level']:g} would give {number(result['sigma_abc'])} by "
-            f"the P* rule with sigma = {sigma}, or {number(result['p_star_abc'])} as a percentile."
-        )
-        say(f"  The ensemble implies a sigma of {fixed(result['implied_sigma'])}.")
+        _p_star_rule(result)
     if "max_abc" in answers:
         ours, team, ssc = map(number, answers["max_abc"].values())
         say(f"  maxABC is {ours} from the ensemble. Averaged inputs give {team} by the")
         say(f"  Plan Team's steps, and {ssc} by the SSC's.")
     if "p_star_ra" in answers:
-        say(f"  P* = {options['p_star']:g} implies ra = {answers['p_star_ra']:.2f}.")
+        say(
+            f"  The {percentile(options['p_star'])} percentile implies ra = "
+            f"{answers['p_star_ra']:.2f}."
+        )
     if "buffer_ra" in answers:
         say(f"  A buffer of {options['buffer']:.1%} implies ra = {answers['buffer_ra']:.2f}.")
     if "replicates_needed" in answers:
@@ -209,3 +224,20 @@ def _advice(result: xr.Dataset, answers: dict[str, Any], options: dict[str, Any]
             f"  A standard error of {100 * options['precision']:g}% needs about {needed:,} "
             f"replicates."
         )
+
+
+def _p_star_rule(result: xr.Dataset) -> None:
+    level, place = result.attrs["p_star_level"], result["sigma_abc_place"]
+    say(
+        f"  The ensemble's {percentile(level)} percentile is {number(result['p_star_abc'])}, and "
+        f"it implies a sigma of {fixed(result['implied_sigma'])}."
+    )
+    if result["sigma_abc"].isnull():
+        return
+    say(f"\nFor comparison, the P* rule with sigma = {fixed(result.attrs['sigma'])}")
+    say(f"  P* = {level:g} gives {number(result['sigma_abc'])}.")
+    if place > 0.5:
+        say("  The rule takes the OFL for a median, but it is a mean. So that catch is above the")
+        say(f"  ensemble's median, at its {percentile(place)} percentile.")
+    for one in (one for one in _along(result) if one["buffer_p_star"].notnull()):
+        say(f"  A buffer of {float(one['buffer']):.1%} needs P* = {fixed(one['buffer_p_star'])}.")

@@ -68,7 +68,7 @@ def _results(
         except InputError as error:
             if policy == "buffer":
                 raise
-            warn(str(error))
+            warn("no_ra", str(error))
     if "max_abc" in result:
         answers["max_abc"] = result["max_abc"].to_series().to_dict()
     if "precision" in flags:
@@ -94,7 +94,7 @@ def present(
         if flags["as_json"]:
             document = advice_text.document(cube, store, datasets, answers)
             document |= {name: printing.as_lists(values) for name, values in extras.items()}
-            printing.print_json(document | {"warnings": notices.messages})
+            printing.print_json(document | notices.as_json())
         else:
             for section in sections:
                 section.show()

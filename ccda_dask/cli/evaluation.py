@@ -30,6 +30,7 @@ def _chosen(models: list[Any], names: list[str] | None) -> list[Any]:
 @click.option("--p-star", type=shared.share, metavar="P*", help="[default: 0.45]")
 @click.option("--store", metavar="PATH", help="[default: NAME-evaluation.zarr]")
 @click.option("--seed", type=int, help="[default: the study's or the store's, else 1]")
+@shared.redraw
 @shared.workers
 @shared.scheduler
 @shared.csv
@@ -42,6 +43,7 @@ def evaluate(path: Path, **options: Any) -> None:
 
     from ccda_dask.cli import printing
     from ccda_dask.experiments import evaluation
+    from ccda_dask.models.contract import Ensemble
     from ccda_dask.study.loading import load_study
 
     notices, store = Notices(), options["store"] or f"{path.stem}-evaluation.zarr"
@@ -53,11 +55,13 @@ def evaluate(path: Path, **options: Any) -> None:
         settings = shared.given(stated, "quantity", "p")
         if averse := [ra for ra in np.ravel(stated.get("ra", [])).tolist() if ra > 0]:
             settings["ra"] = averse[0]
-        if study.models.p and "p" not in settings:
-            p = [study.models.p[model.name] for model in members]
-            settings["p"] = [each / (sum(p) or 1) for each in p]
+        if study.models.p:
+            p = {model.name: study.models.p[model.name] for model in members}
+            members = Ensemble(members, {n: each / (sum(p.values()) or 1) for n, each in p.items()})
         keys = ("trials", "replicates", "quantity", "ra", "p", "sigma", "p_star", "seed", "workers")
-        settings |= shared.given(study.run, "seed") | shared.given(options, *keys)
+        settings |= shared.given(study.run, "seed", "redraw") | shared.given(
+            options, *keys, "redraw"
+        )
         truths = _chosen(study.models, options["truth"])
         found = evaluation.evaluate(
             members, study.data, store, truths=truths, client=options["scheduler"], **settings
@@ -65,7 +69,7 @@ def evaluate(path: Path, **options: Any) -> None:
     printing.export({"evaluation": found}, options["csv"])
     if options["as_json"]:
         values = {str(name): found[name] for name in found.variables}
-        printing.print_json({"store": store, **found.attrs, **values, "warnings": notices.messages})
+        printing.print_json({"store": store, **found.attrs, **values, **notices.as_json()})
         return
     means, errors = (found[[n + end for n in evaluation.MEASURES]] for end in ("", "_se"))
     title = f"{int(found['trials'].sum())} data sets from {found.sizes['truth']} truths, in {store}"

@@ -31,14 +31,18 @@ class Notices:
     """The package's warnings during a command, each printed once and kept for the JSON."""
 
     def __init__(self) -> None:
-        self.messages: list[str] = []
+        self._codes: dict[str, str] = {}
         self._printed = 0
         self._holding = False
 
+    def as_json(self) -> dict[str, list[str]]:
+        """Return the warnings and their codes."""
+        return {"warnings": list(self._codes), "warning_codes": list(self._codes.values())}
+
     def _print_new(self) -> None:
-        for message in self.messages[self._printed :]:
+        for message in list(self._codes)[self._printed :]:
             tell(f"Warning: {message}")
-        self._printed = len(self.messages)
+        self._printed = len(self._codes)
 
     @contextmanager
     def caught(self) -> Iterator[None]:
@@ -49,8 +53,8 @@ class Notices:
             def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
                 if not issubclass(category, CcdaWarning):
                     usual(message, category, *rest, **more)
-                elif str(message) not in self.messages:
-                    self.messages.append(str(message))
+                elif str(message) not in self._codes:
+                    self._codes[str(message)] = getattr(message, "code", "other")
                     if not self._holding:
                         self._print_new()
 

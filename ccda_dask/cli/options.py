@@ -71,6 +71,11 @@ csv = click.option(
     metavar="DIR",
     help="Write every table to CSV files in this folder.",
 )
+redraw = click.option(
+    "--redraw",
+    type=click.Choice(["all", "observations"]),
+    help="Redraw priors and penalties too, or not. [default: the study's or the store's, else all]",
+)
 precision = click.option(
     "--precision",
     type=share,
@@ -82,6 +87,7 @@ fitting = _all_of(
     click.option("--store", metavar="PATH", help="A folder or URL. [default: NAME.zarr]"),
     click.option("--replicates", type=int, help="Data sets for each model. [default: 500]"),
     click.option("--seed", type=int, help="[default: the study's or the store's, else 1]"),
+    redraw,
     workers,
     scheduler,
     precision,
@@ -90,7 +96,7 @@ fitting = _all_of(
     click.option("--retry", is_flag=True, help="Refit what raised, timed out or crashed."),
     click.option("--wait", type=float, help="Seconds to wait without workers. [default: 600]"),
 )
-FITTING = ("replicates", "seed", "timeout", "retry", "wait")
+FITTING = ("replicates", "seed", "redraw", "timeout", "retry", "wait")
 
 advice = _all_of(
     click.option("--quantity", help="The quantity of interest. [default: ofl]"),
@@ -99,7 +105,8 @@ advice = _all_of(
         "--p",
         type=probabilities,
         metavar="P",
-        help="equal, aic, bic, a list, or name=value pairs. [default: the study's, else equal]",
+        help="equal, aic, bic, updated, a list, or name=value pairs. "
+        "[default: the study's, else equal]",
     ),
     click.option("--method", type=click.Choice(["ccda", "ccma"]), help="[default: ccda]"),
     click.option("--target", type=click.Choice(["base", "mean"]), help="For CCMA. [default: base]"),
@@ -108,7 +115,9 @@ advice = _all_of(
     click.option("--min-eigenvalue", type=float, help="Of a kept fit. [default: 1e-4]"),
     click.option("--cap-at-median", is_flag=True, help="Hold the OFL and ABC to their medians."),
     click.option("--cap", metavar="QUANTITY", help="Hold the ABC to its risk-neutral value."),
-    click.option("--p-star", type=share, metavar="P*", help="Give this percentile and its ra."),
+    click.option(
+        "--p-star", type=share, metavar="P*", help="For the P* rule; also that percentile's ra."
+    ),
     click.option("--sigma", type=float, help="For the P* rule. [default: the ensemble's]"),
     click.option("--weights-of", metavar="QUANTITY", help="Apply another quantity's weights."),
     click.option("--weights-from", metavar="STORE", help="Apply another store's weights."),

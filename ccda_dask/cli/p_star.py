@@ -61,7 +61,7 @@ def sigma(path: Path, **options: Any) -> None:
     pooled = {name: found[name].item() for name in _INTERVAL}
     if options["as_json"]:
         levels = {"pooled": pooled, "stocks": parts["stock"], "groups": parts["group"]}
-        printing.print_json(levels | {"warnings": notices.messages})
+        printing.print_json(levels | notices.as_json())
         return
     for level, part in (parts | {"all stocks": {"pooled": pooled}}).items():
         rows = [
@@ -109,7 +109,8 @@ def project(sources: tuple[str, ...], **options: Any) -> None:
             assessments += read_assessments(*source.split("=", int(named))[::-1])
         if len(sources) > 1 and sum(each.stock == "stock" for each in assessments) > 1:
             warn(
-                "The sources name no stock, so all are taken for one. STOCK=PATH tells them apart."
+                "one_stock",
+                "The sources name no stock, so all are taken for one. STOCK=PATH tells them apart.",
             )
         for each in assessments:
             tell(f"Read the {each}: {each.years[0]} to {each.years[-1]}, to age {each.ages[-1]}")
@@ -125,7 +126,7 @@ def project(sources: tuple[str, ...], **options: Any) -> None:
     printing.export(summary, options["csv"])
     if options["as_json"]:
         lists = {name: printing.as_lists(each) for name, each in summary.items()}
-        printing.print_json(lists | {"store": options["store"], "warnings": notices.messages})
+        printing.print_json(lists | {"store": options["store"], **notices.as_json()})
     else:
         printing.print_projections(summary["mean"], [summary[f"{n}_sigma"] for n in _PROJECTED])
 

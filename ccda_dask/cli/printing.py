@@ -69,7 +69,8 @@ def matrix(title: str, values: xr.DataArray, write: Callable[[Any], str] = numbe
 
 def with_errors(values: xr.DataArray, errors: Any) -> xr.DataArray:
     """Write each value with its standard error in brackets."""
-    return values.copy(data=np.frompyfunc("{:.3f} ({:.3f})".format, 2, 1)(values.values, errors))
+    write = np.frompyfunc(lambda value, error: f"{fixed(value)} ({fixed(error)})", 2, 1)
+    return values.copy(data=write(values.values, errors))
 
 
 def _plain(value: Any) -> Any:

@@ -32,7 +32,7 @@ def retro(path: Path, peels: int, **options: Any) -> None:
     if options["as_json"]:
         labels = {"models": found["model"], "years": found["year"], "indices": found["index"]}
         values = {str(name): each for name, each in found.data_vars.items()}
-        printing.print_json({**labels, "peels": peels, **values, "warnings": notices.messages})
+        printing.print_json({**labels, "peels": peels, **values, **notices.as_json()})
         return
     statistics = found[["mohns_rho", "mu2", "omega", "mad"]].rename(mohns_rho="Mohn's rho (mu1)")
     printing.matrix(

@@ -118,7 +118,7 @@ def import_(table: Path, store: str, base: Path | None, decimal: str | None, as_
     replicates = read.status.shape[-1]
     if as_json:
         made = {"models": read.names, "replicates": replicates, "quantities": list(read.quantities)}
-        printing.print_json({"store": store, **made, "warnings": notices.messages})
+        printing.print_json({"store": store, **made, **notices.as_json()})
     else:
         click.echo(
             printable(

@@ -104,7 +104,7 @@ def _prepared(
     )
     diagnostics: dict[str, Any] = {
         f"base_{name}": value
-        for name in ("nll", "max_gradient", "min_eigenvalue", "message")
+        for name in ("nll", "max_gradient", "min_eigenvalue", "message", "effective_parameters")
         if (value := getattr(fit, name)) is not None
     }
     record = ModelRecord(
@@ -120,6 +120,11 @@ def _prepared(
         n_observations=counted if fit.n_observations is None else fit.n_observations,
         fitted_data=digest(fitted),
         fitted={name: np.asarray(values).tolist() for name, values in result.history.items()},
+        standard_errors={
+            name: float(error)
+            for name, error in fit.standard_errors.items()
+            if name in fit.quantities and not fit.quantities[name].shape
+        },
         **diagnostics,
     )
     ready = replace(
@@ -150,6 +155,7 @@ def _check_together(records: Sequence[ModelRecord], series: Sequence[str]) -> No
     for record in (each for each in records if each.simulates):
         if left := sorted(redrawn - record.simulates.keys()):
             warn(
+                "not_redrawn",
                 f"Model {record.name!r} does not redraw {listing(left)}, as other models do. Its "
-                "replicates all keep the observed values, and so leave out that uncertainty."
+                "replicates all keep the observed values, and so leave out that uncertainty.",
             )

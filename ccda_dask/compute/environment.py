@@ -58,8 +58,9 @@ def compare(client: Mapping[str, str], workers: Mapping[str, Mapping[str, str]])
         )
     if slight := differences(dict.fromkeys(_SHOULD_MATCH, 2)):
         warn(
+            "versions",
             f"The workers' packages differ from the client's: {'; '.join(slight)}. "
-            "Estimates may differ in their last digits."
+            "Estimates may differ in their last digits.",
         )
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import CcdaError, InputError, listing
+from ccda_dask.core.rules import CURRENT, Replicate, Rules, fitting_under
 from ccda_dask.core.seeds import generator
 from ccda_dask.core.status import Status
 from ccda_dask.models.contract import Fit, as_array, check_data, is_batched, is_built_in
@@ -108,6 +109,7 @@ class Caller:
     limit: float | None
     data: Arrays
     seed: int
+    rules: Rules = CURRENT
     keeps: Shapes = field(default_factory=dict)
     draws: Shapes = field(default_factory=dict)
     keeps_parameters: bool = False
@@ -127,9 +129,13 @@ class Caller:
         """Copy the data, so that a model which changes them in place harms no other fit."""
         return {name: values.copy() for name, values in (self.data | (drawn or {})).items()}
 
-    def _fit(self, model: Any, data: Arrays, start: Fit | None) -> Fit:
+    def _fit(
+        self, model: Any, data: Arrays, start: Fit | None, replicate: Replicate | None = None
+    ) -> Fit:
         work = getattr(model, "fit", model)  # A job, or a true state, is simply called.
-        fit = work(data) if start is None else work(data, start=start)
+        # A job stands for an analyst, whose priors are the same in every trial.
+        with fitting_under(self.rules, replicate if hasattr(model, "simulate") else None):
+            fit = work(data) if start is None else work(data, start=start)
         if not isinstance(fit, Fit):
             raise InputError(
                 f"Model {self.name!r} returned {type(fit).__name__} from fit. "
@@ -167,7 +173,11 @@ class Caller:
             if not str(name).startswith("_")
         }
         plain = replace(
-            fit, quantities=quantities, parameters=_numbers(fit.parameters), hessian=None
+            fit,
+            quantities=quantities,
+            parameters=_numbers(fit.parameters),
+            hessian=None,
+            centre=None,
         )
         if not fit.converged:
             return BaseFit(plain, b"", {}, {}, {})
@@ -213,10 +223,10 @@ class Caller:
             )
         return drawn
 
-    def refit(self, drawn: Arrays) -> dict[str, Any]:
+    def refit(self, drawn: Arrays, replicate: Replicate) -> dict[str, Any]:
         """Fit one simulated data set, and return its cell of each variable of the cube."""
         model, start = self.load()
-        fit = self._fit(model, self._fresh(drawn), start)
+        fit = self._fit(model, self._fresh(drawn), start, replicate)
         cell = {n: np.asarray(v, dtype=float) for n, v in fit.quantities.items() if n in self.keeps}
         wrong = [n for n, shape in self.keeps.items() if n not in cell or cell[n].shape != shape]
         if wrong and fit.converged:

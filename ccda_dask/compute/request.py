@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import numpy as np
 import xarray as xr
@@ -16,6 +16,7 @@ from ccda_dask.compute.shipping import pack_model
 from ccda_dask.core.arrays import Arrays
 from ccda_dask.core.errors import InputError, listing, warn, whole_number
 from ccda_dask.core.probabilities import checked_probabilities
+from ccda_dask.core.rules import CURRENT, Redraw, Rules
 from ccda_dask.cube.location import Location
 from ccda_dask.cube.manifest import Fingerprint, Manifest, read_manifest, replicate_chunk
 from ccda_dask.cube.store import Store
@@ -59,6 +60,7 @@ class Request:
     data: Arrays
     replicates: int
     seed: int
+    rules: Rules
     p: dict[str, float]
     series: list[str]
     study: str
@@ -77,6 +79,7 @@ class Request:
         timeout: float | None,
         location: Location,
         jobs: Sequence[Job] = (),
+        redraw: Redraw | None = None,
     ) -> "Request":
         """Check the arguments, and that the location is a store or free to become one."""
         members, arrays = check_models(models, jobs), check_data(data)
@@ -95,22 +98,30 @@ class Request:
                 chances = np.array([held[name] for name in names])
             else:
                 warn(
+                    "probabilities_dropped",
                     f"The probabilities in {location} do not cover the new models, and are "
-                    f"dropped. Pass p."
+                    f"dropped. Pass p.",
                 )
         if seed is None:
             seed = DEFAULT_SEED if stored is None or stored.seed is None else stored.seed
         seed = whole_number("seed", seed, 0)
+        if redraw not in (None, *get_args(Redraw)):
+            raise InputError(f"redraw must be 'all' or 'observations', but is {redraw!r}.")
+        rules = CURRENT if stored is None else stored.rules
+        rules = rules._replace(redraw=redraw or rules.redraw)
         return cls(
             location,
             [
-                Caller(m.name, pack_model(m), is_batched(m), _limit(m, timeout), arrays, seed)
+                Caller(
+                    m.name, pack_model(m), is_batched(m), _limit(m, timeout), arrays, seed, rules
+                )
                 for m in members
             ],
             {model.name: Fingerprint(**fingerprint(model)) for model in members},
             arrays,
             replicates,
             seed,
+            rules,
             dict(zip(names, chances.tolist(), strict=True)),
             [series] if isinstance(series, str) else list(series),
             getattr(models, "study", ""),
@@ -144,6 +155,7 @@ class Request:
         resuming.check_study(
             store,
             self.seed,
+            self.rules.redraw,
             self._digests(),
             self.fingerprints,
             self.series,
@@ -159,6 +171,7 @@ class Request:
         axes = {dim: self.data[dim] for dim in ("year", "age") if dim in self.data}
         manifest = stored or Manifest(
             seed=self.seed,
+            redraw=self.rules.redraw,
             data=self._digests(),
             versions=environment.versions(),
             models=[],

@@ -29,18 +29,21 @@ def _differing(stored: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
 def check_study(
     store: Store,
     seed: int,
+    redraw: str,
     data: Mapping[str, str],
     fingerprints: Mapping[str, Fingerprint],
     series: Sequence[str],
     versions: Mapping[str, str],
 ) -> None:
-    """Refuse a change of seed, data, settings or code, naming it."""
+    """Refuse a change of seed, rules, data, settings or code, naming it."""
     manifest = store.manifest
     if manifest.seed is None:
         _refuse(store, ["it was imported from a table"])
     changes = []
     if seed != manifest.seed:
         changes.append(f"the seed changed from {manifest.seed} to {seed}")
+    if redraw != manifest.redraw:
+        changes.append(f"redraw changed from {manifest.redraw!r} to {redraw!r}")
     if names := _differing(manifest.data, data):
         changes.append(f"the data changed in {listing(names)}")
     if names := sorted(set(series) - set(manifest.series)):

@@ -17,6 +17,7 @@ from ccda_dask.compute.progress import Progress
 from ccda_dask.compute.request import Request
 from ccda_dask.compute.task_queue import PATIENCE, TaskQueue
 from ccda_dask.compute.tasks import Run
+from ccda_dask.core.rules import Redraw
 from ccda_dask.cube.integrity import Inspection, inspect_store
 from ccda_dask.cube.layout import write_layout
 from ccda_dask.cube.location import Location
@@ -36,6 +37,7 @@ def run(
     client: Client | str | LazyClient | None = None,
     *,
     p: Any = None,
+    redraw: Redraw | None = None,
     series: Sequence[str] = (),
     pivots: Sequence[str] | None = None,
     candidates: Sequence[str] | None = None,
@@ -67,6 +69,9 @@ def run(
         a local cluster is started and closed.
     p
         The models' probabilities, to keep in the cube. By default the study's, if it has any.
+    redraw
+        What a replicate redraws: ``"observations"``, or ``"all"``, which adds the priors and
+        penalties of likelihood models. By default the store's, or ``"all"`` for a new store.
     series
         The yearly quantities, such as ``biomass_series``, to keep for every fit.
     pivots, candidates
@@ -97,7 +102,9 @@ def run(
     location = Location(store, storage_options)
     cluster = LazyClient(client, workers)
     # Looking before locking leaves no trace in a folder that is refused.
-    request = Request.checked(models, data, replicates, seed, p, series, timeout, location, jobs)
+    request = Request.checked(
+        models, data, replicates, seed, p, series, timeout, location, jobs, redraw
+    )
     request = request.restricted(pivots, candidates)
     with cluster, locked(location) as token, closing(Progress(progress)) as shown:
         old, found = _existing(request, shown)

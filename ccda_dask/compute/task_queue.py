@@ -140,6 +140,7 @@ class TaskQueue:
         if waited > self._next_notice:
             self._next_notice = waited + _NOTICE_EVERY
             warn(
+                "no_workers",
                 f"The cluster at {address} has no workers. Waiting up to "
-                f"{self._patience - waited:.0f} s more for one to join."
+                f"{self._patience - waited:.0f} s more for one to join.",
             )

@@ -12,13 +12,12 @@ from ccda_dask.compute.isolation import in_child, in_process
 from ccda_dask.compute.model_runs import BaseFit, Caller, Failure
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError, RunError
+from ccda_dask.core.rules import Replicate
 from ccda_dask.core.status import Status
 from ccda_dask.core.version import __version__
 from ccda_dask.cube import schema
 from ccda_dask.cube.manifest import Block
 from ccda_dask.cube.store import Cells, Store
-
-_DIAGNOSTICS = ("status", *(variable.name for variable in schema.DIAGNOSTICS))
 
 
 @dataclass(frozen=True)
@@ -71,11 +70,13 @@ def fit_base(caller: Caller) -> tuple[BaseFit | Failure, float]:
 def fit_in_memory(callers: Sequence[Caller], quantity: str, replicates: int) -> Array:
     """Return a small cube of one quantity, made in this process. NaN marks a failed fit."""
     drawn = [[caller.simulate(number) for number in range(replicates)] for caller in callers]
+    labels = [Replicate(each.seed, each.name, n) for each in callers for n in range(replicates)]
     values = np.full((len(callers), len(callers), replicates), np.nan)
     batched = {at: caller.load() for at, caller in enumerate(callers) if caller.batched}
     for pivot, data_sets in enumerate(drawn):
         for at in (at for at in range(len(callers)) if at not in batched):
-            cells = _stacked([callers[at].attempt("refit", each) for each in data_sets])
+            pairs = zip(data_sets, labels[pivot * replicates :], strict=False)
+            cells = _stacked([callers[at].attempt("refit", *pair) for pair in pairs])
             kept = cells["status"] == Status.CONVERGED
             values[pivot, at] = np.where(kept, cells.get(quantity, np.nan), np.nan)
     if batched:
@@ -86,7 +87,8 @@ def fit_in_memory(callers: Sequence[Caller], quantity: str, replicates: int) -> 
         names = {name for caller in callers for name in caller.draws}
         simulated = {name: _rows([each.get(name, data[name]) for each in rows]) for name in names}
         row, candidate = (each.ravel() for each in np.meshgrid(range(len(rows)), list(batched)))
-        for done, found, _ in refit_in_batches(batched, data, simulated, candidate, row):
+        work = candidate, row, callers[0].rules, labels
+        for done, found, _ in refit_in_batches(batched, data, simulated, *work):
             cell = row[done] // replicates, candidate[done], row[done] % replicates
             values[cell] = np.where(found["status"] == Status.CONVERGED, found[quantity], np.nan)
     return values
@@ -136,7 +138,11 @@ def _fit_columns(run: Run, task: Task, columns: Array, deadline: float, outcome:
     drawn, seconds = zip(*simulate([pivot], calls, deadline - time.perf_counter()), strict=True)
     outcome.drawing = float(np.mean(seconds))
 
+    stored = (*run.store.manifest.estimates, *schema.DIAGNOSTICS, schema.STATUS, schema.MESSAGE)
+    kept = {variable.name for variable in stored}
+
     def keep(candidate: Array, column: Array, values: dict[str, Array], cost: Any) -> None:
+        values = {name: each for name, each in values.items() if name in kept}
         outcome.unwritten.append(Cells(candidate, start + column, values))
         outcome.done[candidate, column] = True
         np.add.at(outcome.seconds, candidate, cost)
@@ -155,12 +161,14 @@ def _fit_columns(run: Run, task: Task, columns: Array, deadline: float, outcome:
     simulated = {name: _rows([each[name] for each in data_sets]) for name in pivot.draws}
     outcome.unwritten.append(Cells(columns[:0], columns[:0], {}, start + columns, simulated))
 
+    labels = [Replicate(pivot.seed, pivot.name, start + column) for column in columns.tolist()]
     row, candidate = np.nonzero(task.cells[:, columns].T)
     batched = np.isin(candidate, [n for n, caller in run.callers.items() if caller.batched])
-    for refit, chosen in (_refit_batched, batched), (_refit_plain, ~batched):
+    ways: Any = (_refit_batched, batched, simulated), (_refit_plain, ~batched, data_sets)
+    for refit, chosen, rows in ways:
         if chosen.any():
             work = candidate[chosen], row[chosen]
-            for at, values, cost in refit(run, *work, data_sets, simulated, deadline):
+            for at, values, cost in refit(run, *work, rows, labels, deadline):
                 keep(work[0][at], columns[work[1][at]], values, cost)
 
 
@@ -184,26 +192,38 @@ def _stacked(cells: Sequence[dict[str, Any] | Failure]) -> dict[str, Array]:
 
 
 def _refit_plain(
-    run: Run, candidate: Array, row: Array, data_sets: list[Arrays], _: Arrays, deadline: float
+    run: Run,
+    candidate: Array,
+    row: Array,
+    data_sets: list[Arrays],
+    labels: list[Replicate],
+    deadline: float,
 ) -> Iterator[tuple[Array, dict[str, Array], Any]]:
     numbers, positions = np.unique(candidate, return_inverse=True)
-    calls = [(int(at), "refit", data_sets[k]) for at, k in zip(positions, row, strict=True)]
+    calls = [
+        (int(at), "refit", data_sets[k], labels[k]) for at, k in zip(positions, row, strict=True)
+    ]
     callers = [run.callers[number] for number in numbers]
     cells, seconds = zip(*in_child(callers, calls, deadline - time.perf_counter()), strict=True)
     yield np.arange(len(cells)), _stacked(cells), seconds
 
 
 def _refit_batched(
-    run: Run, candidate: Array, row: Array, _: list[Arrays], simulated: Arrays, deadline: float
+    run: Run,
+    candidate: Array,
+    row: Array,
+    simulated: Arrays,
+    labels: list[Replicate],
+    deadline: float,
 ) -> Iterator[tuple[Array, dict[str, Array], Any]]:
     from ccda_dask.models.batch import refit_in_batches  # JAX loads only where it is needed.
 
     models = {int(number): run.callers[number].load() for number in np.unique(candidate)}
-    data = next(iter(run.callers.values())).data
-    kept = {*_DIAGNOSTICS, *(variable.name for variable in run.store.manifest.estimates)}
+    any_caller = next(iter(run.callers.values()))
+    work = any_caller.data, simulated, candidate, row, any_caller.rules, labels
     try:
-        for at, values, seconds in refit_in_batches(models, data, simulated, candidate, row):
-            yield at, {name: values[name] for name in kept & values.keys()}, seconds / at.size
+        for at, values, seconds in refit_in_batches(models, *work):
+            yield at, values, seconds / at.size
             if time.perf_counter() > deadline:
                 return
     except TypeError as error:

@@ -20,12 +20,16 @@ class RunError(CcdaError, RuntimeError):
 
 
 class CcdaWarning(UserWarning):
-    """Something that a reader of the advice should know."""
+    """Something that a reader of the advice should know. Its ``code`` never changes."""
+
+    def __init__(self, message: str = "", code: str = "other") -> None:
+        super().__init__(message)
+        self.code = code
 
 
-def warn(message: str) -> None:
+def warn(code: str, message: str) -> None:
     """Issue a `CcdaWarning`."""
-    warnings.warn(message, CcdaWarning, stacklevel=3)
+    warnings.warn(CcdaWarning(message, code), stacklevel=3)
 
 
 def listing(names: Iterable[object]) -> str:

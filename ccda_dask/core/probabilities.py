@@ -11,7 +11,7 @@ from ccda_dask.core.errors import InputError, listing
 # Wide enough for three models at 0.33, and no wider.
 ROUNDING = 0.0101
 
-NamedRule = Literal["equal", "aic", "bic"]
+NamedRule = Literal["equal", "aic", "bic", "updated"]
 
 
 def checked_rule(p: Any) -> Any:

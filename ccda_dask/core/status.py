@@ -22,6 +22,7 @@ class Status(IntEnum):
     ERROR = 7
     TIMEOUT = 8
     CRASHED = 9
+    IMPOSSIBLE = 10
 
     @property
     def label(self) -> str:
@@ -49,6 +50,7 @@ _REASONS = {
     Status.ERROR: "the model raised an exception",
     Status.TIMEOUT: "the fit ran past its time limit",
     Status.CRASHED: "the fit killed its process",
+    Status.IMPOSSIBLE: "the estimates are impossible, as is an OFL above the biomass",
 }
 
 

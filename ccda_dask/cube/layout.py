@@ -51,13 +51,7 @@ def _small_arrays(manifest: Manifest, data: Mapping[str, Any]) -> Iterator[tuple
             yield replace(variable, name=group + variable.name), values
     for dim, axis in manifest.series_axes.items():
         yield Variable(dim, (dim,), np.array(axis).dtype.name, ""), axis
-    for variable in schema.BASE:
-        yield variable, [getattr(model, variable.name) for model in models]
-    for name, series in manifest.quantities.items():
-        variable = schema.base_estimate(name, series=series)
-        absent = np.full(manifest.series_shape(variable), np.nan)
-        estimates = [model.quantities.get(name, absent) for model in models]
-        yield variable, estimates
+    yield from manifest.base_values.items()
 
     labels = list(dict.fromkeys(label for model in models for label in model.parameters))
     yield Variable("parameters/parameter", ("parameter",), "str", ""), labels

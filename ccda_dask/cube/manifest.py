@@ -5,9 +5,11 @@ import uuid
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ccda_dask.core.errors import InputError, listing
+from ccda_dask.core.rules import Redraw, Rules
 from ccda_dask.cube import schema
 from ccda_dask.cube.location import TEMPORARY, Location
 from ccda_dask.cube.lock import LOCK
@@ -45,10 +47,12 @@ class ModelRecord(_Record):
     parameters: dict[str, float] = {}
     simulates: dict[str, Drawn] = {}
     fitted: dict[str, list[float] | list[list[float]]] = {}
+    standard_errors: dict[str, float] = {}
     base_nll: float = float("nan")
     base_max_gradient: float = float("nan")
     base_min_eigenvalue: float = float("nan")
     base_message: str = ""
+    base_effective_parameters: float = float("nan")
     n_parameters: int = 0
     n_observations: int = 0
     fitted_data: str = ""
@@ -73,7 +77,9 @@ class Manifest(_Record):
     """The store's identity, extent and base fits. A store without a seed was imported."""
 
     store_id: str = Field(default_factory=lambda: uuid.uuid4().hex)
+    format_version: int = schema.FORMAT_VERSION
     seed: int | None
+    redraw: Redraw = "observations"
     study: str = ""
     data: dict[str, str] = {}
     versions: dict[str, str]
@@ -83,6 +89,11 @@ class Manifest(_Record):
     series: list[str] = []
     candidate_chunk: int
     replicate_chunk: int
+
+    @property
+    def rules(self) -> Rules:
+        """The rules under which every fit of the store is made."""
+        return Rules(self.redraw, self.format_version)
 
     @property
     def names(self) -> list[str]:
@@ -106,6 +117,26 @@ class Manifest(_Record):
             for name, series in self.quantities.items()
             if not series or name in self.series
         ]
+
+    @property
+    def base_values(self) -> dict[Variable, list[Any]]:
+        """Each variable that describes the base fits, with its value for each model."""
+        values = {}
+        for name, series in self.quantities.items():
+            variable = schema.base_estimate(name, series=series)
+            absent = np.full(self.series_shape(variable), np.nan)
+            values[variable] = [model.quantities.get(name, absent) for model in self.models]
+        later = [] if self.rules.are_first else [schema.EFFECTIVE_PARAMETERS]
+        others = {
+            each: [getattr(model, each.name) for model in self.models]
+            for each in (*schema.BASE, *later)
+        }
+        for name in (name for model in self.models for name in model.standard_errors if later):
+            errors = [model.standard_errors.get(name, np.nan) for model in self.models]
+            others[schema.base_error(name)] = errors
+        # A quantity named like `ofl_se` was there first, and keeps its name.
+        taken = {variable.name for variable in values}
+        return values | {each: row for each, row in others.items() if each.name not in taken}
 
     @property
     def simulated(self) -> dict[str, tuple[Variable, tuple[int, ...]]]:
@@ -152,9 +183,9 @@ class Manifest(_Record):
         """Return the cube's attributes. None is nested, so that the cube can be saved as netCDF."""
         fingerprints = {model.name: model.fingerprint.model_dump() for model in self.models}
         return {
-            "ccda_format_version": schema.FORMAT_VERSION,
+            "ccda_format_version": self.format_version,
             "store_id": self.store_id,
-            **({} if self.seed is None else {"seed": self.seed}),
+            **({} if self.seed is None else {"seed": self.seed, "redraw": self.redraw}),
             "study": self.study,
             "model_fingerprints": json.dumps(fingerprints),
             "data_fingerprints": json.dumps(self.data),
@@ -196,14 +227,14 @@ def read_manifest(location: Location) -> Manifest | None:
             f"{location} exists and is not a ccda store ({holds}), so it is left as it is. "
             "Choose another store."
         )
-    if version != schema.FORMAT_VERSION:
+    if version not in range(1, schema.FORMAT_VERSION + 1):
         raise InputError(
             f"{location} has store format version {version}, but this release of ccda-dask "
             f"reads up to version {schema.FORMAT_VERSION}. Upgrade to a newer release."
         )
     try:
         text = root["consolidated_metadata"]["metadata"]["log"]["attributes"]["manifest"]
-        return Manifest.model_validate_json(text)
+        return Manifest.model_validate_json(text).model_copy(update={"format_version": version})
     except (KeyError, TypeError, ValidationError) as error:
         raise InputError(
             f"{location}/{ROOT} has lost its manifest, so another program has changed it. "

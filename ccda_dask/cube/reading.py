@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.core.errors import RunError
+from ccda_dask.core.errors import CcdaError, RunError
 from ccda_dask.core.status import Status
 from ccda_dask.cube import schema
 from ccda_dask.cube.location import Location
@@ -104,6 +104,18 @@ def _read_values(
     return values
 
 
+def _explained(store: Store, pivot: str, candidate: str) -> str:
+    """Return a sentence on the commonest failure in a pivot's first block, if that can be read."""
+    names = store.manifest.names
+    try:
+        block, row = store.manifest.blocks()[names.index(pivot)], names.index(candidate)
+        status, said = (store.read_block(v, block)[row] for v in (schema.STATUS, schema.MESSAGE))
+        usual = Status(int(np.bincount(status[status > Status.CONVERGED]).argmax()))
+    except (CcdaError, ValueError):
+        return ""
+    return f"For {candidate!r}, {usual.explained(str(said[status == usual][0])).rstrip('.')}. "
+
+
 def lazy_cube(store: Store) -> xr.Dataset:
     """Return a store's cube, with one Dask chunk for each block."""
     manifest = store.manifest
@@ -131,10 +143,7 @@ def lazy_cube(store: Store) -> xr.Dataset:
         )
         variables[variable.name] = variable.dims, values, variable.attrs
     variables["status"] = schema.DIMS, status, schema.STATUS.attrs
-    base = [
-        schema.base_estimate(name, series=series) for name, series in manifest.quantities.items()
-    ]
-    for variable in (*base, *schema.BASE):
+    for variable in manifest.base_values:
         values = store.read(variable.name)
         values = values.astype(object) if variable.dtype == "str" else values
         variables[variable.name] = variable.dims, values, variable.attrs
@@ -145,4 +154,6 @@ def lazy_cube(store: Store) -> xr.Dataset:
         variable.name: (variable.dims, values, variable.attrs)
         for variable, values in zip(schema.COORDINATES, labels, strict=True)
     }
-    return xr.Dataset(variables, coordinates | manifest.series_axes, manifest.attrs())
+    cube = xr.Dataset(variables, coordinates | manifest.series_axes, manifest.attrs())
+    cube.encoding["explain"] = partial(_explained, store)
+    return cube

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ccda_dask.core.errors import InputError, listing
+from ccda_dask.core.rules import CURRENT
 from ccda_dask.core.status import Status
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = CURRENT.format_version
 DIMS = ("pivot", "candidate", "replicate")
 
 
@@ -65,6 +66,12 @@ BASE = (
         "p", ("pivot",), "float64", "the study's probability of the model; NaN if it has none"
     ),
 )
+EFFECTIVE_PARAMETERS = Variable(
+    "base_effective_parameters",
+    ("pivot",),
+    "float64",
+    "parameters that the data decide; NaN without priors or penalties",
+)
 FITTED = {
     name: Variable(f"fitted/{name}", ("pivot", "year", *more), "float64", meaning)
     for name, more, meaning in (
@@ -99,6 +106,11 @@ def base_estimate(name: str, *, series: bool = False) -> Variable:
     """Declare the estimates of a quantity from the observed data."""
     dims = ("pivot",) + (axis_of(name),) * series
     return Variable(f"base_{name}", dims, "float64", f"estimate of {name} from the observed data")
+
+
+def base_error(name: str) -> Variable:
+    """Declare the standard errors of a quantity's base estimates."""
+    return Variable(f"base_{name}_se", ("pivot",), "float64", f"standard error of base_{name}")
 
 
 def check_quantity_names(names: Any) -> None:

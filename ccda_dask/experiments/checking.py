@@ -10,6 +10,7 @@ from ccda_dask.compute.base import prepared_bases
 from ccda_dask.compute.model_runs import Caller, Failure
 from ccda_dask.compute.shipping import pack_model
 from ccda_dask.core.errors import InputError, listing, warn, whole_number
+from ccda_dask.core.rules import Replicate
 from ccda_dask.core.status import Status
 from ccda_dask.cube.manifest import Fingerprint
 from ccda_dask.models.contract import Data, Model, check_data, check_models, is_batched
@@ -39,8 +40,8 @@ def check_model(model: Model, data: Data, *, replicates: int = 30, seed: int = 1
     caller = replace(base.caller, keeps_parameters=True)
 
     def refit(replicate: int) -> dict[str, Any]:
-        drawn = caller.attempt("simulate", replicate)
-        cell = drawn if isinstance(drawn, Failure) else caller.attempt("refit", drawn)
+        drawn, label = caller.attempt("simulate", replicate), Replicate(seed, model.name, replicate)
+        cell = drawn if isinstance(drawn, Failure) else caller.attempt("refit", drawn, label)
         if isinstance(cell, Failure):
             raise InputError(
                 f"Model {model.name!r} raised in replicate {replicate}: {cell.message}"
@@ -65,8 +66,9 @@ def check_model(model: Model, data: Data, *, replicates: int = 30, seed: int = 1
         )
     if len(good) < 0.7 * replicates:
         warn(
+            "few_usable",
             f"Only {len(good)} of {replicates} refits of model {model.name!r} converged, so a "
-            f"run will have few usable replicates."
+            f"run will have few usable replicates.",
         )
     truth = {**base.record.parameters, **{name: base.record.quantities[name] for name in names}}
     values = np.array(

@@ -16,12 +16,14 @@ from ccda_dask.core.status import Status
 from ccda_dask.experiments.whole_method import ANSWERS, METHODS, WholeMethod
 from ccda_dask.models.contract import Data, Model, check_models
 
+_ABOVE = {f"above_{n}": (n, "lower" if n == 5 else f"p{n}") for n in (5, 25, 45, 50)}
 MEASURES = {
     "bias": "mean relative error of the OFL",
     "rmse": "root mean square relative error of the OFL",
     "loss": "mean loss of the ABC at ra, in units of the true OFL",
     "coverage": "share of 90% intervals that hold the true OFL",
     "overfishing": "share of ABCs above the true OFL",
+    **{name: f"share of {n}th percentiles above the true OFL" for name, (n, _) in _ABOVE.items()},
     "mse_gap": "mean square relative error, less CCDA's on the same data sets",
     "loss_gap": "loss, less CCDA's on the same data sets",
 }
@@ -44,8 +46,9 @@ def evaluate(
 ) -> xr.Dataset:
     """Draw data sets from known truths, and score each method's advice on them.
 
-    The methods are CCDA, CCMA, equal weights, AIC weights, the best model by AIC, and the P* rule.
-    Running again into the same store resumes, or adds trials. ``options`` are passed to `run`.
+    The methods are CCDA, CCDA with AIC probabilities, CCMA, equal weights, AIC weights, the best
+    model by AIC, and the P* rule. Running again into the same store resumes, or adds trials.
+    ``options``, such as ``redraw``, are passed to `run`.
 
     Parameters
     ----------
@@ -64,11 +67,13 @@ def evaluate(
     Returns
     -------
     xarray.Dataset
-        On ``approach``: ``bias``, ``rmse``, ``loss``, ``coverage``, ``overfishing``, and the paired
-        differences from CCDA ``mse_gap`` and ``loss_gap``. Each has a Monte Carlo error, as in
+        On ``approach``: ``bias``, ``rmse``, ``loss``, ``coverage``, ``overfishing``; ``above_5``,
+        ``above_25``, ``above_45`` and ``above_50``, for percentiles; and the paired differences
+        from CCDA ``mse_gap`` and ``loss_gap``. Each has a Monte Carlo error, as in
         ``bias_se``, and a value for each truth, as in ``truth_bias``.
     """
-    p = getattr(models, "p", None) if p is None else p
+    stated = getattr(models, "p", None)
+    p = stated if p is None else p
     members = check_models(models)
     known = members if truths is None else check_models(truths)
     names = [model.name for model in members]
@@ -85,13 +90,17 @@ def evaluate(
         p,
         float(sigma),
         p_star,
+        stated if isinstance(p, str) and p.lower() == "updated" else None,
     )
     each = max(-(-whole_number("trials", trials, 2) // len(known)), 2)
     cube = run(known, data, store, each, jobs=[method], **options)
     found = scores(cube.compute(scheduler="threads").isel(candidate=0), quantity, ra, len(members))
     settings = {"quantity": quantity, "ra": ra, "sigma": sigma, "p_star": p_star}
     return found.assign_attrs(
-        settings, replicates=replicates, trials_run=cube.encoding.get("fits_run", 0)
+        settings,
+        redraw=cube.attrs["redraw"],
+        replicates=replicates,
+        trials_run=cube.encoding.get("fits_run", 0),
     )
 
 
@@ -112,18 +121,27 @@ def scores(cube: xr.Dataset, quantity: str, ra: float, models: int) -> xr.Datase
         )
     if failed := int((~usable).sum()):
         warn(
+            "failed_trials",
             f"{failed} of the {usable.size} trials gave no advice, and are left out for all "
-            f"methods."
+            f"methods.",
         )
     if short := int((usable & (cube["models_kept"] < models)).sum()):
-        warn(f"In {short} trials a base fit failed, and every method went without that model.")
+        warn(
+            "failed_trials",
+            f"In {short} trials a base fit failed, and every method went without that model.",
+        )
     methods = {key: label for key, label in METHODS.items() if f"{key}_ofl" in cube}
-    if len(methods) < len(METHODS):
-        warn("The models' AICs cannot be compared, so the P* rule starts from equal weights.")
+    if "aic" not in methods:
+        warn(
+            "aic", "The models' AICs cannot be compared, so the P* rule starts from equal weights."
+        )
     labels = xr.DataArray(list(methods.values()), dims="approach", name="approach")
-    ofl, abc, lower, upper = (
-        xr.concat([cube[f"{key}_{name}"] for key in methods], labels) / truth for name in ANSWERS
-    )
+    absent = np.nan * usable  # A store of format 1 has no percentiles but the interval's ends.
+    answers = {
+        name: xr.concat([cube.get(f"{key}_{name}", absent) for key in methods], labels) / truth
+        for name in ANSWERS
+    }
+    ofl, abc, lower, upper = (answers[name] for name in ("ofl", "abc", "lower", "upper"))
     each = xr.Dataset(
         {
             "bias": ofl - 1,
@@ -133,6 +151,8 @@ def scores(cube: xr.Dataset, quantity: str, ra: float, models: int) -> xr.Datase
             "overfishing": abc > 1,
         }
     )
+    for name, (_, level) in _ABOVE.items():
+        each[name] = (answers[level] > 1).where(answers[level].notnull())
     for gap, name in ("mse_gap", "rmse"), ("loss_gap", "loss"):
         each[gap] = each[name] - each[name].sel(approach="CCDA", drop=True)
     each = each.where(usable)

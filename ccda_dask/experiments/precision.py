@@ -67,8 +67,9 @@ def run_to_precision(
             count = min(math.ceil(_MARGIN * needed), _FASTEST_GROWTH * count, most)
     if needed > count:
         warn(
+            "precision",
             f"The precision of {precision:.3%} was not reached at the cap of {most:,} replicates. "
-            f"It needs about {needed:,}: raise --max-replicates (max_replicates= in Python)."
+            f"It needs about {needed:,}: raise --max-replicates (max_replicates= in Python).",
         )
     cube.encoding["fits_run"] = fits
     return cube

@@ -126,8 +126,9 @@ def retrospective(
             if not peel:
                 raise RunError(f"The base fit of model {members[at].name!r} failed: {why}")
             warn(
+                "failed_peel",
                 f"{'Hindcast' if hindcast else 'Peel'} {peel} of model {members[at].name!r} "
-                f"failed: {why}"
+                f"failed: {why}",
             )
         elif hindcast:
             predicted[at, peel - 1] = result[-peel]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import cloudpickle
@@ -19,22 +20,23 @@ from ccda_dask.compute.model_runs import Caller, Failure
 from ccda_dask.compute.tasks import fit_in_memory
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError, RunError, suggestion
+from ccda_dask.core.rules import in_force
 from ccda_dask.cube.importing import from_estimates
 from ccda_dask.cube.manifest import Fingerprint
 from ccda_dask.models.contract import Data, Fit, Model, is_batched
 from ccda_dask.models.fingerprint import digest
-from ccda_dask.pstar.buffers import multiplier
 
 METHODS = {
     "ccda": "CCDA",
+    "ccda_aic": "CCDA, AIC probabilities",
     "ccma": "CCMA",
     "equal": "equal weights",
     "aic": "AIC weights",
     "best": "best by AIC",
     "p_star": "P* rule",
 }
-ANSWERS = ("ofl", "abc", "lower", "upper")
-TAILS = (0.05, 0.95)
+LEVELS = {"lower": 0.05, "p25": 0.25, "p45": 0.45, "p50": 0.5, "upper": 0.95}
+ANSWERS = ("ofl", "abc", *LEVELS)
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class WholeMethod:
     """The base fits, their cross-conditional bootstrap, and each method's advice.
 
     A model whose base fit fails is dropped for that data set, as an analyst would drop it.
+    ``stated`` holds the study's probabilities, where ``p`` updates them.
     """
 
     models: Sequence[Model]
@@ -51,13 +54,23 @@ class WholeMethod:
     p: Any
     sigma: float
     p_star: float
+    stated: dict[str, float] | None = None
     name: str = "the whole method"
 
     def _bases(self, data: Arrays) -> list[Base]:
         # The bootstrap of each data set has draws of its own, which depend on that data set alone.
-        seed = int(digest(data)[:12], 16)
+        seed, (rules, _) = int(digest(data)[:12], 16), in_force()
+        rules = rules._replace(tries_remedies=False)
         callers = [
-            Caller(each.name, cloudpickle.dumps((each, None)), is_batched(each), None, data, seed)
+            Caller(
+                each.name,
+                cloudpickle.dumps((each, None)),
+                is_batched(each),
+                None,
+                data,
+                seed,
+                rules,
+            )
             for each in self.models
         ]
         fits = [(caller, caller.attempt("base")) for caller in callers]
@@ -77,11 +90,17 @@ class WholeMethod:
             names=[record.name for record in records],
             base={"y": [record.quantities[self.quantity] for record in records]},
         )
-        known = ("base_nll", "n_parameters", "n_observations", "fitted_data")
+        known = (
+            "base_nll",
+            "n_parameters",
+            "n_observations",
+            "fitted_data",
+            "base_effective_parameters",
+        )
         return cube.assign({n: ("pivot", [getattr(each, n) for each in records]) for n in known})
 
     def __call__(self, data: Data, start: Fit | None = None) -> Fit:
-        """Return each method's OFL, ABC and interval, as ``ccda_ofl`` and so on."""
+        """Return each method's OFL, ABC and percentiles, as ``ccda_ofl`` and so on."""
         bases = self._bases(dict(data))
         if not bases:
             return Fit({}, converged=False, message="No model's base fit converged.")
@@ -101,6 +120,8 @@ class WholeMethod:
         names, p = cube["pivot"].values.tolist(), self.p
         if isinstance(p, dict):
             cube, p = cube.assign(p=("pivot", [p[name] for name in names])), None
+        elif self.stated:
+            cube = cube.assign(p=("pivot", [self.stated[name] for name in names]))
         ccda = Analysis(cube, Options("y", p=p))
         answers = {"ccda": self._optimal(ccda)}
         answers["ccma"] = self._optimal(ccda.changed(method="ccma"))
@@ -110,15 +131,17 @@ class WholeMethod:
         except InputError:
             ofl = answers["equal"][0]  # These models have no AIC in common.
         else:
+            answers["ccda_aic"] = self._optimal(ccda.changed(p="aic"))
             answers["aic"] = self._conventional(ccda, aic)
             answers["best"] = self._conventional(ccda, np.eye(len(names))[aic.argmax()])
             ofl = answers["best"][0]
-        abc, tail = (multiplier(self.sigma, level) for level in (self.p_star, TAILS[0]))
-        return answers | {"p_star": (ofl, ofl * abc, ofl * tail, ofl / tail)}
+        scores = map(NormalDist().inv_cdf, (0.5, self.p_star, *LEVELS.values()))
+        return answers | {"p_star": [ofl * np.exp(self.sigma * each) for each in scores]}
 
     def _optimal(self, analysis: Analysis) -> Sequence[float]:
         limits = Limits(analysis)
-        return limits.ofl, limits.abc(self.ra)[0], *map(analysis.quantile, TAILS)
+        levels = distribution.quantiles(analysis.sample, analysis.mass(), list(LEVELS.values()))
+        return limits.ofl, limits.abc(self.ra)[0], *levels
 
     def _conventional(self, analysis: Analysis, weights: Array) -> Sequence[float]:
         """Average the base fits. The buffer and interval come from each model's own refits."""
@@ -126,5 +149,7 @@ class WholeMethod:
         neutral, averse = (
             order_mean(sample.order_means(ra).diagonal(), weights, ra) for ra in (0, self.ra)
         )
-        interval = distribution.quantiles(sample, np.diag(weights / sample.usable), TAILS)
+        interval = distribution.quantiles(
+            sample, np.diag(weights / sample.usable), list(LEVELS.values())
+        )
         return ofl, ofl * averse / neutral, *interval

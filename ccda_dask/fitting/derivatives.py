@@ -23,12 +23,15 @@ class Problem(NamedTuple):
     """What to compile.
 
     ``likelihood`` and ``quantities`` take one lane's parameters and data. ``transform`` maps the
-    optimiser's points to those parameters, for all lanes at once.
+    optimiser's points to those parameters, for all lanes at once. ``tilt`` is any further term,
+    of all lanes' points and data. ``part`` is some of the likelihood, for a Hessian of its own.
     """
 
     likelihood: LaneFunction
     quantities: LaneFunction
     transform: Transform
+    tilt: LaneFunction | None = None
+    part: LaneFunction | None = None
 
 
 _PROGRAMS_KEPT = 64
@@ -76,6 +79,12 @@ class _Standardised(NamedTuple):
         return _flat(each).sum(axis=0)
 
 
+def value_of(term: Any) -> Any:
+    """Return what one lane's term adds to the objective."""
+    term = jax.tree.map(lambda each: jnp.asarray(each, float)[..., None], _aligned(term))
+    return (_Standardised.of(term).value() if isinstance(term, Normal) else term)[0]
+
+
 def _by_sd(values: Any, sd: Any) -> Any:
     return values.sum([axis for axis, size in enumerate(sd.shape[:-1]) if size == 1], keepdims=True)
 
@@ -91,6 +100,7 @@ def _terms(problem: Problem, points: Any, data: Any) -> list[Any]:
         return [_aligned(term) for term in as_terms(problem.likelihood(natural, lane))]
 
     terms = _across_lanes(one_lane, problem.transform)(points, data)
+    terms += [problem.tilt(points, data)] if problem.tilt else []
     return [_Standardised.of(term) if isinstance(term, Normal) else term for term in terms]
 
 
@@ -162,7 +172,7 @@ class Program:
     """
 
     def __init__(self, problem: Problem, *lane: Any) -> None:
-        likelihood, quantities, transform = problem
+        likelihood, quantities, transform, _, part = problem
         self.is_large = lane[0].size > _MOST_IN_LANES
         # About 8,000 Hessian entries a batch keep the working arrays in the processor's cache.
         lanes = 2 ** np.clip(np.floor(np.log2(8192 / lane[0].size ** 2)), 0, 7)
@@ -173,6 +183,7 @@ class Program:
             "scoring": partial(_scoring, problem),
             "slope": partial(_slope, problem),
             "exact": partial(_exact, problem),
+            "part": partial(_exact, Problem(part or likelihood, quantities, transform)),
             "quantities": _across_lanes(quantities, transform),
         }
         self._executables: dict[str, Any] = {}
@@ -196,6 +207,16 @@ class Program:
     def exact(self, points: Array, data: Mapping[str, Array]) -> Any:
         """Return the value, the gradient and the Hessian."""
         return self._call("exact", points, data)
+
+    def part(self, points: Array, data: Mapping[str, Array]) -> tuple[Array, Array]:
+        """Return the mean gradient and Hessian of the problem's part, over 2^n points."""
+        points = np.tile(points, max(self.width // points.shape[-1], 1))
+        gradient = hessian = np.zeros(())
+        with jax.enable_x64(True):
+            for batch in np.split(points, points.shape[-1] // self.width, axis=-1):
+                _, first, second = map(np.asarray, self._call("part", batch, data))
+                gradient, hessian = gradient + first.sum(-1), hessian + second.sum(-1)
+        return gradient / points.shape[-1], hessian / points.shape[-1]
 
     def quantities(self, points: Array, data: Mapping[str, Array]) -> dict[str, Array]:
         """Return the quantities at any number of points."""
@@ -221,7 +242,8 @@ def program_for(problem: Problem, size: int, data: Mapping[str, Array]) -> Progr
 
     def both(point: jax.Array, lane: Mapping[str, Any]) -> Any:
         natural = problem.transform(point[:, None])[:, 0]
-        return problem.likelihood(natural, lane), problem.quantities(natural, lane)
+        part = problem.part and problem.part(natural, lane)
+        return problem.likelihood(natural, lane), problem.quantities(natural, lane), part
 
     with _lock, jax.enable_x64(True):
         lane = jax.tree.map(

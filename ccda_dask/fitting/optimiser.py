@@ -8,21 +8,31 @@ from typing import NamedTuple
 import numpy as np
 
 from ccda_dask.core.arrays import Array
+from ccda_dask.core.rules import Rules
 from ccda_dask.core.status import Status, verdict
 from ccda_dask.fitting.derivatives import Program
 from ccda_dask.fitting.newton import Point
 from ccda_dask.fitting.search import search
 
+Derived = Callable[[Mapping[str, Array]], Mapping[str, Array]]
+
 
 class Budget(NamedTuple):
-    """The iterations allowed with the Fisher information, and then with the exact Hessian."""
+    """The iterations allowed with the Fisher information, and then with the exact Hessian.
+
+    ``settle`` is that of `iterate`.
+    """
 
     scoring: int
     exact: int
+    settle: bool = True
 
 
-REFIT = Budget(45, 10)
-FIRST_FIT = Budget(150, 50)
+def budget_for(rules: Rules, *, refit: bool) -> Budget:
+    """Return the iterations allowed. They only guard against a search that never ends."""
+    if rules.are_first:
+        return Budget(*((45, 10) if refit else (150, 50)), settle=False)
+    return Budget(300, 150) if refit else Budget(600, 300)
 
 
 @dataclass(frozen=True)
@@ -57,11 +67,19 @@ def _smallest_eigenvalue(hessian: Array, free: Array, wanted: Array) -> Array:
 def _searched(
     program: Program, start: Array, free: Array, data: Mapping[str, Array], budget: Budget
 ) -> tuple[Point, Array]:
-    run = partial(search, free=free, data=data, width=program.width)
+    run = partial(search, free=free, data=data, width=program.width, settle=budget.settle)
     if not program.can_score:
-        return run(program.exact, start, iterations=sum(budget), exact=True)
+        return run(program.exact, start, iterations=budget.scoring + budget.exact, exact=True)
     near, _ = run(program.scoring, start, iterations=budget.scoring, exact=False)
     return run(program.exact, near.position, iterations=budget.exact, exact=True)
+
+
+def estimates_at(
+    program: Program, points: Array, data: Mapping[str, Array], derived: Derived
+) -> dict[str, Array]:
+    """Return the program's quantities and those derived from them, with the lanes first."""
+    quantities = {n: np.moveaxis(v, -1, 0) for n, v in program.quantities(points, data).items()}
+    return quantities | dict(derived(quantities))
 
 
 def minimise(
@@ -71,7 +89,7 @@ def minimise(
     data: Mapping[str, Array],
     budget: Budget,
     hessians: Sequence[Array | None],
-    derived: Callable[[Mapping[str, Array]], Mapping[str, Array]],
+    derived: Derived,
 ) -> Solution:
     """Minimise from ``start`` (parameters, lanes), changing only the ``free`` parameters.
 
@@ -82,15 +100,12 @@ def minimise(
         from ccda_dask.fitting.large import search_large  # Only this needs SciPy's optimisers.
 
         end, at_rest = search_large(
-            program, start, free, data, hessians=hessians, iterations=sum(budget)
+            program, start, free, data, hessians=hessians, iterations=budget.scoring + budget.exact
         )
     else:
         end, at_rest = _searched(program, start, free, data, budget)
 
-    quantities = {
-        n: np.moveaxis(v, -1, 0) for n, v in program.quantities(end.position, data).items()
-    }
-    quantities |= derived(quantities)
+    quantities = estimates_at(program, end.position, data, derived)
     finite = np.ones(at_rest.size, bool)
     for values in (*(np.moveaxis(part, -1, 0) for part in end), *quantities.values()):
         finite &= np.isfinite(values).all(axis=tuple(range(1, values.ndim)))

@@ -22,7 +22,7 @@ def _iteration(size: int, width: int) -> tuple[Any, State]:
     """Return the compiled iteration, which serves every model of one size, and a first state."""
     point = _blank(size, width)
     state = State(point, point, np.zeros(width), np.zeros(width, np.int64), point.curvature)
-    flags = np.zeros((size, width), bool), np.zeros(width, bool), np.False_
+    flags = np.zeros((size, width), bool), np.zeros(width, bool), np.False_, np.False_
     return compiled(iterate, state, point, *flags), state
 
 
@@ -35,6 +35,7 @@ def search(
     width: int,
     iterations: int,
     exact: bool,
+    settle: bool,
 ) -> tuple[Point, Array]:
     """Minimise from each start; return the best points, and which searches came to rest.
 
@@ -45,6 +46,7 @@ def search(
     advance, state = _iteration(size, width)
     end, came_to_rest = _blank(size, count), np.zeros(count, bool)
 
+    modes = np.bool_(exact), np.bool_(settle)
     job = np.minimum(np.arange(width), count - 1)
     busy = np.arange(width) < count
     age = np.zeros(width, int)
@@ -54,7 +56,7 @@ def search(
     with jax.enable_x64(True):
         while busy.any():
             point = Point(trial, *evaluate(trial, lane_data))
-            state, proposal, at_rest = advance(state, point, lane_free, age == 0, np.bool_(exact))
+            state, proposal, at_rest = advance(state, point, lane_free, age == 0, *modes)
             # These wait for the result, after which the input buffers are free to be refilled.
             trial, at_rest = np.array(proposal), np.asarray(at_rest)
             age += 1

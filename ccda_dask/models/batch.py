@@ -1,16 +1,17 @@
 """Refitting likelihood models to many data sets at once."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ccda_dask.core.arrays import Array
+from ccda_dask.core.rules import CURRENT, Replicate, Rules
 from ccda_dask.fitting.compiler import working_seconds
-from ccda_dask.fitting.optimiser import REFIT, minimise
+from ccda_dask.models.binding import bind
 from ccda_dask.models.contract import Data, Fit
-from ccda_dask.models.likelihood import LikelihoodModel, bind
+from ccda_dask.models.likelihood import LikelihoodModel
 
 # Lanes stand idle while a batch's last fits finish, so a batch refills them many times.
 _REFILLS = 64
@@ -30,19 +31,24 @@ def refit_in_batches(
     simulated: Mapping[str, Array],
     candidate: Array,
     data_set: Array,
+    rules: Rules = CURRENT,
+    replicates: Sequence[Replicate] = (),
 ) -> Iterator[Batch]:
     """Fit model ``candidate[i]``, from its base fit, to row ``data_set[i]`` of ``simulated``.
 
     Models that share a program share batches. Arrays that are not simulated come from ``data``.
+    Priors and penalties are redrawn only if ``replicates`` names the rows.
     """
     redrawn = [name for name, rows in simulated.items() if rows.dtype.kind == "f"]
     bound = {number: bind(model, data, redrawn) for number, (model, _) in models.items()}
     groups = defaultdict(list)
     for number, (model, _) in sorted(models.items()):
         alone = type(model).derived is not LikelihoodModel.derived
-        groups[bound[number].program, number if alone else None].append(number)
+        groups[bound[number].program, type(model).is_possible, number if alone else None].append(
+            number
+        )
     for members in groups.values():
-        (model, _), first = models[members[0]], bound[members[0]]
+        first = bound[members[0]]
         starts = np.stack(
             [bound[n].layout.pack(models[n][0].restart(models[n][1])) for n in members], -1
         )
@@ -51,27 +57,17 @@ def refit_in_batches(
         size = _REFILLS * first.program.width
         for positions in (wanted[at : at + size] for at in range(0, wanted.size, size)):
             member = np.searchsorted(members, candidate[positions])
-            lanes = {
-                name: _lanes(name, data, simulated, data_set[positions]) for name in first.traced
-            }
-            hessians = [models[number][1].hessian for number in candidate[positions].tolist()]
+            rows, lanes = data_set[positions], first.lanes(positions.size)
+            for name in redrawn:
+                lanes[name] = np.moveaxis(simulated[name], 0, -1).take(rows, axis=-1)
+            for at in np.unique(member) if replicates else ():
+                number, mine = members[at], [replicates[row] for row in rows[member == at]]
+                for name, inputs in bound[number].redrawn(models[number][1], rules, mine).items():
+                    lanes[name][..., member == at] = inputs
+            bases = [models[number][1] for number in candidate[positions].tolist()]
             began = working_seconds()
-            end = minimise(
-                first.program,
-                starts[:, member],
-                free[:, member],
-                lanes,
-                REFIT,
-                hessians,
-                model.derived,
-            )
-            values = end.quantities | {"nll": end.objective - first.layout.penalty(end.position)}
+            end, nll = first.solve(starts[:, member], free[:, member], lanes, rules, bases)
+            values = end.quantities | {"nll": nll}
             for name in ("status", "max_gradient", "min_eigenvalue"):
                 values[name] = getattr(end, name)
             yield Batch(positions, values, working_seconds() - began)
-
-
-def _lanes(name: str, data: Data, simulated: Mapping[str, Array], rows: Array) -> Array:
-    if name in simulated:
-        return np.moveaxis(simulated[name], 0, -1).take(rows, axis=-1)
-    return np.repeat(np.asarray(data[name], dtype=float)[..., None], rows.size, axis=-1)

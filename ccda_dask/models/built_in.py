@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -82,6 +82,21 @@ class BuiltIn(LikelihoodModel):
                 )
             declared[name] = replace(declared[name], prior=prior)
         return declared
+
+    def _with_priors(self, medians: Mapping[str, float]) -> Iterator[tuple[str, Self]]:
+        """Yield the model with priors on those of these parameters that are free of any."""
+        taken = {**(self.priors or {}), **(self.fixed or {})}
+        if new := {
+            name: float(f"{each:.2g}") for name, each in medians.items() if name not in taken
+        }:
+            keys = ", ".join(f"{n} = {{ median = {m:g}, log_sd = 0.5 }}" for n, m in new.items())
+            priors = {**(self.priors or {}), **{name: (each, 0.5) for name, each in new.items()}}
+            yield f"priors = {{ {keys} }}", replace(self, priors=priors)
+
+    def _remedies(self, data: Data, weak: Sequence[str]) -> Iterator[tuple[str, LikelihoodModel]]:
+        declared = self.parameters(data)
+        names = (name for name in weak if name not in self._unconstrained)
+        yield from self._with_priors({name: np.ravel(declared[name].start)[0] for name in names})
 
     @abstractmethod
     def predicted_index(self, fit: Fit, data: Data) -> Array:

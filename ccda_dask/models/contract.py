@@ -33,7 +33,7 @@ class Fit:
     parameters
         Numbers, arrays or text by name: all that ``simulate`` and a refit need to know.
     nll
-        The negative log-likelihood of the data, without any prior.
+        The negative log-likelihood of the data, without any prior or penalty.
     converged
         False if the model knows that the fit failed. It is set to False, too, if an estimate is
         not finite or a diagnostic breaks the convergence rule.
@@ -49,6 +49,12 @@ class Fit:
         Why the fit failed, or that it converged. It is worked out if left out.
     hessian
         The optimiser's Hessian, which speeds up the refits of a large likelihood model.
+    standard_errors
+        Those of any quantities that are single numbers, in their own units.
+    effective_parameters
+        How many parameters the data decide, where priors or penalties decide the rest.
+    centre
+        A likelihood model's penalties at this fit, around which its refits redraw them.
     """
 
     quantities: Mapping[str, Any]
@@ -62,6 +68,9 @@ class Fit:
     message: str = ""
     status: Status = Status.CONVERGED
     hessian: Array | None = field(default=None, repr=False, compare=False)
+    standard_errors: Mapping[str, float] = field(default_factory=dict)
+    effective_parameters: float | None = None
+    centre: Any = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.quantities, Mapping):

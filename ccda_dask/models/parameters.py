@@ -1,7 +1,7 @@
 """Declaring parameters, and mapping them to the unbounded scale that the optimiser sees."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, suggestion
-from ccda_dask.fitting.terms import Normal
+from ccda_dask.fitting.terms import Normal, Penalty
 
 
 class Prior(NamedTuple):
@@ -106,6 +106,21 @@ class Layout:
         self._coefficients = np.hstack([each.coefficients() for each in parameters.values()])
 
     @property
+    def bounded(self) -> Array:
+        """Which entries are on a log or logit scale."""
+        return self._coefficients[2] != 0
+
+    @property
+    def owners(self) -> list[str]:
+        """The parameter to which each entry belongs."""
+        return [name for name, each in self._parameters.items() for _ in np.ravel(each.start)]
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Each parameter's shape."""
+        return {name: np.shape(each.start) for name, each in self._parameters.items()}
+
+    @property
     def structure(self) -> tuple[Any, ...]:
         """All that a compiled program depends on."""
         return self.labels, self._coefficients.tobytes(), self.priors
@@ -126,6 +141,14 @@ class Layout:
                 + suggestion(name, self._parameters)
             )
         return np.where(self.free, self._vector(values), self._start)
+
+    def varied(self, values: Mapping[str, Array]) -> Array:
+        """Return a column for each of several values of some single parameters, unless fixed."""
+        points = np.repeat(self._start[:, None], len(next(iter(values.values()))), axis=1)
+        for name, each in values.items():
+            if self.free[at := self.labels.index(name)]:
+                points[at] = replace(self._parameters[name], start=each).unbounded(each)
+        return points
 
     def natural(self, vector: Any) -> Any:
         """Map NumPy or JAX columns to the natural scales. One formula keeps compilation short."""
@@ -149,15 +172,10 @@ class Layout:
         values = self.split(self.natural(vector[:, None])[:, 0])
         return {name: value[()] for name, value in values.items()}
 
-    def prior_terms(self, natural: Any) -> list[Normal]:
-        """Return the priors' terms of the objective, for a NumPy or JAX vector or columns."""
+    def prior_terms(self, natural: Any) -> list[Penalty]:
+        """Return the priors' terms of the objective."""
         log, values = natural.__array_namespace__().log, self.split(natural)
-        return [Normal(np.log(m), log(values[name]), sd) for name, (m, sd) in self.priors.items()]
-
-    def penalty(self, points: Array) -> Array:
-        """Return the priors' part of the objective in each lane."""
-        total = np.zeros(points.shape[-1])
-        for observed, mean, sd in self.prior_terms(self.natural(points)):
-            each = ((observed - mean) / sd) ** 2 / 2 + np.log(2 * np.pi * sd**2) / 2
-            total += sum(each.reshape(-1, total.size))
-        return total
+        return [
+            Penalty(name, Normal(np.log(median), log(values[name]), sd))
+            for name, (median, sd) in self.priors.items()
+        ]

@@ -6,6 +6,7 @@ from statistics import NormalDist
 import numpy as np
 import xarray as xr
 
+from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, whole_number
 from ccda_dask.core.probabilities import checked_p_star, checked_sigma
 
@@ -16,6 +17,12 @@ _LARGEST_SIGMA = 2.0
 def multiplier(sigma: float, p_star: float) -> float:
     """Return the ABC over the OFL."""
     return float(np.exp(NormalDist().inv_cdf(checked_p_star(p_star)) * sigma))
+
+
+def p_star_of(multipliers: Array, sigma: float) -> Array:
+    """Return the P* at which the rule gives each of these multiples of the OFL."""
+    with np.errstate(all="ignore"):
+        return np.array([NormalDist().cdf(each) for each in np.log(multipliers) / sigma])
 
 
 def p_star_buffer(

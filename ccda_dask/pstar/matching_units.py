@@ -81,5 +81,5 @@ def comparable_sets(stock: str, rows: pd.DataFrame) -> list[pd.DataFrame]:
             f"Units or quantities differ, so comparisons stay within these sets: {groups}."
         )
     if notes:
-        warn(f"{stock}: {' '.join(notes)}")
+        warn("units", f"{stock}: {' '.join(notes)}")
     return sets

@@ -136,7 +136,7 @@ def _position(assessment: Assessment, year: int) -> int:
     if not assessment.fishing_mortality[at].any():
         raise assessment.error(f"has no fishing in {year}, so no selectivity. Choose another year.")
     if year in assessment.doubts:
-        warn(f"The {assessment}: {assessment.doubts[year]}")
+        warn("assessment", f"The {assessment}: {assessment.doubts[year]}")
     return at
 
 
@@ -155,8 +155,9 @@ def _check(assessments: Sequence[Assessment], recruitment: Recruitment) -> None:
         seen.add((each.stock, each.name))
         if sexes.setdefault(each.stock, each.numbers.shape[1]) != each.numbers.shape[1]:
             warn(
+                "assessment",
                 f"The assessments of {each.stock!r} differ in their number of sexes. Check that "
-                "each counts only females in its spawning biomass."
+                "each counts only females in its spawning biomass.",
             )
         if "past" in recruitment and np.isnan(each.recruitment_se[-_PAST_YEARS:]).any():
             raise each.error(
@@ -174,9 +175,10 @@ def _doubt_units(assessments: Sequence[Assessment]) -> None:
             low, high = sorted(each.r0 * getattr(each, name).max() for each in (first, second))
             if high > np.exp(DOUBTFUL) * low:
                 warn(
+                    "units",
                     f"Assessments {first.name!r} and {second.name!r} of {first.stock!r} differ "
                     "greatly in scale. Sigma among them means nothing unless they are of one "
-                    "stock, in the same units."
+                    "stock, in the same units.",
                 )
                 break
 

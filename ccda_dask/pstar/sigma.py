@@ -119,11 +119,14 @@ def historical_sigma(
         problem += f" {'has' if len(lone) == 1 else 'each have'} only one."
         if sums.empty:
             raise InputError(f"{problem} Add another.")
-        warn(f"{problem} Such stocks are left out.")
+        warn("one_assessment", f"{problem} Such stocks are left out.")
     if sums.empty:
         raise InputError("The series hold no values. Give two assessments of a stock.")
     if copies := int(sums["copies"].sum()):
-        warn(f"{copies} of the series exactly repeat another, which makes sigma too small.")
+        warn(
+            "repeated_series",
+            f"{copies} of the series exactly repeat another, which makes sigma too small.",
+        )
 
     member = rows.groupby("stock")["group"].first().to_dict() if "group" in rows else {}
     for stock in (groups or {}).keys() - set(stocks):
@@ -161,8 +164,9 @@ def projection_sigma(projections: xr.Dataset, quantity: str = "ofl") -> xr.Datas
     df = (replicates * count - 1).where(count > 1) * xr.ones_like(projections["projection_year"])
     if (count == 1).any():
         warn(
+            "one_assessment",
             "Sigma among assessments needs two of a stock, so it leaves out "
-            f"{listing(count['stock'].values[count.values == 1])}."
+            f"{listing(count['stock'].values[count.values == 1])}.",
         )
 
     found = xr.Dataset(attrs={"quantity": quantity})

@@ -99,8 +99,11 @@ def _tabled(table: Table, stock: str, name: str) -> Assessment:
         **scalars,
     )
     if (mature.any(axis=(0, 2)) | found.fecundity.any(axis=(0, 2))).sum() > 1:
-        warn(f"{table.source}: both sexes count as spawners. For females alone, give males zero.")
+        warn(
+            "assessment",
+            f"{table.source}: both sexes count as spawners. For females alone, give males zero.",
+        )
     if others := [each for each in table.names if each and each not in grid.used]:
-        warn(f"{table.source}: the columns {listing(others)} are not used.")
+        warn("columns", f"{table.source}: the columns {listing(others)} are not used.")
     per_recruit = found.schedule(0).spawning_per_recruit(0.0) @ found.sex_ratio(0)
     return replace(found, unfished_output=found.r0 * per_recruit)

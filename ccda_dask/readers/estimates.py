@@ -62,7 +62,7 @@ def _numeric_columns(table: Table, taken: set[str | None]) -> dict[str, Array]:
                 "with a column `converged` of true and false, or remove it."
             )
         if not any(map(is_number, table.text(column))):
-            warn(f"{table.source}: column {column!r} holds no numbers, and is left out.")
+            warn("columns", f"{table.source}: column {column!r} holds no numbers, and is left out.")
             continue
         table.only(
             [each for each in table.names if each and _variable(each) == name],
@@ -104,8 +104,9 @@ def read_estimates(path: Path, decimal: str | None = None) -> Estimates:
         raise table.error(row, replicate, problem)
     if labels[0] != 0 or labels[-1] != labels.size - 1:
         warn(
+            "rows",
             f"{table.source}: the replicates {labels[0]} to {labels[-1]} are numbered from 0 in "
-            f"the cube."
+            f"the cube.",
         )
 
     def spread(values: Array, absent: float) -> Array:
@@ -127,7 +128,7 @@ def read_estimates(path: Path, decimal: str | None = None) -> Estimates:
     dropped = (status == Status.PENDING) & status.any(axis=1, keepdims=True)
     if dropped.any():
         status[dropped] = Status.NOT_CONVERGED
-        warn(f"{table.source} has no row for {dropped.sum()} fits, which count as failed.")
+        warn("rows", f"{table.source} has no row for {dropped.sum()} fits, which count as failed.")
     return Estimates(
         list(place),
         {name: spread(values, np.nan) for name, values in quantities.items()},

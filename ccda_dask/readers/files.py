@@ -75,8 +75,9 @@ def decoded(path: Path, content: bytes, encoding: str | None = None) -> str:
         # Code pages agree on digits, so a wrong guess can spoil a name but never a number.
         if "\0" not in text:
             warn(
+                "encoding",
                 f"{path} is not UTF-8, and was read as Windows-1252. If its names look wrong, "
-                "save it as UTF-8, or set `encoding` under [data]."
+                "save it as UTF-8, or set `encoding` under [data].",
             )
     text = text.rstrip("\0\x1a")
     if "\0" in text:

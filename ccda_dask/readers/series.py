@@ -66,7 +66,10 @@ def _wide_columns(table: Table, free: list[str], value: str | None) -> dict[str,
     if value is not None and not kinds:
         raise table.missing(f"column {value!r}", suggestion(value, [*dated, *free]))
     if not dated:
-        warn(f"{table.source}: the columns {listing(free)} are each taken for an assessment.")
+        warn(
+            "columns",
+            f"{table.source}: the columns {listing(free)} are each taken for an assessment.",
+        )
         return {name: name for name in free}
     if len(kinds) > 1:
         kinds = [kind for kind in kinds if re.search("bio|sb|spawn", kind.lower())] or kinds
@@ -74,7 +77,10 @@ def _wide_columns(table: Table, free: list[str], value: str | None) -> dict[str,
         table.only(kinds, "the biomass", "Choose one with --value, or list the columns there.")
     ]
     if value is None and (others := [name for name in free if name not in columns.values()]):
-        warn(f"{table.source}: the columns {listing(others)} are not used. --value chooses.")
+        warn(
+            "columns",
+            f"{table.source}: the columns {listing(others)} are not used. --value chooses.",
+        )
     return columns
 
 
@@ -82,7 +88,10 @@ def _narrowed(table: Table, found: Mapping[str, str | None]) -> Table:
     """Keep Stock SMART's abundance, and the first of several seasons."""
     for role, usual in ("metric", "Abundance"), ("season", "1"):
         if (column := found[role]) and len(set(table.text(column))) > 1:
-            warn(f"{table.source}: only rows with {column} = {usual} are used. --where chooses.")
+            warn(
+                "rows",
+                f"{table.source}: only rows with {column} = {usual} are used. --where chooses.",
+            )
             table = table.where({column: usual})
     return table
 
@@ -94,7 +103,7 @@ def _without_recruitment(rows: pd.DataFrame, source: str) -> pd.DataFrame:
     recruitment = rows["description"].str.lower().str.startswith("recruit")
     if recruitment.all() or not recruitment.any():
         return rows
-    warn(f"{source}: the series of recruitment are left out, since they are no biomass.")
+    warn("rows", f"{source}: the series of recruitment are left out, since they are no biomass.")
     return rows[~recruitment]
 
 
@@ -140,8 +149,9 @@ def read_series(
             each for each in table.names if each and each not in (year, column, *found.values())
         ]:
             warn(
+                "columns",
                 f"{table.source}: the columns {listing(others)} are not used. If they tell stocks, "
-                "quantities or units apart, name them `stock`, `description` or `units`."
+                "quantities or units apart, name them `stock`, `description` or `units`.",
             )
         rows = rows.assign(assessment=table.text(key), value=table.numbers(column))
         return _without_recruitment(rows, table.source)

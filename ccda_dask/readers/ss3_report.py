@@ -118,11 +118,15 @@ def _assessment(report: _Report, stock: str, name: str) -> Assessment:
         or "not positive def" in report.text[:5000]
     ):
         warn(
+            "assessment",
             f"{report.path} has a large gradient or a failed Hessian, so its fit may not have "
-            f"converged."
+            f"converged.",
         )
     if pd.to_numeric(parameters["value"].filter(regex="^SR_regime")).any():
-        warn(f"{report.path} has a shift in its recruitment regime, which projections leave out.")
+        warn(
+            "assessment",
+            f"{report.path} has a shift in its recruitment regime, which projections leave out.",
+        )
 
     numbers, history = numbers[numbers["beg/mid"] == "B"], series[series["era"] == "TIME"]
     years, ages = history["yr"].to_numpy(int), [c for c in numbers.columns if str(c).isdecimal()]

@@ -179,13 +179,16 @@ def _fill(table: Table, body: list[Row], key: int | None, keys: Collection[str])
                         f"{where}, column {table.names[key or 0]!r}: {cell!r} is not a number. "
                         "Correct it, or start the row with # if it is a note."
                     )
-                warn(f"{where} ({label!r}) was taken for a note.")
+                warn("rows", f"{where} ({label!r}) was taken for a note.")
             elif key is None and line < last:
                 raise InputError(
                     f"{where}: {label!r} is not a number. Correct it, or start it with #."
                 )
             elif table.rows and line < last:
-                warn(f"{where} ({label!r}) was taken for a note, and the rows below it for data.")
+                warn(
+                    "rows",
+                    f"{where} ({label!r}) was taken for a note, and the rows below it for data.",
+                )
             continue
         cells = cells[: next((at for at, c in enumerate(cells) if c.startswith("# ")), None)]
         if len(cells) > width or (len(cells) < width and table.delimiter == " "):
@@ -219,6 +222,7 @@ def _check_widths(table: Table, widths: dict[int, int]) -> None:
             )
     if short := [line for line in table.lines if widths[line] < len(table.names)]:
         warn(
+            "rows",
             f"{table.source}: {len(short)} rows, from row {short[0]}, have fewer cells than the "
-            "header. Their last columns are taken as missing."
+            "header. Their last columns are taken as missing.",
         )

@@ -17,3 +17,10 @@ def number(value: Any, digits: int = 4) -> str:
 def fixed(value: Any) -> str:
     """Write a number to three decimals."""
     return f"{float(value):.3f}" if math.isfinite(value) else "-"
+
+
+def percentile(share: Any) -> str:
+    """Write a cumulative probability as a percentile, such as "52nd"."""
+    rank = round(100 * float(share))
+    ending = {1: "st", 2: "nd", 3: "rd"}.get(rank % 10 if rank // 10 != 1 else 0, "th")
+    return f"{rank}{ending}"

@@ -16,13 +16,14 @@ from ccda_dask.advice.decision_table import decision_table
 from ccda_dask.advice.harvest import advise
 from ccda_dask.advice.warnings import percent
 from ccda_dask.analysis.engine import Analysis
+from ccda_dask.analysis.model_probabilities import parameter_counts
 from ccda_dask.analysis.options import Options
 from ccda_dask.analysis.selection import Rule, Selection, is_ofl
 from ccda_dask.core.errors import CcdaWarning, InputError
 from ccda_dask.core.version import __version__
 from ccda_dask.cube.reading import open_cube, open_fits
 from ccda_dask.report import figures
-from ccda_dask.report.numbers import fixed, number
+from ccda_dask.report.numbers import fixed, number, percentile
 
 _MARK = b'<meta name="generator" content="ccda-dask'
 _FEWEST_TO_VALIDATE = 20
@@ -84,13 +85,25 @@ def _rendered(name: str, cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset)
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": number, "fixed": fixed, "change": percent}
+    environment.filters |= {
+        "number": number,
+        "fixed": fixed,
+        "change": percent,
+        "percentile": percentile,
+    }
     environment.filters["share"] = lambda value, digits=0: f"{float(value):.{digits}%}"
     environment.filters["short"] = lambda value: f"{float(value):g}"
     environment.globals["along"] = lambda whole, dim: [
         whole.isel({dim: at}) for at in range(whole.sizes[dim])
     ]
-    base = cube[[name for name in cube.data_vars if cube[name].dims == ("pivot",)]]
+    estimate, unknown = f"base_{attrs['quantity']}", np.nan * advice["p"]
+    models = advice.assign(
+        base_nll=cube["base_nll"],
+        base_message=cube["base_message"],
+        base=cube.get(estimate, unknown),
+        base_se=cube.get(f"{estimate}_se", unknown),
+        parameters=("pivot", parameter_counts(cube)),
+    )
     return environment.get_template("page.html").render(
         name=name,
         version=__version__,
@@ -98,9 +111,7 @@ def _rendered(name: str, cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset)
         settings=attrs,
         is_ofl=is_ofl(attrs["quantity"]),
         warnings=attrs["warnings"].splitlines(),
-        models=advice.assign(base[["base_nll", "base_message", "n_parameters"]].data_vars).assign(
-            base=base.get(f"base_{attrs['quantity']}", np.nan * advice["p"])
-        ),
+        models=models,
         max_abc=advice.get("max_abc"),
         decisions=decision_table(advice),
         pictures=pictures,

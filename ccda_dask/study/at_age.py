@@ -25,7 +25,10 @@ def _by_age(table: Table, year_column: str | None) -> tuple[Array, Array, list[s
             f"age from {ages[0]} to {ages[-1]} once."
         )
     if others := [name for name in table.names if name and name not in (*names, year_column)]:
-        warn(f"{table.source}: the columns {listing(others)} are not ages, and are not used.")
+        warn(
+            "columns",
+            f"{table.source}: the columns {listing(others)} are not ages, and are not used.",
+        )
     values = np.column_stack([table.numbers(name) for name in names])
     for row, at in np.argwhere(values < 0):
         raise table.error(row, names[at], "the value is negative. Correct it, or leave it blank.")

@@ -98,7 +98,8 @@ def usual_indices(free: Sequence[Column], catch: Column | None) -> list[Column]:
     if len({id(table) for table, _ in found}) != 1:
         return []
     warn(
+        "columns",
         f"The columns {listing(name for _, name in found)} of {found[0].table.source} were all "
-        "taken as indices of abundance. To choose, set `indices` under [data]."
+        "taken as indices of abundance. To choose, set `indices` under [data].",
     )
     return found

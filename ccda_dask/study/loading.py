@@ -34,7 +34,7 @@ class Study:
     p
         The models' probabilities, in their order, or None if the study gives none.
     run
-        The defaults under ``[run]``: ``replicates``, ``seed``, ``series`` and ``timeout``.
+        The defaults under ``[run]``, as arguments of `run`.
     summary
         A line for each column that was read, and one for those that were not.
     """

@@ -7,6 +7,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from ccda_dask.core.errors import InputError, suggestion
 from ccda_dask.core.probabilities import NamedRule
+from ccda_dask.core.rules import Redraw
 
 
 def _as_list(value: Any) -> Any:
@@ -53,6 +54,7 @@ class RunSpec(Spec):
 
     replicates: Annotated[int, Field(ge=1)] = 500
     seed: Annotated[int, Field(ge=0)] | None = None
+    redraw: Redraw | None = None
     series: Names = []
     timeout: Positive | None = None
 

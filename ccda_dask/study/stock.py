@@ -67,8 +67,9 @@ class _Yearly:
         placed[np.searchsorted(self.years, years[inside])] = values[inside]
         if role.startswith("Index") and (outside := years[~inside & ~np.isnan(values)]).size:
             warn(
+                "years",
                 f"{column.table.source}: the values of {column.name!r} in {_span(outside)} lie "
-                f"outside the years of catch, {_span(self.years)}, and are left out."
+                f"outside the years of catch, {_span(self.years)}, and are left out.",
             )
         present = self.years[~np.isnan(placed)]
         self.note(role, column, f"{present.size} years, {_span(present)}")
@@ -121,8 +122,9 @@ class _Yearly:
             )
         if (edge := years[np.isnan(values)]).size:
             warn(
+                "years",
                 f"{table.source} has no catch in {_span(edge)}, so the stock's years are "
-                f"{_span(self.years)}."
+                f"{_span(self.years)}.",
             )
         return self.place("Catch", column, values)
 
@@ -131,11 +133,15 @@ class _Yearly:
         years, values = self.years_of(table), table.numbers(name)
         if (coded := np.isin(values, _MISSING_CODES)).any():
             codes = ", ".join(f"{code:g}" for code in np.unique(values[coded]))
-            warn(f"{table.source}: {codes} in {name!r} is taken as missing ({coded.sum()} years).")
+            warn(
+                "missing_values",
+                f"{table.source}: {codes} in {name!r} is taken as missing ({coded.sum()} years).",
+            )
         if (zero := values == 0).any():
             warn(
+                "missing_values",
                 f"{table.source}: {name!r} is zero in {', '.join(map(str, years[zero]))}. A "
-                "lognormal index cannot be zero, so those years are left out."
+                "lognormal index cannot be zero, so those years are left out.",
             )
         values[coded | zero] = np.nan
         for row in np.flatnonzero(values < 0):
@@ -191,8 +197,10 @@ def _error_columns(
         for (_, name), values in zip(others, index.T, strict=True)
     ):
         warn(
+            "columns",
             f"{table.source} names its columns {listing(name for _, name in others)}. They were "
-            f"matched, in order, to {listing(name for _, name in indices)}, whose years they share."
+            f"matched, in order, to {listing(name for _, name in indices)}, whose years they "
+            "share.",
         )
         return others
     return [Column(table, table.require(name)) for _, name in indices]

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import ccda_dask as ccda
 from ccda_dask.fitting import compiler, newton
-from ccda_dask.models.likelihood import bind
+from ccda_dask.models.binding import bind
 
 
 class Function(ccda.LikelihoodModel):

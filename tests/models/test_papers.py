@@ -8,7 +8,7 @@ from scipy import stats
 import ccda_dask as ccda
 from ccda_dask.experiments.papers.order_means import target_bias
 from ccda_dask.models.batch import refit_in_batches
-from ccda_dask.models.likelihood import bind
+from ccda_dask.models.binding import bind
 from tests.support import EXAMPLES, REFERENCE
 
 

@@ -16,9 +16,9 @@ from ccda_dask.experiments.papers.true_states import STATES, TrueState
 from ccda_dask.experiments.retrospective import biomass_of, peeled, retrospective_statistics
 from ccda_dask.fitting.large import Lane, whitening
 from ccda_dask.fitting.posterior import Deviance, deviance_criterion
+from ccda_dask.models.binding import bind
 from ccda_dask.models.built_in import BuiltIn
 from ccda_dask.models.contract import Data, Fit
-from ccda_dask.models.likelihood import bind
 
 POSTERIOR_DRAWS = 400
 REFERENCE_POINTS = ("fmsy", "msy", "bmsy", "b0")
@@ -63,9 +63,7 @@ def first_trial_dic(model: BuiltIn, truth: TrueState, data: Data, seed: int) -> 
     if not fit.converged or fit.hessian is None:
         return Deviance(np.nan, np.nan)
     mode, free = bound.layout.pack(fit.parameters), bound.layout.free
-    lane = Lane(
-        bound.program, mode, free, {n: data[n][..., None].astype(float) for n in bound.traced}
-    )
+    lane = Lane(bound.program, mode, free, bound.lanes(1))
     return deviance_criterion(lane, mode[free], whitening(fit.hessian, free), POSTERIOR_DRAWS, rng)
 
 
@@ -85,6 +83,7 @@ def selectivity_experiment(
     """
     truths: list[Any] = [TrueState(name) for name in STATES]
     trial = [WithPeels(model, peels) for model in models]
+    options["redraw"] = "observations"  # No trial has a bootstrap of its own.
     cube = run(truths, data, store, trials, client=cluster, jobs=trial, **options)
     cube = cube.compute(scheduler="threads")
     tasks = [(model, truth, data, cube.attrs["seed"]) for model in models for truth in truths]
@@ -122,7 +121,10 @@ def summarise(cube: xr.Dataset, deviances: Any) -> xr.Dataset:
         "RMSE": found["rmse_fishery_composition"],
     }
     if found["dic"].isnull().any():
-        warn("A model failed on a first trial, so it has no DIC, and is ranked last by it.")
+        warn(
+            "failed_trials",
+            "A model failed on a first trial, so it has no DIC, and is ranked last by it.",
+        )
     ranks = [
         each.transpose(*pair).values.argsort(axis=1).argsort(axis=1) + 1
         for each in criteria.values()

@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing
-from ccda_dask.fitting.terms import Normal
+from ccda_dask.fitting.terms import Normal, Penalty
 from ccda_dask.models.age import compositions
 from ccda_dask.models.age.reference_points import reference_points
 from ccda_dask.models.age.selectivity import Selectivity
@@ -223,7 +223,11 @@ class CatchAtAge(BuiltIn):
         p, priors = parameters, self.priors or {}
         state = self._state(p, data)
         normal, log_q = self._fitted(p, data, state)
-        terms = [*normal.values(), self.selectivity.penalty(state["log_selectivity"])]
+        # No replicate redraws the catch as data, so it is a penalty on the fishing mortalities.
+        terms: list[Any] = [
+            each if name == "index" else Penalty(name, each) for name, each in normal.items()
+        ]
+        terms.append(Penalty("selectivity", self.selectivity.penalty(state["log_selectivity"])))
         terms += [
             compositions.variance_and_nll(state[name], data[name])[1] for name in COMPOSITIONS
         ]
@@ -233,12 +237,14 @@ class CatchAtAge(BuiltIn):
             "rho": stats.beta.logpdf(p["rho"], 5.76, 80.34),
         }
         terms += [
-            -density
+            Penalty(name, -density)
             for name, density in usual.items()
             if name not in {**priors, **(self.fixed or {})}
         ]
         if "q" in priors:
-            terms.append(Normal(np.log(priors["q"].median), log_q, priors["q"].log_sd))
+            terms.append(
+                Penalty("q", Normal(np.log(priors["q"].median), log_q, priors["q"].log_sd))
+            )
         return terms
 
     def quantities(self, parameters: Mapping[str, Any], data: Data) -> Mapping[str, Any]:
@@ -298,7 +304,7 @@ class CatchAtAge(BuiltIn):
         return assessment_of(Layout(self.name, self.parameters(data)), fit, data, stock, self.name)
 
     def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
-        """Redraw the index and both compositions. The catches stay as they are."""
+        """Redraw the index and both compositions."""
         found = fit.quantities
         index = found["index_series"] * np.exp(
             found["_index_sd"] * rng.standard_normal(data["index"].shape)

@@ -1,8 +1,8 @@
 """Biomass-dynamic models with observation error: Schaefer, Fox and Pella-Tomlinson."""
 
 import itertools
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
 import jax
@@ -13,6 +13,7 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.fitting.terms import Normal
 from ccda_dask.models.biomass.stock import StockModel
 from ccda_dask.models.contract import Data, Fit
+from ccda_dask.models.likelihood import Estimator, LikelihoodModel
 from ccda_dask.models.parameters import Parameter
 
 
@@ -88,6 +89,43 @@ class PellaTomlinson(StockModel):
             k = 4 * surplus * catch.mean() / r
             starts.append({"r": r, "k": k, "initial_depletion": depletion, "q": level / (0.6 * k)})
         return starts
+
+    def _further_starts(self, data: Data, estimates: Estimator) -> Sequence[Mapping[str, Any]]:
+        """Start just above the smallest K that survives the catches, for slow to fast growth.
+
+        The optimum of a depleted stock lies there, in a valley too narrow for other starts to find.
+        """
+        catch, index = self._checked(data)
+        r = np.linspace(0.1, 1.98, 16)[:, None]
+        low, high = np.full(r.shape, catch.max() / 4), np.full(r.shape, 4 * catch.sum())
+        for _ in range(48):
+            middle = np.sqrt(low * high)
+            survives = estimates({"r": r, "k": middle})["biomass"] > 0
+            low, high = np.where(survives, low, middle), np.where(survives, middle, high)
+        k = high * (1 + np.geomspace(1e-12, 0.3, 48))
+        series = estimates({"r": r, "k": k})["biomass_series"]
+        ratios = np.ma.masked_invalid(np.log(index / series[..., None]))
+        misfit = np.where(np.isnan(series).any(axis=-1), np.inf, ratios.var(axis=2).sum(axis=-1))
+        return [
+            {
+                "r": r[row, 0],
+                "k": k[row, at],
+                "q": np.exp(ratios[row, at].mean(axis=0).filled(0)),
+                "sigma": ratios[row, at].std(axis=0).filled(1) + 1e-3,
+            }
+            for row, at in enumerate(misfit.argmin(axis=1))
+        ]
+
+    def _remedies(self, data: Data, weak: Sequence[str]) -> Iterator[tuple[str, LikelihoodModel]]:
+        models = [("", self)]
+        if self.initial == "unfished" and "initial_depletion" not in (self.fixed or {}):
+            models.append(('initial = "estimated" and ', replace(self, initial="estimated")))
+            yield 'initial = "estimated"', models[-1][1]
+        usual = {"r": 0.3, "k": 8 * data["catch"].max(), "n": 2.0, "initial_depletion": 0.7}
+        for names in ({"r"}, {"r", "k", *weak}):
+            for first, model in models:
+                for keys, changed in model._with_priors({n: usual[n] for n in usual if n in names}):
+                    yield first + keys, changed
 
     def _biomass(self, parameters: Mapping[str, Any], data: Data) -> tuple[Any, Any]:
         """Return the biomass at the start of each year of the data, and of the year after."""

@@ -91,6 +91,10 @@ class StockModel(BuiltIn):
             declared["d"] = Parameter(np.zeros(len(slots)), fixed=unused)
         return self._constrained(declared)
 
+    def is_possible(self, quantities: Mapping[str, Array]) -> Any:
+        """Refuse an OFL above the biomass, which is a harvest rate above 1."""
+        return quantities.get("umsy", 0) <= 1
+
     def restart(self, fit: Fit) -> Mapping[str, Any]:
         """Start a refit from the base fit, but with extra variance away from the saddle at 0."""
         sigma = np.abs(fit.parameters["sigma"])

@@ -1,0 +1,201 @@
+"""Joining a likelihood model to its data, as a program that the optimiser can run."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ccda_dask.core.arrays import Array, Arrays
+from ccda_dask.core.rules import Replicate, Rules
+from ccda_dask.core.status import Status
+from ccda_dask.fitting.derivatives import Problem, Program, program_for, value_of
+from ccda_dask.fitting.optimiser import Solution, budget_for, estimates_at, minimise
+from ccda_dask.fitting.terms import Normal, Penalty, as_terms
+from ccda_dask.models import redrawing
+from ccda_dask.models.contract import Data, Fit
+from ccda_dask.models.parameters import Layout
+from ccda_dask.models.redrawing import SHIFTS, TILT, Centre, Shapes
+
+if TYPE_CHECKING:
+    from ccda_dask.models.likelihood import LikelihoodModel
+
+# What a program gives besides the model's quantities: the parameters' priors and the marked terms
+# in the objective, and the Normal penalties' residuals and standard deviations.
+_PENALTIES, _RESIDUALS = "_penalties", "_residuals"
+# The step of central differences, in standard errors.
+_STEP = 1e-3
+_PROGRAMS_KEPT = 256
+_known: dict[tuple[type, bytes], tuple[Program, Shapes, Arrays]] = {}
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A model with its vector of parameters and its program.
+
+    ``lane`` holds the inputs of the fit to the observed data, and ``penalties`` the shapes of the
+    `Normal` penalties.
+    """
+
+    model: "LikelihoodModel"
+    layout: Layout
+    program: Program
+    penalties: Shapes
+    lane: Arrays
+
+    def lanes(self, count: int) -> Arrays:
+        """Return the observed data's inputs for several lanes."""
+        return {name: np.repeat(each[..., None], count, -1) for name, each in self.lane.items()}
+
+    def redrawn(self, base: Fit, rules: Rules, replicates: Sequence[Replicate]) -> Arrays:
+        """Return the inputs that redraw the penalties in each replicate, if the rules do."""
+        centre = base.centre
+        if rules.redraw != "all" or centre is None or not replicates:
+            return {}
+        # A user's model may start from the fit of another, whose penalties are not its own.
+        is_own = (centre.terms, centre.parameters) == (self.penalties, self.layout.shapes)
+        return centre.lanes(replicates) if is_own else {}
+
+    def solve(
+        self, starts: Array, free: Array, lanes: Arrays, rules: Rules, bases: Sequence[Fit] = ()
+    ) -> tuple[Solution, Array]:
+        """Search in each lane, and return the data's negative log-likelihood too.
+
+        In refits, ``bases`` holds each lane's base fit.
+        """
+        hessians = [base.hessian for base in bases] or [None] * starts.shape[1]
+        budget = budget_for(rules, refit=bool(bases))
+        end = minimise(self.program, starts, free, lanes, budget, hessians, self.model.derived)
+        if not rules.are_first:
+            with np.errstate(all="ignore"):
+                impossible = np.logical_not(self.model.is_possible(end.quantities))
+            end.status[impossible & (end.status != Status.NOT_FINITE)] = Status.IMPOSSIBLE
+        priors, marked = end.quantities.pop(_PENALTIES, np.zeros((1, 2))).T
+        end.quantities.pop(_RESIDUALS, None)
+        tilt = redrawing.tilt(self.layout.bounded, end.position, lanes) if TILT in lanes else 0
+        return end, end.objective - priors - (0 if rules.are_first else marked) - tilt
+
+    def estimates(self, values: Mapping[str, Array]) -> Arrays:
+        """Return the quantities over a grid of some single parameters' values."""
+        shape = np.broadcast_shapes(*map(np.shape, values.values()))
+        grid = {name: np.broadcast_to(each, shape).ravel() for name, each in values.items()}
+        points = self.layout.varied(grid)
+        found = estimates_at(self.program, points, self.lanes(points.shape[1]), lambda _: {})
+        return {name: each.reshape(shape + each.shape[1:]) for name, each in found.items()}
+
+    def described(self, fit: Fit, position: Array, rules: Rules) -> Fit:
+        """Add a base fit's standard errors, its effective parameters, and its penalties' centre.
+
+        The differences are taken along the Hessian's axes, so that they also serve the quantities
+        which are derived outside JAX.
+        """
+        assert fit.hessian is not None
+        free, count = self.layout.free, int(self.layout.free.sum())
+        curvatures, vectors = np.linalg.eigh(fit.hessian[np.ix_(free, free)])
+        steps = np.zeros((free.size, count))
+        steps[free] = _STEP * vectors / np.sqrt(curvatures)
+        points = position[:, None] + np.hstack([np.zeros((free.size, 1)), steps, -steps])
+        found = estimates_at(self.program, points, self.lanes(1 + 2 * count), self.model.derived)
+        ahead, behind = slice(1, 1 + count), slice(1 + count, None)
+        errors = {
+            name: float(np.linalg.norm(values[ahead] - values[behind]) / (2 * _STEP))
+            for name, values in found.items()
+            if values.ndim == 1
+        }
+        if _PENALTIES not in found:
+            return replace(fit, standard_errors=errors)
+        # Along these axes the objective's curvature is 1, and the penalties supply a share of it.
+        penalty = found[_PENALTIES].sum(axis=1)
+        supplied = (penalty[ahead] + penalty[behind] - 2 * penalty[0]).sum() / _STEP**2
+        effective = float(np.clip(count - supplied, 0, count))
+        fit = replace(fit, standard_errors=errors, effective_parameters=effective)
+        if rules.redraw != "all":
+            return fit
+        residuals, sds = found[_RESIDUALS][0]
+        centre = Centre(self.penalties, residuals, sds, self.layout.shapes, position)
+        if TILT in self.lane:
+            part = partial(self.program.part, data=self.lanes(self.program.width))
+            pull, root = redrawing.linearised(part, position, fit.hessian, free)
+            centre = replace(centre, pull=pull, root=root)
+        return replace(fit, centre=centre)
+
+
+def _compiled(
+    model: "LikelihoodModel", layout: Layout, constants: Data, lane: Arrays
+) -> tuple[Program, Shapes, Arrays]:
+    """Return the program, its `Normal` penalties, and the inputs that leave all as written."""
+
+    def terms(point: jax.Array, arrays: Data) -> list[Any]:
+        data = {**constants, **{name: arrays[name] for name in lane}}
+        return as_terms(model.nll(layout.split(point), data)) + layout.prior_terms(point)
+
+    def others(point: jax.Array, arrays: Data) -> list[Any]:
+        marked = (each.term for each in terms(point, arrays) if isinstance(each, Penalty))
+        return [term for term in marked if not isinstance(term, Normal)]
+
+    shapes: dict[str, tuple[int, ...]] = {}
+    size, blank = layout.free.size, {}
+
+    def look(point: jax.Array, arrays: Data) -> None:
+        found = terms(point, arrays)
+        shapes.update(redrawing.normal_shapes(model.name, found))
+        if shapes:
+            blank[SHIFTS] = np.zeros(sum(int(np.prod(shape)) for shape in shapes.values()))
+        if sum(isinstance(each, Penalty) for each in found) > len(shapes):
+            blank[TILT] = np.zeros((2, size))
+
+    def likelihood(point: jax.Array, arrays: Data) -> Any:
+        return redrawing.shifted(terms(point, arrays), shapes, arrays)
+
+    def quantities(point: jax.Array, arrays: Data) -> Any:
+        data = {**constants, **{name: arrays[name] for name in lane}}
+        found = dict(model.quantities(layout.split(point), data))
+        if blank:
+            marked = [each for each in terms(point, arrays) if isinstance(each, Penalty)]
+            found |= _of_penalties(redrawing.shifted(marked, shapes, arrays), len(layout.priors))
+        return {name: jnp.asarray(value, dtype=float) for name, value in found.items()}
+
+    with jax.enable_x64(True):
+        jax.eval_shape(look, np.zeros(size), lane)
+    problem = Problem(likelihood, quantities, layout.natural)
+    if TILT in blank:
+        problem = problem._replace(tilt=partial(redrawing.tilt, layout.bounded), part=others)
+    return program_for(problem, size, lane | blank), shapes, blank
+
+
+def _of_penalties(terms: Sequence[Any], priors: int) -> Mapping[str, Any]:
+    """Describe the penalties, of which the last are the parameters' own ``priors``."""
+    values, split = list(map(value_of, terms)), len(terms) - priors
+    pairs = [
+        jnp.stack(jnp.broadcast_arrays(term.observed - term.mean, term.sd)).reshape(2, -1)
+        for term in terms
+        if isinstance(term, Normal)
+    ]
+    return {
+        _PENALTIES: [sum(values[split:]), sum(values[:split])],
+        _RESIDUALS: jnp.nan_to_num(jnp.hstack([jnp.zeros((2, 0)), *pairs])),
+    }
+
+
+def bind(model: "LikelihoodModel", data: Data, redrawn: Sequence[str]) -> Bound:
+    """Prepare a model for data sets that differ from ``data`` only in the ``redrawn`` arrays."""
+    layout = Layout(model.name, model.parameters(data))
+    traced = sorted({*redrawn, *(name for name in model.observations if name in data)})
+    constants = {name: values for name, values in data.items() if name not in traced}
+    lane = {name: np.asarray(data[name], dtype=float) for name in traced}
+
+    # Tracing costs as much as a thousand fits, so it is skipped for a model already seen.
+    shapes = {name: values.shape for name, values in lane.items()}
+    state = cloudpickle.dumps((model._equations(data), constants, shapes, layout.structure))
+    key = type(model), hashlib.sha256(state).digest()
+    if (found := _known.get(key)) is None:
+        if len(_known) >= _PROGRAMS_KEPT:
+            _known.clear()
+        found = _known[key] = _compiled(model, layout, constants, lane)
+    program, penalties, blank = found
+    return Bound(model, layout, program, penalties, lane | blank)
