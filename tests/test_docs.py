@@ -29,6 +29,8 @@ def store_tables():
         *schema.DIAGNOSTICS,
         schema.base_estimate("<quantity>"),
         *schema.BASE,
+        schema.base_error("<quantity>"),
+        schema.EFFECTIVE_PARAMETERS,
     )
     lines = ["| Variable | Dimensions | Type | Meaning |", "|---|---|---|---|"]
     for each in variables:

@@ -96,19 +96,19 @@ Type objective_function<Type>::operator()() {
   }
 
   Type log_q = ratio.mean(), spread = (1 - rho) / precision;
-  nll -= dnorm(ratio, log_q, sqrt(rho / precision), true).sum();
+  Type of_data = -dnorm(ratio, log_q, sqrt(rho / precision), true).sum();
   for (int t = 1; t < years; t++) {
     Type relative = spawners(t - 1) / b0;
     Type curve = 4 * steepness * r0 * relative / (1 - steepness + (5 * steepness - 1) * relative);
     nll -= dnorm(log_recruits(t), log(curve) - spread / 2, sqrt(spread), true);
   }
   nll -= dnorm(log_initial, log_initial.mean(), Type(2), true).sum();
-  nll += composition(caught, log_fishery, fishery_group) + composition(surveyed, log_survey, survey_group);
+  of_data += composition(caught, log_fishery, fishery_group) + composition(surveyed, log_survey, survey_group);
   nll -= dbeta(invlogit(logit_steepness), Type(3), Type(2), true) - log(0.8);
   nll -= dgamma(precision, Type(14.87), Type(0.05), true) + dbeta(rho, Type(5.76), Type(80.34), true);
   nll -= dnorm(log_q, Type(0), Type(0.75), true);
   Type priors = -dnorm(log_m, Type(log(0.23)), Type(0.05), true);
   priors -= dnorm(log_survey_50, Type(log(2.5)), Type(1), true) + dnorm(log_survey_sd, Type(0), Type(1), true);
-  REPORT(nll);
-  return nll + priors;
+  REPORT(of_data);
+  return of_data + nll + priors;
 }

@@ -31,7 +31,7 @@ seconds <- system.time(
     objective$env$data[names(drawn)] <- data_set(k)
     fit <- nlminb(start, objective$fn, objective$gr, control = list(eval.max = 1e4, iter.max = 1e4))
     smallest <- min(eigen(objective$he(fit$par), symmetric = TRUE, only.values = TRUE)$values)
-    nll[k] <- if (smallest >= 1e-4) objective$report(fit$par)$nll else NaN
+    nll[k] <- if (smallest >= 1e-4) objective$report(fit$par)$of_data else NaN
   }
 )[["elapsed"]]
 cat("\n", seconds, format(nll, digits = 12), "\n")

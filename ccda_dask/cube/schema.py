@@ -110,7 +110,9 @@ def base_estimate(name: str, *, series: bool = False) -> Variable:
 
 def base_error(name: str) -> Variable:
     """Declare the standard errors of a quantity's base estimates."""
-    return Variable(f"base_{name}_se", ("pivot",), "float64", f"standard error of base_{name}")
+    return Variable(
+        f"base_{name}_se", ("pivot",), "float64", f"standard error of the base estimate of {name}"
+    )
 
 
 def check_quantity_names(names: Any) -> None:

@@ -94,9 +94,9 @@ class Bound:
         The differences are taken along the Hessian's axes, so that they also serve the quantities
         which are derived outside JAX.
         """
-        assert fit.hessian is not None
+        hessian = np.asarray(fit.hessian)
         free, count = self.layout.free, int(self.layout.free.sum())
-        curvatures, vectors = np.linalg.eigh(fit.hessian[np.ix_(free, free)])
+        curvatures, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
         steps = np.zeros((free.size, count))
         steps[free] = _STEP * vectors / np.sqrt(curvatures)
         points = position[:, None] + np.hstack([np.zeros((free.size, 1)), steps, -steps])
@@ -120,7 +120,7 @@ class Bound:
         centre = Centre(self.penalties, residuals, sds, self.layout.shapes, position)
         if TILT in self.lane:
             part = partial(self.program.part, data=self.lanes(self.program.width))
-            pull, root = redrawing.linearised(part, position, fit.hessian, free)
+            pull, root = redrawing.linearised(part, position, hessian, free)
             centre = replace(centre, pull=pull, root=root)
         return replace(fit, centre=centre)
 

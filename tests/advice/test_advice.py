@@ -115,3 +115,60 @@ def test_refits_that_miss_their_base_fit_are_warned_of():
     base = np.diag(ESTIMATES.mean("replicate")) / [1, 1.1, 1.3, 1]
     advice = ccda.advise(ccda.from_estimates({"ofl": ESTIMATES}, base={"ofl": base}))
     assert "differs by +30.0% for 'm2'. " in advice.attrs["warnings"]
+
+
+def test_a_shift_is_held_against_the_buffer():
+    base = np.diag(ESTIMATES.mean("replicate")) / [1, 1, 1.12, 1]
+    cube = ccda.from_estimates({"ofl": ESTIMATES}, base={"ofl": base})
+    small, large = (ccda.advise(cube, ra=ra) for ra in (1, 4))
+    assert small["buffer"] < 0.12 < large["buffer"]
+    assert (small.attrs["warning_codes"], large.attrs["warning_codes"]) == ("bias", "")
+
+
+def with_aic(nll, **options):
+    base = {"nll": nll, "n_parameters": [2, 3, 2, 2]}
+    return ccda.from_estimates({"ofl": ESTIMATES}, base=base, **options)
+
+
+def test_updated_probabilities_are_the_studys_times_the_aic_likelihoods():
+    cube = with_aic([1, 1, 2, -900], p=[0.2, 0.3, 0.5, 0])
+    expected = np.array([0.2, 0.3 / np.e, 0.5 / np.e, 0])
+    np.testing.assert_allclose(ccda.decide(cube, p="updated")["p"], expected / expected.sum())
+
+
+def test_rejected_models_are_warned_of_only_if_they_move_the_advice():
+    cube = with_aic([1, 1, 20, 20])
+    advice = ccda.advise(cube)
+    assert advice["delta_aic"].values.tolist() == [0, 2, 38, 38]
+    assert advice.attrs["warning_codes"] == "probabilities"
+    assert "reject 'm2', 'm3' by more than 10 AIC units, yet 50%" in advice.attrs["warnings"]
+    np.testing.assert_allclose(
+        advice["rule_optimum"].sel(rule="AIC probabilities"), ccda.decide(cube, p="aic")["optimum"]
+    )
+    for p in ("updated", [0.5, 0.48, 0.01, 0.01]):
+        assert ccda.advise(cube, p=p).attrs["warnings"] == ""
+
+
+def test_the_p_star_of_a_buffer_gives_that_buffer_by_the_rule():
+    advice = ccda.advise(CUBE, ra=2, sigma=0.5)
+    by_rule = ccda.p_star_buffer(0.5, advice["buffer_p_star"].item())
+    assert by_rule["buffer"].item() == pytest.approx(advice["buffer"].item())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cap_at_median": True},
+        {"weights": [0.7, 0.1, 0.1, 0.1]},
+        {"method": "ccma", "target": "mean"},
+    ],
+)
+def test_the_implied_ra_honours_caps_and_weights(options):
+    ra = ccda.implied_ra(CUBE, buffer=0.15, **options)
+    assert abs(ra - ccda.implied_ra(CUBE, buffer=0.15)) > 0.02
+    assert ccda.advise(CUBE, ra=ra, **options)["buffer"].item() == pytest.approx(0.15, rel=1e-3)
+
+
+def test_a_cap_can_leave_no_ra_for_a_buffer():
+    with pytest.raises(ccda.InputError, match=r"No ra gives .* max_abc holds it"):
+        ccda.implied_ra(CUBE, buffer=0.15, cap="max_abc")

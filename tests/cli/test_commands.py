@@ -31,7 +31,8 @@ def test_the_demo_from_a_cold_start(tmp_path, demo_cube):
         np.testing.assert_allclose(
             [each[name] for each in found["results"]], expected[name], atol=1e-9
         )
-    assert output.err.count("Warning: ") == len(found["warnings"]) == 1
+    assert output.err.count("Warning: ") == len(found["warnings"]) == 3
+    assert found["warning_codes"] == ["probabilities", "bias", "kept_fits"]
     assert "Bootstrap fits: 32,000/32,000" in output.err
 
 
@@ -163,7 +164,7 @@ def test_a_weakly_determined_stock_gets_advice_with_a_warning(fit):
     output = fit("run", public_data("production/flounder_biomass.dat"), "--models", "schaefer")
     assert output.status == 0
     assert "where r runs off" in output.err
-    assert "consider a prior" in output.err
+    assert "It converges with priors = {" in output.err
 
 
 def test_an_uninformative_stock_gets_a_message_to_act_on(fit):
@@ -250,3 +251,18 @@ def test_a_bad_table_of_fits_is_refused(fits, tmp_path, change, words):
     output = ccda_here("import", tmp_path / "fits.csv", "--store", tmp_path / "fits.zarr")
     assert output.status == 2
     assert words in output.err
+
+
+def test_a_buffers_ra_honours_borrowed_weights(demo_store):
+    flags = "analyze", demo_store, "--json", "--weights-of", "natural_mortality"
+    ra = ccda_here(*flags, "--buffer", "10%").json["buffer_ra"]
+    assert ccda_here(*flags, "--ra", ra).json["results"][0]["buffer"] == pytest.approx(
+        0.1, rel=1e-3
+    )
+
+
+def test_each_number_says_what_it_is(demo_store):
+    printed = ccda_here("analyze", demo_store).out
+    assert "as with P*" not in printed
+    for words in ("ΔAIC", "AIC probabilities", "th percentile)", "it is a mean", "needs P* = 0.36"):
+        assert words in printed

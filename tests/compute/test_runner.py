@@ -374,3 +374,10 @@ def test_a_job_runs_on_each_replicate_in_place_of_the_refits(run):
     assert cube["refit"].all()
     with pytest.raises(ccda.InputError, match="'largest' has no method `fit`"):
         run([Largest()])
+
+
+def test_a_candidate_that_always_fails_gives_its_own_message(run):
+    cube = run([Mean(), Faulty(above=0)])
+    for analyse in (ccda.advise, lambda each: ccda.decide(each.isel(pivot=[0])).compute()):
+        with pytest.raises(ccda.RunError, match=r"For 'faulty', .* ZeroDivisionError: no fish"):
+            analyse(cube)

@@ -46,3 +46,26 @@ def test_a_store_of_format_1_needs_no_refit_and_grows_as_its_release_grew_it(cop
         good = same & (expected["status"] == 1)
         np.testing.assert_allclose(added[name].values[good], expected[name][good], rtol=1e-5)
     assert ccda.open_cube(store).attrs["ccda_format_version"] == 1
+
+
+def test_a_store_of_format_1_says_what_its_rules_were_and_keeps_them(copied, run):
+    store, study, _ = copied("format_1_priors")
+    found = ccda_here("analyze", store, "--json").json
+    assert (found["redraw"], found["delta_aic"]) == ("observations", [None, None])
+    words = found["warnings"][found["warning_codes"].index("old_rules")]
+    assert "the same priors" in words
+    assert "stopped partway" in words
+    with pytest.raises(ccda.InputError, match="redraw changed"):
+        run(study.models, 41, study.data, store, redraw="all")
+
+
+def test_a_store_of_format_2_opens_whole_and_grows_as_its_release_grew_it(copied, run):
+    store, study, expected = copied("format_2")
+    cube = ccda.open_cube(store).load()
+    assert (cube.attrs["ccda_format_version"], cube.attrs["redraw"]) == (2, "all")
+    for name, values in expected["stored"].items():
+        np.testing.assert_equal(cube[name].values.tolist(), values, err_msg=name)
+    assert ccda_here("status", store, "--json").json["damage"] == []
+    grown = run(study.models, 6, study.data, store)
+    assert grown.encoding["fits_run"] == 8
+    np.testing.assert_allclose(grown["ofl"], expected["extended"], rtol=1e-5)

@@ -144,7 +144,7 @@ def test_a_newer_format_is_refused(run):
     root["attributes"]["ccda_format_version"] = schema.FORMAT_VERSION + 1
     (run.store / "zarr.json").write_text(json.dumps(root))
     for use in (lambda: ccda.open_cube(run.store), lambda: run(PAIR)):
-        with pytest.raises(ccda.InputError, match=r"format version 2.*Upgrade"):
+        with pytest.raises(ccda.InputError, match=r"format version 3.*Upgrade"):
             use()
 
 

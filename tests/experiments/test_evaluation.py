@@ -31,6 +31,12 @@ def test_scores_against_a_truth_outside_the_ensemble_match_closed_forms(client, 
     rule, abc = found.sel(approach="P* rule"), 0.9 * ratio * np.exp(stats.norm.ppf(0.45))
     assert rule["loss"] == pytest.approx(np.mean((1 / abc - 1) ** 2))
     assert (rule["coverage"], rule["overfishing"]) == (1, 0)
+    for level in (5, 25, 45, 50):
+        above = 0.9 * ratio * np.exp(stats.norm.ppf(level / 100)) > 1
+        assert rule[f"above_{level}"] == pytest.approx(above.mean())
+    # Half of CCDA's ensemble lies near each multiple.
+    assert found["above_25"].sel(approach="CCDA") < 0.1 < found["above_50"].sel(approach="CCDA")
+    assert found["loss_gap"].sel(approach="CCDA, AIC probabilities") == pytest.approx(0)
     assert found["coverage"].sel(approach="best by AIC") < 0.1
     # CCDA's weights are even, and its ABC is near the harmonic mean of the two multiples.
     ours = found.sel(approach="CCDA")
@@ -64,7 +70,7 @@ def test_the_command(client, tmp_path):
     flags = "--store", tmp_path / "a.zarr", "--scheduler", client.scheduler.address, "--trials", 3
     flags += "--replicates", 20, "--truth", "logn", "--models", "invg", "--quantity", "order_1"
     found = ccda_here("evaluate", study, *flags, "--json").json
-    assert (found["truth"], found["trials"], len(found["rmse_se"])) == (["logn"], [3], 6)
+    assert (found["truth"], found["trials"], len(found["rmse_se"])) == (["logn"], [3], 7)
     assert "best by AIC" in ccda_here("evaluate", study, *flags).out
     assert "changed" in ccda_here("evaluate", study, *flags, "--ra", 3).err
     assert "Did you mean 'logn'" in ccda_here("evaluate", study, "--truth", "log").err

@@ -1,9 +1,11 @@
 import shutil
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -14,6 +16,7 @@ import ccda_dask as ccda
 from ccda_dask.advice.averaged_inputs import _INPUTS
 from ccda_dask.experiments.papers.true_states import TrueState
 from ccda_dask.models.age import compositions
+from ccda_dask.models.binding import bind
 from ccda_dask.population.equilibrium import Schedule
 from tests.support import EXAMPLES, public_data
 
@@ -182,7 +185,11 @@ def test_the_objective_is_that_of_the_papers_table(gappy, annual):
     samples = plain_composition(caught, gappy["fishery_composition"]) + plain_composition(
         surveyed, gappy["survey_composition"]
     )
-    assert annual[1].nll == pytest.approx(
+    assert annual[1].nll == pytest.approx(samples - densities[1].sum(), rel=1e-10)
+    bound = bind(annual[0], gappy, ())
+    with jax.enable_x64(True):
+        (objective,), _ = bound.program.slope(bound.layout.pack(p)[:, None], bound.lanes(1))
+    assert objective.item() == pytest.approx(
         penalty + samples - sum(map(np.sum, densities)), rel=1e-10
     )
     assert annual[1].quantities["b0"] == pytest.approx(p["r0"] * phi)
@@ -261,6 +268,7 @@ def test_the_tier_3_rule_holds_at_the_biomass_that_it_leaves(size):
     )
 
 
+@pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
 def test_averaged_inputs_agree_with_one_model_and_part_with_two(gappy, annual, run):
     cube = run([annual[0]], 3, gappy).load()
     alone = ccda.compare_max_abc(cube)
@@ -277,6 +285,12 @@ def test_averaged_inputs_agree_with_one_model_and_part_with_two(gappy, annual, r
     np.testing.assert_allclose(
         ccda.compare_max_abc(pair, [0.75, 0.25])[1:], 1.5 * alone[1:], rtol=1e-9
     )
+    pair["max_abc"] = pair["max_abc"] * xr.DataArray(
+        [[1, 1.4], [2, 3]], dims=pair["max_abc"].dims[:2]
+    )
+    by_ccma = ccda.advise(pair, ra=0, method="ccma", target="mean")["max_abc"][0]
+    assert by_ccma == ccda.average(pair, "max_abc", target="mean")["optimum"].item()
+    assert by_ccma != pytest.approx(ccda.compare_max_abc(pair)[0].item(), rel=0.01)
     pair["base_m"][1] *= 2
     assert ccda.compare_max_abc(pair).sel(approach="ssc") > 1.1 * ccda.compare_max_abc(pair).sel(
         approach="plan_team"
@@ -298,9 +312,9 @@ def test_hake_is_near_the_published_fit():
     fit = study.models[3].fit(study.data)
     found, theirs = fit.quantities, pd.read_csv(public_data("hake/fit2013_timeseries.csv"))["sbt"]
     assert fit.converged
-    assert found["r0"] == pytest.approx(2.552, rel=0.15)
-    assert found["steepness"] == pytest.approx(0.728, abs=0.05)
-    assert found["msy"] == pytest.approx(0.305, rel=0.25)
+    assert found["r0"] == pytest.approx(2.552, rel=0.02)
+    assert found["steepness"] == pytest.approx(0.728, rel=0.02)
+    assert found["msy"] == pytest.approx(0.305, rel=0.02)
     assert np.corrcoef(found["spawning_biomass_series"], theirs)[0, 1] > 0.99
 
 
