@@ -24,6 +24,7 @@ from .experiments.checking import check_model as check_model
 from .experiments.evaluation import evaluate as evaluate
 from .experiments.precision import run_to_precision as run_to_precision
 from .experiments.retrospective import retrospective as retrospective
+from .experiments.stocks import run_stocks as run_stocks
 from .fitting.terms import Normal as Normal
 from .fitting.terms import Penalty as Penalty
 from .models.age.model import CatchAtAge as CatchAtAge
@@ -33,6 +34,7 @@ from .models.biomass.production import PellaTomlinson as PellaTomlinson
 from .models.biomass.production import Schaefer as Schaefer
 from .models.biomass.recruitment import BevertonHoltMsy as BevertonHoltMsy
 from .models.biomass.recruitment import Ricker as Ricker
+from .models.biomass.state_production import StateSpaceProduction as StateSpaceProduction
 from .models.contract import Fit as Fit
 from .models.contract import Model as Model
 from .models.distributions import InverseGaussian as InverseGaussian
@@ -41,6 +43,7 @@ from .models.external.command import Command as Command
 from .models.external.ss3 import StockSynthesis as StockSynthesis
 from .models.likelihood import LikelihoodModel as LikelihoodModel
 from .models.parameters import Parameter as Parameter
+from .models.state_space import StateSpaceModel as StateSpaceModel
 from .population.assessment import Assessment as Assessment
 from .pstar.buffers import p_star_buffer as p_star_buffer
 from .pstar.projection import project as project
@@ -51,3 +54,4 @@ from .report.export import export_tables as export_tables
 from .report.page import write_report as write_report
 from .study.assessments import read_assessments as read_assessments
 from .study.loading import load_study as load_study
+from .study.tables import table_study as table_study

@@ -94,3 +94,20 @@ def assert_same_fits(first, second):
 
 def files_of(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def simulated_stock(years=40, seed=0):
+    """A Schaefer stock (r 0.4, K 1,000) with process error, fished up and down every 40 years."""
+    rng = np.random.default_rng(seed)
+    f = 0.2 * np.exp(0.7 * np.sin(np.arange(years) * np.pi / 20 - 1.2) + rng.normal(0, 0.1, years))
+    biomass, start, catch = 800.0, np.zeros(years), np.zeros(years)
+    for year in range(years):
+        start[year] = biomass
+        for error in rng.normal(0, 0.1 / np.sqrt(12), 12):
+            catch[year] += f[year] * biomass / 12
+            biomass *= np.exp((0.4 * (1 - biomass / 1000) - f[year]) / 12 + error)
+    return {
+        "year": 1980 + np.arange(years),
+        "catch": (catch * rng.lognormal(0, 0.05, years)).round(2),
+        "index": (0.01 * start * rng.lognormal(0, 0.15, years)).round(4),
+    }

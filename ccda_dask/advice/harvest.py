@@ -8,6 +8,7 @@ import xarray as xr
 
 from ccda_dask.advice.averaged_inputs import has_inputs, max_abc_by_approach
 from ccda_dask.advice.sensitivity import sensitivity
+from ccda_dask.advice.stock_status import stock_status
 from ccda_dask.advice.warnings import concerns
 from ccda_dask.analysis import distribution
 from ccda_dask.analysis.engine import Analysis
@@ -123,6 +124,7 @@ def advice_of(analysis: Analysis) -> xr.Dataset:
         {name: (*each[:2], {"long_name": each[2]}) for name, each in added.items()}
     )
     result = result.assign(sensitivity(analysis, result).data_vars)
+    result = result.assign(stock_status(analysis).data_vars)
     if has_inputs(analysis.cube):
         result["max_abc"] = max_abc_by_approach(analysis)
     found = concerns(analysis, result)

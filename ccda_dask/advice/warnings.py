@@ -7,11 +7,13 @@ from itertools import compress
 import numpy as np
 import xarray as xr
 
+from ccda_dask.advice.priors import prior_changes
 from ccda_dask.advice.sensitivity import AIC_ROW, optima_of
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.loss import deviation
 from ccda_dask.analysis.model_probabilities import keeps_penalties
 from ccda_dask.analysis.sample import Part, Sums
+from ccda_dask.analysis.selection import is_ofl
 from ccda_dask.analysis.uncertainty import HANDFUL
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import listing
@@ -25,6 +27,8 @@ _REJECTED = 10.0
 # A model with less probability than this cannot move the advice.
 _NEGLIGIBLE = 0.01
 _FEW_USABLE = 100
+_PRIOR_DRIVEN = 0.2
+_RECENT_YEARS, _FAR_ABOVE = 3, 3.0
 _LOW_SHARE = 0.7
 _DOMINANT_SHARE = 0.25
 
@@ -58,6 +62,46 @@ def _base_fits(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
         for model, message in zip(cube["pivot"].values, cube["base_message"].values, strict=True):
             if message:
                 yield f"Base fit of {model!r}: {message}"
+
+
+def _dropped(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    for model, reason in json.loads(analysis.cube.attrs.get("dropped", "{}")).items():
+        yield f"Model {model!r} is left out of the ensemble, because its base fit failed: {reason}"
+
+
+def _prior_driven(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    name = analysis.options.quantity
+    if f"base_{name}" not in analysis.cube:
+        return
+    changes = prior_changes(analysis.cube, name, result["p"].values)
+    if words := "; ".join(
+        f"by {percent(change)} if the median of the prior on {prior} is {factor:.2f} times as large"
+        for prior, (factor, change) in changes.items()
+        if abs(change) > _PRIOR_DRIVEN
+    ):
+        yield (
+            f"The advice rests on its priors. The base {name} moves {words}. Set those priors from "
+            "what is known of the stock."
+        )
+
+
+def _far_above_catch(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    catch = np.asarray(analysis.cube.encoding.get("catch", ()))
+    if not is_ofl(analysis.options.quantity) or catch.ndim != 1 or catch.dtype.kind not in "iuf":
+        return
+    if not (catch := catch[~np.isnan(catch)]).size:
+        return
+    ofl, recent, facts = float(result["ofl"]), catch[-_RECENT_YEARS:].mean(), []
+    if ofl > _FAR_ABOVE * recent:
+        times = f"{ofl / recent:.1f} times" if recent else "above"
+        facts.append(f"{times} the mean of the last {_RECENT_YEARS} catches ({recent:.4g})")
+    if ofl > catch.max():
+        facts.append(f"above the largest catch ever taken ({catch.max():.4g})")
+    if facts:
+        yield (
+            f"The OFL is {', and '.join(facts)}. Models can take a small stock for a large one "
+            "that is lightly fished. Do not raise the catch that far without other evidence."
+        )
 
 
 def _old_rules(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
@@ -221,6 +265,9 @@ def _extremes(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
 
 _CHECKS = {
     "base_fit": _base_fits,
+    "dropped": _dropped,
+    "far_above_catch": _far_above_catch,
+    "prior_driven": _prior_driven,
     "old_rules": _old_rules,
     "few_usable": _usable,
     "probabilities": _probabilities,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ccda_dask.advice.priors import prior_rows, priors_of
 from ccda_dask.advice.warnings import percent
 from ccda_dask.analysis.model_probabilities import parameter_counts
 from ccda_dask.analysis.selection import is_ofl
@@ -25,6 +26,11 @@ def _along(dataset: xr.Dataset, dim: str = "ra") -> list[xr.Dataset]:
 
 def _base(cube: xr.Dataset, name: str) -> Any:
     return cube[name].values if name in cube else np.full(cube.sizes["pivot"], np.nan)
+
+
+def _status(result: xr.Dataset) -> dict[str, Any]:
+    levels = {name: result[name].to_series().to_dict() for name in ("b_bmsy", "f_fmsy")}
+    return levels | {name: result[name] for name in ("p_overfished", "p_overfishing")}
 
 
 def document(
@@ -62,6 +68,14 @@ def document(
         },
         "p_star_level": result.attrs["p_star_level"],
         "sensitivity": list(rules),
+        "priors": {
+            name: {
+                model: {key: one[key] for key in ("median", "log_sd")}
+                for model, one in each.items()
+            }
+            for name, each in priors_of(cube).items()
+        },
+        **({"stock_status": _status(result)} if "b_bmsy" in result else {}),
         **answers,
         **{name: as_lists(datasets[name]) for name in ("tables", "validation") if name in datasets},
     }
@@ -96,6 +110,9 @@ def show(
     }
     title = f"Base fits, and usable replicates ({usable.sum() / finished.sum():.0%} in all)"
     table(title, [name.strip() for name in columns], zip(*columns.values(), strict=True))
+    if priors := prior_rows(cube):
+        rows = ([name, users, number(median, 3), f"{sd:.2g}"] for name, users, median, sd in priors)
+        table("Lognormal priors", ["on", "models", "median", "log-sd"], rows, text=2)
     _weights(result, options)
     if "tables" in datasets:
         _tables(datasets["tables"], everything=options["tables"])
@@ -194,6 +211,9 @@ def _advice(result: xr.Dataset, answers: dict[str, Any], options: dict[str, Any]
         for one in _along(result)
     )
     table(f"The ensemble's {result.attrs['quantity']}", header, rows)
+    if "b_bmsy" in result:
+        levels = result[["b_bmsy", "f_fmsy"]].to_dataarray("ratio")
+        matrix("The stock's status, with a 90% interval", levels, "{:.2f}".format)
     say()
     if is_ofl(result.attrs["quantity"]):
         say("Advice, in the units of the catch")

@@ -49,10 +49,11 @@ def analysis_of(cube: xr.Dataset, flags: dict[str, Any]) -> Analysis:
     return Analysis(cube, options)
 
 
-def _results(
-    analysis: Analysis, flags: dict[str, Any]
+def results_of(
+    cube: xr.Dataset, flags: dict[str, Any]
 ) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     """Return the Datasets by name, and the single numbers that were asked for."""
+    analysis, flags = analysis_of(cube, flags), given(flags, *flags)
     result = advice_of(analysis)
     datasets = {"result": result}
     if flags["tables"] or "csv" in flags or analysis.options.method == "ccma":
@@ -85,9 +86,8 @@ def present(
     scheduler: str | None = None,
 ) -> None:
     """Analyse a cube, and print or write all that the flags ask for."""
-    asked = given(flags, *flags)
     with notices.held(), computing(scheduler):
-        datasets, answers = _results(analysis_of(cube, flags), asked)
+        datasets, answers = results_of(cube, flags)
         extras = {section.name: section.values for section in sections}
         if paths := printing.export(datasets | extras, flags["csv"]):
             tell(f"Wrote {len(paths)} tables in {flags['csv']}.")
@@ -99,4 +99,4 @@ def present(
             for section in sections:
                 section.show()
                 printing.say()
-            advice_text.show(cube, store, datasets, answers, asked)
+            advice_text.show(cube, store, datasets, answers, given(flags, *flags))

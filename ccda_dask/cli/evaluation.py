@@ -37,8 +37,6 @@ def _chosen(models: list[Any], names: list[str] | None) -> list[Any]:
 @shared.as_json
 def evaluate(path: Path, **options: Any) -> None:
     """Test CCDA and its rivals on data drawn from a known truth."""
-    import tomllib
-
     import numpy as np
 
     from ccda_dask.cli import printing
@@ -51,7 +49,7 @@ def evaluate(path: Path, **options: Any) -> None:
         study = load_study(path)
         tell(*study.summary)
         members = _chosen(study.models, options["models"])
-        stated = tomllib.loads(study.models.study).get("analysis", {})
+        stated = study.analysis
         settings = shared.given(stated, "quantity", "p")
         if averse := [ra for ra in np.ravel(stated.get("ra", [])).tolist() if ra > 0]:
             settings["ra"] = averse[0]

@@ -12,6 +12,8 @@ from ccda_dask.cli.notices import Notices, tell
 from ccda_dask.core.errors import InputError, suggestion
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from ccda_dask.study.loading import Study
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -31,29 +33,37 @@ def _warm_up(options: dict[str, Any]) -> None:
         launching.warm_up()
 
 
-def _fit_and_present(
-    study: "Study", store: str, flags: dict[str, Any], notices: Notices, demo: str = ""
-) -> None:
+def _fitted(study: "Study", store: str, flags: dict[str, Any], **settings: Any) -> "xr.Dataset":
+    """Run a study as the flags ask."""
     from ccda_dask.analysis.engine import Analysis
-    from ccda_dask.cli.analysis import options_of, present
-    from ccda_dask.cli.demos import EXTRAS, Demo
-    from ccda_dask.compute.cluster import LazyClient
+    from ccda_dask.cli.analysis import options_of
     from ccda_dask.compute.runner import run
     from ccda_dask.experiments.precision import run_to_precision
 
     options = options_of(flags, study.models.study, [model.name for model in study.models])
+    settings |= study.run | shared.given(flags, *shared.FITTING)
+    if flags["precision"] is None:
+        return run(study.models, study.data, store, **settings)
+    settings |= shared.given(flags, "max_replicates")
+    settings["analysis"] = lambda cube: Analysis(cube, options).result()
+    return run_to_precision(study.models, study.data, store, flags["precision"], **settings)
+
+
+def _fit_and_present(
+    study: "Study", store: str, flags: dict[str, Any], notices: Notices, demo: str = ""
+) -> None:
+    from ccda_dask.cli.analysis import options_of, present
+    from ccda_dask.cli.demos import EXTRAS, Demo
+    from ccda_dask.compute.cluster import LazyClient
+
     tell(*study.summary)
     with LazyClient(flags["scheduler"], flags["workers"]) as cluster:
-        settings: dict[str, Any] = study.run | shared.given(flags, *shared.FITTING)
-        settings["client"] = cluster
-        if flags["precision"] is None:
-            cube = run(study.models, study.data, store, **settings)
-        else:
-            settings |= shared.given(flags, "max_replicates")
-            settings["analysis"] = lambda cube: Analysis(cube, options).result()
-            cube = run_to_precision(study.models, study.data, store, flags["precision"], **settings)
-        fitted = Demo(study.models, study.data, cube, store, cluster, flags, options)
-        sections = EXTRAS[demo](fitted) if demo in EXTRAS else []
+        cube, sections = _fitted(study, store, flags, client=cluster), []
+        if demo in EXTRAS:
+            options = options_of(flags, study.models.study, cube["pivot"].values.tolist())
+            sections = EXTRAS[demo](
+                Demo(study.models, study.data, cube, store, cluster, flags, options)
+            )
     present(cube, store, flags, notices, sections)
 
 
@@ -99,26 +109,50 @@ def init(name_and_folder: tuple[str, ...]) -> None:
 
 @click.command()
 @click.argument("path", type=click.Path(path_type=Path), metavar="STUDY.toml|TABLE")
-@click.option("--models", type=shared.names, metavar="LIST", help="For a table: schaefer,fox, ...")
+@click.option(
+    "--models",
+    type=shared.names,
+    metavar="LIST",
+    help="For a table, such as schaefer,fox. [default: the default ensemble]",
+)
+@click.option(
+    "--resilience",
+    metavar="LEVEL|COLUMN",
+    help="very-low, low, medium or high, or the column that gives it.",
+)
+@click.option(
+    "--by", metavar="COLUMN", help="Run each stock of the table, into the folder --store."
+)
 @click.option("--year", metavar="COLUMN", help="The table's years, if not found by name.")
 @click.option("--catch", metavar="COLUMN", help="The table's catch, if not found by name.")
 @click.option("--indices", type=shared.names, metavar="LIST", help="The table's indices.")
 @shared.decimal
 @shared.fitting
 @shared.analysis
-def run(path: Path, **options: Any) -> None:
-    """Fit a study, or some models to a table; store the fits; print the advice."""
+def run(path: Path, **options: Any) -> int:
+    """Fit a study, or a table's stock or stocks; store the fits; print the advice."""
     columns = shared.given(options, "year", "catch", "indices", "decimal")
     is_study = path.suffix.lower() == ".toml"
-    if is_study and (columns or options["models"] is not None):
+    if is_study and (columns or shared.given(options, "models", "resilience", "by")):
         raise click.UsageError("A study file names its own models and columns. Set them there.")
-    if not is_study and not options["models"]:
-        raise click.UsageError(f"Say which models to fit to {path}, as in --models schaefer,fox.")
+    if options["models"] == []:
+        raise click.UsageError("Name some models, as in --models schaefer,fox, or leave that out.")
     _warm_up(options)
-    from ccda_dask.study.loading import load_study, table_study
+    from ccda_dask.cli.stocks import run_and_present
+    from ccda_dask.study.loading import load_study
+    from ccda_dask.study.tables import StockTable
 
     notices = Notices()
     with notices.caught():
-        study = load_study(path) if is_study else table_study(path, options["models"], columns)
-        store = options["store"] or f"{path.stem}.zarr"
-        _fit_and_present(study, store, options, notices)
+        table = (
+            None
+            if is_study
+            else StockTable(path, options["models"], options["resilience"], columns)
+        )
+        if table is not None and options["by"] is not None:
+            return run_and_present(
+                table, options["store"] or f"{path.stem}-stores", options, notices, _fitted
+            )
+        study = load_study(path) if table is None else table.study({})
+        _fit_and_present(study, options["store"] or f"{path.stem}.zarr", options, notices)
+    return 0

@@ -1,7 +1,8 @@
 """The base fits: each model on the observed data, checked and turned into the store's record."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ccda_dask.core.arrays import Arrays
 from ccda_dask.core.errors import InputError, RunError, listing, suggestion, warn
 from ccda_dask.core.status import Status
 from ccda_dask.cube import schema
-from ccda_dask.cube.manifest import Drawn, Fingerprint, ModelRecord
+from ccda_dask.cube.manifest import Drawn, Dropped, Fingerprint, ModelRecord
 from ccda_dask.models.fingerprint import digest
 
 
@@ -32,12 +33,24 @@ def fit_bases(
     callers: Sequence[Caller],
     fingerprints: Sequence[Fingerprint],
     series: Sequence[str],
-) -> list[Base]:
-    """Fit every model to the observed data, or say which could not be fitted and why."""
+    droppable: Collection[str] = (),
+) -> tuple[list[Base], dict[str, Dropped]]:
+    """Fit every model to the observed data, or say which could not be fitted and why.
+
+    A ``droppable`` model that fails is returned apart, if another is left.
+    """
     crashed = Failure(Status.CRASHED, "Every worker that was given it died."), 0.0
     outcomes = queue.map(fit_base, [(caller,) for caller in callers])
     outcomes = [crashed if outcome is KILLED else outcome for outcome in outcomes]
-    return prepared_bases(callers, fingerprints, outcomes, series)
+    reasons = _failures(callers, [result for result, _ in outcomes])
+    dropped = {
+        caller.name: Dropped(fingerprint=fingerprint, reason=reasons[caller.name])
+        for caller, fingerprint in zip(callers, fingerprints, strict=True)
+        if caller.name in reasons and caller.name in droppable and len(reasons) < len(callers)
+    }
+    kept = [caller.name not in dropped for caller in callers]
+    chosen: list[Any] = [list(compress(each, kept)) for each in (callers, fingerprints, outcomes)]
+    return prepared_bases(chosen[0], chosen[1], chosen[2], series), dropped
 
 
 def prepared_bases(
@@ -47,7 +60,9 @@ def prepared_bases(
     series: Sequence[str],
 ) -> list[Base]:
     """Check the base fits, each with the seconds that it took, singly and against each other."""
-    _refuse_failures(callers, [result for result, _ in outcomes])
+    if reasons := _failures(callers, [result for result, _ in outcomes]):
+        lines = [f"The base fit of model {name!r} failed: {why}" for name, why in reasons.items()]
+        raise RunError("\n".join([*lines, "No bootstrap was started. Change or remove the model."]))
     bases = [
         _prepared(caller, fingerprint, *outcome, series)
         for caller, fingerprint, outcome in zip(callers, fingerprints, outcomes, strict=True)
@@ -56,8 +71,8 @@ def prepared_bases(
     return bases
 
 
-def _refuse_failures(callers: Sequence[Caller], results: Sequence[BaseFit | Failure]) -> None:
-    lines = []
+def _failures(callers: Sequence[Caller], results: Sequence[BaseFit | Failure]) -> dict[str, str]:
+    reasons = {}
     for caller, result in zip(callers, results, strict=True):
         if isinstance(result, Failure) and result.bad_input:
             named = repr(caller.name) in result.message
@@ -66,11 +81,8 @@ def _refuse_failures(callers: Sequence[Caller], results: Sequence[BaseFit | Fail
             )
         end = result if isinstance(result, Failure) else result.fit
         if end.status is not Status.CONVERGED:
-            lines.append(
-                f"The base fit of model {caller.name!r} failed: {end.status.explained(end.message)}"
-            )
-    if lines:
-        raise RunError("\n".join([*lines, "No bootstrap was started. Change or remove the model."]))
+            reasons[caller.name] = end.status.explained(end.message)
+    return reasons
 
 
 def _prepared(
@@ -125,6 +137,7 @@ def _prepared(
             for name, error in fit.standard_errors.items()
             if name in fit.quantities and not fit.quantities[name].shape
         },
+        priors=dict(fit.priors),
         **diagnostics,
     )
     ready = replace(

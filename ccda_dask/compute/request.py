@@ -2,8 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Self, get_args
 
 import numpy as np
@@ -14,11 +14,11 @@ from ccda_dask.compute.base import Base
 from ccda_dask.compute.model_runs import Caller
 from ccda_dask.compute.shipping import pack_model
 from ccda_dask.core.arrays import Arrays
-from ccda_dask.core.errors import InputError, listing, warn, whole_number
+from ccda_dask.core.errors import InputError, RunError, listing, warn, whole_number
 from ccda_dask.core.probabilities import checked_probabilities
 from ccda_dask.core.rules import CURRENT, Redraw, Rules
 from ccda_dask.cube.location import Location
-from ccda_dask.cube.manifest import Fingerprint, Manifest, read_manifest, replicate_chunk
+from ccda_dask.cube.manifest import Dropped, Fingerprint, Manifest, read_manifest, replicate_chunk
 from ccda_dask.cube.store import Store
 from ccda_dask.models.contract import (
     Data,
@@ -66,6 +66,7 @@ class Request:
     study: str
     pivots: list[str]
     candidates: list[str]
+    dropped: dict[str, Dropped] = field(default_factory=dict)
 
     @classmethod
     def checked(
@@ -142,6 +143,26 @@ class Request:
                 )
         return replace(self, pivots=chosen[0], candidates=chosen[1])
 
+    def without(self, dropped: Mapping[str, Dropped]) -> Self:
+        """Leave out those of these models that are as they were, and share their probability."""
+        gone = {n: d for n, d in dropped.items() if self.fingerprints.get(n) == d.fingerprint}
+        if not gone or gone.keys() >= set(self.names):
+            return self
+        total = sum(each for name, each in self.p.items() if name not in gone)
+        if total == 0:
+            raise RunError(
+                f"The base fits of {listing(gone)} failed, and no other model has any probability."
+            )
+        return replace(
+            self,
+            callers=[each for each in self.callers if each.name not in gone],
+            fingerprints={n: each for n, each in self.fingerprints.items() if n not in gone},
+            p={name: each / total for name, each in self.p.items() if name not in gone},
+            pivots=[name for name in self.pivots if name not in gone],
+            candidates=[name for name in self.candidates if name not in gone],
+            dropped=self.dropped | gone,
+        )
+
     @property
     def names(self) -> list[str]:
         """The models' names, in the order given."""
@@ -186,6 +207,7 @@ class Request:
         # A run of only some of the store's models has no say over the probabilities of them all.
         if set(manifest.names) <= set(self.names):
             records = [record.model_copy(update={"p": self.p[record.name]}) for record in records]
+            changes["dropped"] = self.dropped
             changes["study"] = self.study or manifest.study
         return manifest.model_copy(update=changes | {"models": records})
 

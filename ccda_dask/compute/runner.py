@@ -22,7 +22,7 @@ from ccda_dask.cube.integrity import Inspection, inspect_store
 from ccda_dask.cube.layout import write_layout
 from ccda_dask.cube.location import Location
 from ccda_dask.cube.lock import locked
-from ccda_dask.cube.manifest import Manifest, read_manifest
+from ccda_dask.cube.manifest import Dropped, Manifest, read_manifest
 from ccda_dask.cube.reading import lazy_cube
 from ccda_dask.cube.store import Store
 from ccda_dask.models.contract import Data, Job, Model
@@ -45,6 +45,7 @@ def run(
     workers: int | None = None,
     timeout: float | None = None,
     retry: bool = False,
+    drop_failed: bool = False,
     wait: float = PATIENCE,
     storage_options: Mapping[str, Any] | None = None,
     progress: bool = True,
@@ -86,6 +87,8 @@ def run(
         The seconds allowed for one fit of a plain model. A shorter ``timeout`` of its own holds.
     retry
         Also refit the cells that ended in an exception, a timeout or a crash.
+    drop_failed
+        Go on without a model whose base fit fails. The store records it, and the advice warns.
     wait
         The seconds to wait while the cluster has no workers.
     storage_options
@@ -107,6 +110,8 @@ def run(
     )
     request = request.restricted(pivots, candidates)
     with cluster, locked(location) as token, closing(Progress(progress)) as shown:
+        if drop_failed and not retry and (before := read_manifest(location)):
+            request = request.without(before.dropped)
         old, found = _existing(request, shown)
         stored = None if old is None else old.manifest
         work = PendingWork(request, found, retry)
@@ -117,7 +122,9 @@ def run(
                 shown.note("If a file that your model reads has changed, use a new store.")
         else:
             with closing(TaskQueue(cluster.get(), shown, wait)) as queue:
-                bases = _base_fits(queue, request, shown, stored)
+                bases, dropped = _base_fits(queue, request, shown, stored, drop_failed)
+                request = request.without(dropped)
+                work = PendingWork(request, found, retry)
                 if old is not None and found is not None:
                     resuming.check_behaviour(old, found, bases)
                 final = _commit(request, request.manifest(stored, bases), stored, found)
@@ -146,16 +153,20 @@ def _existing(request: Request, shown: Progress) -> tuple[Store | None, Inspecti
 
 
 def _base_fits(
-    queue: TaskQueue, request: Request, shown: Progress, stored: Manifest | None
-) -> list[Base]:
+    queue: TaskQueue, request: Request, shown: Progress, stored: Manifest | None, drop_failed: bool
+) -> tuple[list[Base], dict[str, Dropped]]:
     if has_dashboard(queue.client):
         shown.note(f"Dashboard: {queue.client.dashboard_link}")
     environment.check_workers(queue)
     shown.start("Base fits", len(request.callers))
     series = request.series if stored is None else stored.series
-    bases = fit_bases(queue, request.callers, list(request.fingerprints.values()), series)
+    # A model that the store holds has been fitted before, so its failure is a change of behaviour.
+    droppable = set(request.names) - set(stored.names if stored else ()) if drop_failed else ()
+    found = fit_bases(
+        queue, request.callers, list(request.fingerprints.values()), series, droppable
+    )
     shown.close()
-    return bases
+    return found
 
 
 def _commit(

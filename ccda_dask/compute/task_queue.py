@@ -12,7 +12,7 @@ from distributed import Client, Future, KilledWorker
 
 from ccda_dask.compute.progress import Progress
 from ccda_dask.compute.shipping import sealed
-from ccda_dask.core.errors import InputError, RunError, warn
+from ccda_dask.core.errors import ClusterError, InputError, RunError, warn
 
 PATIENCE = 600.0
 _TICK = 0.25
@@ -112,7 +112,7 @@ class TaskQueue:
         return result
 
     def _lost(self) -> RunError:
-        return RunError(
+        return ClusterError(
             "The connection to the Dask scheduler was lost, or the tasks were cancelled. "
             "Finished fits are in the store: run again to resume."
         )
@@ -133,7 +133,7 @@ class TaskQueue:
         waited = now - self._empty_since
         address = getattr(self.client.scheduler, "address", "")
         if waited > self._patience:
-            raise RunError(
+            raise ClusterError(
                 f"The cluster at {address} has had no workers for {waited:.0f} s. Start some and "
                 "run again, or wait longer with --wait (wait= in Python). Finished fits are kept."
             )

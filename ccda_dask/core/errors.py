@@ -19,6 +19,10 @@ class RunError(CcdaError, RuntimeError):
     """Valid input that gave no result. The command exits with 1."""
 
 
+class ClusterError(RunError):
+    """A cluster that has gone, so that no other work would get a result either."""
+
+
 class CcdaWarning(UserWarning):
     """Something that a reader of the advice should know. Its ``code`` never changes."""
 

@@ -12,7 +12,7 @@ class Rules(NamedTuple):
     """What a replicate redraws, and the format of the store, which fixes the rest.
 
     Format 1 cuts searches short, accepts any finite estimate, and counts penalties in ``nll``.
-    ``tries_remedies`` changes only what a weak base fit says, and is off where nobody will read it.
+    ``tries_remedies`` changes only what a base fit says, and is off where nobody will read it.
     """
 
     redraw: Redraw = "all"

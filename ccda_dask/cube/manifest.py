@@ -38,6 +38,22 @@ class Drawn(_Record):
     dtype: str
 
 
+class PriorRecord(_Record):
+    """A lognormal prior, and the base quantities with its median over and times ``factor``."""
+
+    median: float
+    log_sd: float
+    factor: float
+    moved: dict[str, tuple[float, float]]
+
+
+class Dropped(_Record):
+    """A model that was left out, because its base fit failed."""
+
+    fingerprint: Fingerprint
+    reason: str
+
+
 class ModelRecord(_Record):
     """A model and its base fit. The fields from ``base_nll`` on are the variables of that name."""
 
@@ -48,6 +64,7 @@ class ModelRecord(_Record):
     simulates: dict[str, Drawn] = {}
     fitted: dict[str, list[float] | list[list[float]]] = {}
     standard_errors: dict[str, float] = {}
+    priors: dict[str, PriorRecord] = {}
     base_nll: float = float("nan")
     base_max_gradient: float = float("nan")
     base_min_eigenvalue: float = float("nan")
@@ -84,6 +101,7 @@ class Manifest(_Record):
     data: dict[str, str] = {}
     versions: dict[str, str]
     models: list[ModelRecord]
+    dropped: dict[str, Dropped] = {}
     replicates: int
     axes: dict[str, list[int | float]] = {}
     series: list[str] = []
@@ -182,6 +200,10 @@ class Manifest(_Record):
     def attrs(self) -> dict[str, Any]:
         """Return the cube's attributes. None is nested, so that the cube can be saved as netCDF."""
         fingerprints = {model.name: model.fingerprint.model_dump() for model in self.models}
+        later = {
+            "priors": {m.name: m.model_dump(include={"priors"})["priors"] for m in self.models},
+            "dropped": {name: each.reason for name, each in self.dropped.items()},
+        }
         return {
             "ccda_format_version": self.format_version,
             "store_id": self.store_id,
@@ -190,6 +212,7 @@ class Manifest(_Record):
             "model_fingerprints": json.dumps(fingerprints),
             "data_fingerprints": json.dumps(self.data),
             "versions": json.dumps(self.versions),
+            **{name: json.dumps(each) for name, each in later.items() if any(each.values())},
         }
 
 

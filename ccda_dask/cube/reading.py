@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -156,4 +157,7 @@ def lazy_cube(store: Store) -> xr.Dataset:
     }
     cube = xr.Dataset(variables, coordinates | manifest.series_axes, manifest.attrs())
     cube.encoding["explain"] = partial(_explained, store)
+    if "catch" in manifest.data:
+        with suppress(CcdaError):
+            cube.encoding["catch"] = store.read("observed/catch")
     return cube

@@ -125,7 +125,8 @@ class Store:
     def check_estimates(self, name: str, values: Array, status: Array) -> None:
         """Refuse a block whose statuses outlived their estimates, as after a power cut."""
         reported = np.array([name in model.quantities for model in self.manifest.models])
-        if not np.isfinite(values[(status == Status.CONVERGED) & reported[:, None]]).all():
+        last = values if values.ndim == 2 else values[..., -1]  # A series may begin with NaN.
+        if not np.isfinite(last[(status == Status.CONVERGED) & reported[:, None]]).all():
             raise self.damage(name, "a converged fit has lost its estimate")
 
     def each(self, function: Callable[[Item], Any], items: Iterable[Item]) -> list[Any]:

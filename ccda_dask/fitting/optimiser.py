@@ -11,6 +11,7 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.core.rules import Rules
 from ccda_dask.core.status import Status, verdict
 from ccda_dask.fitting.derivatives import Program
+from ccda_dask.fitting.marginal import MarginalProgram
 from ccda_dask.fitting.newton import Point
 from ccda_dask.fitting.search import search
 
@@ -75,7 +76,7 @@ def _searched(
 
 
 def estimates_at(
-    program: Program, points: Array, data: Mapping[str, Array], derived: Derived
+    program: Program | MarginalProgram, points: Array, data: Mapping[str, Array], derived: Derived
 ) -> dict[str, Array]:
     """Return the program's quantities and those derived from them, with the lanes first."""
     quantities = {n: np.moveaxis(v, -1, 0) for n, v in program.quantities(points, data).items()}
@@ -83,7 +84,7 @@ def estimates_at(
 
 
 def minimise(
-    program: Program,
+    program: Program | MarginalProgram,
     start: Array,
     free: Array,
     data: Mapping[str, Array],
@@ -96,7 +97,9 @@ def minimise(
     ``hessians`` holds, for each lane, the Hessian of a similar fit if there is one. ``derived``
     adds quantities to the program's. A solution's quantities have the lanes on their first axis.
     """
-    if program.is_large:
+    if isinstance(program, MarginalProgram):
+        end, at_rest = program.search(start, free, dict(data), hessians, budget.scoring)
+    elif program.is_large:
         from ccda_dask.fitting.large import search_large  # Only this needs SciPy's optimisers.
 
         end, at_rest = search_large(

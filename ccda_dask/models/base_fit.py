@@ -11,7 +11,7 @@ from ccda_dask.core.errors import InputError
 from ccda_dask.core.rules import Rules
 from ccda_dask.core.status import Status
 from ccda_dask.fitting.optimiser import Solution
-from ccda_dask.models.binding import Bound, bind
+from ccda_dask.models.binding import Bound
 from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.parameters import Layout
 
@@ -23,20 +23,6 @@ _NOTICEABLE = 1e-3
 _KNIFE_EDGE = 1e12
 # A search that is cut short this far out, on the optimiser's scale, was running off.
 _FAR = 30.0
-
-
-def fit_of(bound: Bound, end: Solution, nll: Array, lane: int) -> Fit:
-    """Return the end of one search."""
-    return Fit(
-        quantities={name: values[lane] for name, values in end.quantities.items()},
-        parameters=bound.layout.unpack(end.position[:, lane]),
-        nll=float(nll[lane]),
-        max_gradient=float(end.max_gradient[lane]),
-        min_eigenvalue=float(end.min_eigenvalue[lane]),
-        n_parameters=int(bound.layout.free.sum()),
-        hessian=end.hessian[..., lane].copy(),
-        status=Status(int(end.status[lane])),
-    )
 
 
 def search(
@@ -54,9 +40,9 @@ def search(
     points = np.where(free, points, points[:, :1])
     end, nll = bound.solve(points, free, bound.lanes(len(starts)), rules)
     lane, message, weak = _choose(end, layout)
-    fit = replace(fit_of(bound, end, nll, lane), message=message)
+    fit = replace(bound.fit_of(end, nll, lane), message=message)
     if fit.converged and not rules.are_first and not held:
-        fit = bound.described(fit, end.position[:, lane], rules)
+        fit = bound.after(fit).described(fit, end.position[:, lane], rules)
     return fit, weak
 
 
@@ -121,7 +107,7 @@ def remedy(bound: Bound, data: Data, rules: Rules, weak: Sequence[str]) -> str:
     tried = []
     for keys, model in bound.model._remedies(data, weak):
         with suppress(InputError):
-            if works(bind(model, data, ())):
+            if works(model._bind(data)):
                 own = " Take a prior's values from what is known of the stock." * ("priors" in keys)
                 return f"It converges with {keys}.{own}"
         tried.append(keys)

@@ -9,7 +9,6 @@ import numpy as np
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.rules import CURRENT, Replicate, Rules
 from ccda_dask.fitting.compiler import working_seconds
-from ccda_dask.models.binding import bind
 from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.likelihood import LikelihoodModel
 
@@ -40,13 +39,11 @@ def refit_in_batches(
     Priors and penalties are redrawn only if ``replicates`` names the rows.
     """
     redrawn = [name for name, rows in simulated.items() if rows.dtype.kind == "f"]
-    bound = {number: bind(model, data, redrawn) for number, (model, _) in models.items()}
+    bound = {number: model._bind(data, redrawn) for number, (model, _) in models.items()}
     groups = defaultdict(list)
     for number, (model, _) in sorted(models.items()):
         alone = type(model).derived is not LikelihoodModel.derived
-        groups[bound[number].program, type(model).is_possible, number if alone else None].append(
-            number
-        )
+        groups[bound[number].kind, number if alone else None].append(number)
     for members in groups.values():
         first = bound[members[0]]
         starts = np.stack(
@@ -56,14 +53,16 @@ def refit_in_batches(
         wanted = np.flatnonzero(np.isin(candidate, members))
         size = _REFILLS * first.program.width
         for positions in (wanted[at : at + size] for at in range(0, wanted.size, size)):
-            member = np.searchsorted(members, candidate[positions])
-            rows, lanes = data_set[positions], first.lanes(positions.size)
-            for name in redrawn:
-                lanes[name] = np.moveaxis(simulated[name], 0, -1).take(rows, axis=-1)
-            for at in np.unique(member) if replicates else ():
-                number, mine = members[at], [replicates[row] for row in rows[member == at]]
-                for name, inputs in bound[number].redrawn(models[number][1], rules, mine).items():
-                    lanes[name][..., member == at] = inputs
+            positions = positions[np.argsort(candidate[positions], kind="stable")]
+            member, parts = np.searchsorted(members, candidate[positions]), []
+            for number in np.unique(candidate[positions]).tolist():
+                rows, one = data_set[positions[candidate[positions] == number]], bound[number]
+                mine = [replicates[row] for row in rows] if replicates else []
+                parts.append(
+                    one.refit_lanes(models[number][1], rules, rows.size, mine)
+                    | one.simulated({name: simulated[name][rows] for name in redrawn})
+                )
+            lanes = {name: np.concatenate([each[name] for each in parts], -1) for name in parts[0]}
             bases = [models[number][1] for number in candidate[positions].tolist()]
             began = working_seconds()
             end, nll = first.solve(starts[:, member], free[:, member], lanes, rules, bases)

@@ -1,10 +1,10 @@
 """Joining a likelihood model to its data, as a program that the optimiser can run."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import cloudpickle
 import jax
@@ -27,11 +27,11 @@ if TYPE_CHECKING:
 
 # What a program gives besides the model's quantities: the parameters' priors and the marked terms
 # in the objective, and the Normal penalties' residuals and standard deviations.
-_PENALTIES, _RESIDUALS = "_penalties", "_residuals"
+PENALTIES, RESIDUALS = "_penalties", "_residuals"
 # The step of central differences, in standard errors.
 _STEP = 1e-3
 _PROGRAMS_KEPT = 256
-_known: dict[tuple[type, bytes], tuple[Program, Shapes, Arrays]] = {}
+_known: dict[tuple[type, bytes], Any] = {}
 
 
 @dataclass(frozen=True)
@@ -44,22 +44,41 @@ class Bound:
 
     model: "LikelihoodModel"
     layout: Layout
-    program: Program
+    program: Any
     penalties: Shapes
     lane: Arrays
+
+    @property
+    def kind(self) -> Any:
+        """What the models of one batch must share."""
+        return self.program, type(self.model).is_possible
 
     def lanes(self, count: int) -> Arrays:
         """Return the observed data's inputs for several lanes."""
         return {name: np.repeat(each[..., None], count, -1) for name, each in self.lane.items()}
 
-    def redrawn(self, base: Fit, rules: Rules, replicates: Sequence[Replicate]) -> Arrays:
-        """Return the inputs that redraw the penalties in each replicate, if the rules do."""
-        centre = base.centre
+    def after(self, base: Fit) -> Self:
+        """Return the binding with any inputs that a base fit settles for its refits."""
+        return self
+
+    def simulated(self, rows: Mapping[str, Array]) -> Arrays:
+        """Return the inputs of some data sets, which are on the first axis of ``rows``."""
+        return {name: np.moveaxis(each, 0, -1) for name, each in rows.items()}
+
+    def placed(self, inputs: Arrays) -> Arrays:
+        """Return the penalties' shifts and tilt as the program takes them."""
+        return inputs
+
+    def refit_lanes(
+        self, base: Fit, rules: Rules, count: int, replicates: Sequence[Replicate]
+    ) -> Arrays:
+        """Return the inputs of refits, with each replicate's penalties if the rules redraw them."""
+        lanes, centre = self.after(base).lanes(count), base.centre
         if rules.redraw != "all" or centre is None or not replicates:
-            return {}
+            return lanes
         # A user's model may start from the fit of another, whose penalties are not its own.
         is_own = (centre.terms, centre.parameters) == (self.penalties, self.layout.shapes)
-        return centre.lanes(replicates) if is_own else {}
+        return lanes | self.placed(centre.lanes(replicates)) if is_own else lanes
 
     def solve(
         self, starts: Array, free: Array, lanes: Arrays, rules: Rules, bases: Sequence[Fit] = ()
@@ -75,10 +94,23 @@ class Bound:
             with np.errstate(all="ignore"):
                 impossible = np.logical_not(self.model.is_possible(end.quantities))
             end.status[impossible & (end.status != Status.NOT_FINITE)] = Status.IMPOSSIBLE
-        priors, marked = end.quantities.pop(_PENALTIES, np.zeros((1, 2))).T
-        end.quantities.pop(_RESIDUALS, None)
+        priors, marked = end.quantities.pop(PENALTIES, np.zeros((1, 2))).T
+        end.quantities.pop(RESIDUALS, None)
         tilt = redrawing.tilt(self.layout.bounded, end.position, lanes) if TILT in lanes else 0
         return end, end.objective - priors - (0 if rules.are_first else marked) - tilt
+
+    def fit_of(self, end: Solution, nll: Array, lane: int) -> Fit:
+        """Return the end of one search."""
+        return Fit(
+            quantities={name: values[lane] for name, values in end.quantities.items()},
+            parameters=self.layout.unpack(end.position[:, lane]),
+            nll=float(nll[lane]),
+            max_gradient=float(end.max_gradient[lane]),
+            min_eigenvalue=float(end.min_eigenvalue[lane]),
+            n_parameters=int(self.layout.free.sum()),
+            hessian=end.hessian[..., lane].copy(),
+            status=Status(int(end.status[lane])),
+        )
 
     def estimates(self, values: Mapping[str, Array]) -> Arrays:
         """Return the quantities over a grid of some single parameters' values."""
@@ -107,22 +139,23 @@ class Bound:
             for name, values in found.items()
             if values.ndim == 1
         }
-        if _PENALTIES not in found:
-            return replace(fit, standard_errors=errors)
-        # Along these axes the objective's curvature is 1, and the penalties supply a share of it.
-        penalty = found[_PENALTIES].sum(axis=1)
-        supplied = (penalty[ahead] + penalty[behind] - 2 * penalty[0]).sum() / _STEP**2
-        effective = float(np.clip(count - supplied, 0, count))
-        fit = replace(fit, standard_errors=errors, effective_parameters=effective)
-        if rules.redraw != "all":
+        fit = replace(fit, standard_errors=errors)
+        if PENALTIES in found:
+            # Along these axes the objective's curvature is 1, and the penalties supply a share.
+            penalty = found[PENALTIES].sum(axis=1)
+            supplied = (penalty[ahead] + penalty[behind] - 2 * penalty[0]).sum() / _STEP**2
+            fit = replace(fit, effective_parameters=float(np.clip(count - supplied, 0, count)))
+        if rules.redraw != "all" or RESIDUALS not in found:
             return fit
-        residuals, sds = found[_RESIDUALS][0]
+        return replace(fit, centre=self._centre(fit, position, *found[RESIDUALS][0]))
+
+    def _centre(self, fit: Fit, position: Array, residuals: Array, sds: Array) -> Centre:
         centre = Centre(self.penalties, residuals, sds, self.layout.shapes, position)
-        if TILT in self.lane:
-            part = partial(self.program.part, data=self.lanes(self.program.width))
-            pull, root = redrawing.linearised(part, position, hessian, free)
-            centre = replace(centre, pull=pull, root=root)
-        return replace(fit, centre=centre)
+        if TILT not in self.lane:
+            return centre
+        part = partial(self.program.part, data=self.lanes(self.program.width))
+        pull, root = redrawing.linearised(part, position, np.asarray(fit.hessian), self.layout.free)
+        return replace(centre, pull=pull, root=root)
 
 
 def _compiled(
@@ -135,8 +168,7 @@ def _compiled(
         return as_terms(model.nll(layout.split(point), data)) + layout.prior_terms(point)
 
     def others(point: jax.Array, arrays: Data) -> list[Any]:
-        marked = (each.term for each in terms(point, arrays) if isinstance(each, Penalty))
-        return [term for term in marked if not isinstance(term, Normal)]
+        return redrawing.not_normal(terms(point, arrays))
 
     shapes: dict[str, tuple[int, ...]] = {}
     size, blank = layout.free.size, {}
@@ -146,7 +178,7 @@ def _compiled(
         shapes.update(redrawing.normal_shapes(model.name, found))
         if shapes:
             blank[SHIFTS] = np.zeros(sum(int(np.prod(shape)) for shape in shapes.values()))
-        if sum(isinstance(each, Penalty) for each in found) > len(shapes):
+        if redrawing.not_normal(found):
             blank[TILT] = np.zeros((2, size))
 
     def likelihood(point: jax.Array, arrays: Data) -> Any:
@@ -157,7 +189,7 @@ def _compiled(
         found = dict(model.quantities(layout.split(point), data))
         if blank:
             marked = [each for each in terms(point, arrays) if isinstance(each, Penalty)]
-            found |= _of_penalties(redrawing.shifted(marked, shapes, arrays), len(layout.priors))
+            found |= of_penalties(redrawing.shifted(marked, shapes, arrays), len(layout.priors))
         return {name: jnp.asarray(value, dtype=float) for name, value in found.items()}
 
     with jax.enable_x64(True):
@@ -168,7 +200,7 @@ def _compiled(
     return program_for(problem, size, lane | blank), shapes, blank
 
 
-def _of_penalties(terms: Sequence[Any], priors: int) -> Mapping[str, Any]:
+def of_penalties(terms: Sequence[Any], priors: int) -> Mapping[str, Any]:
     """Describe the penalties, of which the last are the parameters' own ``priors``."""
     values, split = list(map(value_of, terms)), len(terms) - priors
     pairs = [
@@ -177,8 +209,8 @@ def _of_penalties(terms: Sequence[Any], priors: int) -> Mapping[str, Any]:
         if isinstance(term, Normal)
     ]
     return {
-        _PENALTIES: [sum(values[split:]), sum(values[:split])],
-        _RESIDUALS: jnp.nan_to_num(jnp.hstack([jnp.zeros((2, 0)), *pairs])),
+        PENALTIES: [sum(values[split:]), sum(values[:split])],
+        RESIDUALS: jnp.nan_to_num(jnp.hstack([jnp.zeros((2, 0)), *pairs])),
     }
 
 
@@ -188,14 +220,20 @@ def bind(model: "LikelihoodModel", data: Data, redrawn: Sequence[str]) -> Bound:
     traced = sorted({*redrawn, *(name for name in model.observations if name in data)})
     constants = {name: values for name, values in data.items() if name not in traced}
     lane = {name: np.asarray(data[name], dtype=float) for name in traced}
-
-    # Tracing costs as much as a thousand fits, so it is skipped for a model already seen.
     shapes = {name: values.shape for name, values in lane.items()}
-    state = cloudpickle.dumps((model._equations(data), constants, shapes, layout.structure))
-    key = type(model), hashlib.sha256(state).digest()
+    program, penalties, blank = remembered(
+        type(model),
+        (model._equations(data), constants, shapes, layout.structure),
+        lambda: _compiled(model, layout, constants, lane),
+    )
+    return Bound(model, layout, program, penalties, lane | blank)
+
+
+def remembered(kind: type, state: Any, trace: Callable[[], Any]) -> Any:
+    """Skip tracing, which costs as much as a thousand fits, for a model already seen."""
+    key = kind, hashlib.sha256(cloudpickle.dumps(state)).digest()
     if (found := _known.get(key)) is None:
         if len(_known) >= _PROGRAMS_KEPT:
             _known.clear()
-        found = _known[key] = _compiled(model, layout, constants, lane)
-    program, penalties, blank = found
-    return Bound(model, layout, program, penalties, lane | blank)
+        found = _known[key] = trace()
+    return found

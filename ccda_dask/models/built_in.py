@@ -63,16 +63,18 @@ class BuiltIn(LikelihoodModel):
                 "data, and give a catch for each year."
             )
 
-    def _constrained(self, declared: dict[str, Parameter]) -> dict[str, Parameter]:
+    def _constrained(
+        self, declared: dict[str, Parameter], fixed: Mapping[str, float]
+    ) -> dict[str, Parameter]:
         """Apply the user's fixed values and priors."""
         priors = {n: each for n, each in (self.priors or {}).items() if n not in self._derived}
         known = [name for name in declared if name not in self._unconstrained]
-        for name in {**priors, **(self.fixed or {})}:
+        for name in {**priors, **fixed}:
             if name not in known:
                 raise self._error(
                     f"has no parameter {name!r} to constrain. {suggestion(name, known)}"
                 )
-        for name, value in (self.fixed or {}).items():
+        for name, value in fixed.items():
             start = np.full(np.shape(declared[name].start), value)
             declared[name] = replace(declared[name], start=start, fixed=True)
         for name, prior in priors.items():

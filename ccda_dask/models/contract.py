@@ -18,7 +18,10 @@ Data = Mapping[str, Any]
 def _is_finite(value: Any) -> bool:
     if isinstance(value, float):
         return math.isfinite(value)
-    return bool(np.isfinite(np.asarray(value, dtype=float)).all())
+    values = np.asarray(value, dtype=float)
+    # A series may begin later than the data.
+    first = int(np.isnan(values).argmin()) if values.ndim == 1 and values.size else 0
+    return bool(np.isfinite(values[first:] if first else values).all())
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,10 @@ class Fit:
         How many parameters the data decide, where priors or penalties decide the rest.
     centre
         A likelihood model's penalties at this fit, around which its refits redraw them.
+    states
+        A state-space model's most likely states by name, with a value for each step.
+    priors
+        A likelihood model's lognormal priors by name, and how each moves the quantities.
     """
 
     quantities: Mapping[str, Any]
@@ -71,6 +78,8 @@ class Fit:
     standard_errors: Mapping[str, float] = field(default_factory=dict)
     effective_parameters: float | None = None
     centre: Any = field(default=None, repr=False, compare=False)
+    states: Mapping[str, Array] = field(default_factory=dict, repr=False, compare=False)
+    priors: Mapping[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.quantities, Mapping):

@@ -10,9 +10,10 @@ import numpy as np
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.rules import in_force
 from ccda_dask.models import base_fit
-from ccda_dask.models.binding import bind
+from ccda_dask.models.binding import Bound, bind
 from ccda_dask.models.contract import Data, Fit, check_data
-from ccda_dask.models.parameters import Layout, Parameter
+from ccda_dask.models.parameters import Layout, Parameter, Prior
+from ccda_dask.models.prior_effects import prior_effects
 
 Estimator = Callable[[Mapping[str, Array]], Mapping[str, Array]]
 
@@ -92,17 +93,26 @@ class LikelihoodModel(ABC):
     def fit(self, data: Data, start: Fit | None = None) -> Fit:
         """Fit to ``data``: from ``start`` if given, else from several starts, keeping the best."""
         data = check_data(data)
-        bound, (rules, replicate) = bind(self, data, ()), in_force()
+        bound, (rules, replicate) = self._bind(data), in_force()
         if start is None:
             fit, weak = base_fit.search(bound, data, rules)
             if weak and rules.tries_remedies:
-                remedy = base_fit.remedy(bound, data, rules, weak)
-                return replace(fit, message=f"{fit.message} {remedy}")
+                fit = replace(
+                    fit, message=f"{fit.message} {base_fit.remedy(bound, data, rules, weak)}"
+                )
+            if fit.converged and rules.tries_remedies and not rules.are_first:
+                fit = replace(fit, priors=prior_effects(bound, fit, self._priors(data), rules))
             return fit
-        lanes = bound.lanes(1) | bound.redrawn(start, rules, [replicate] if replicate else [])
+        lanes = bound.refit_lanes(start, rules, 1, [replicate] if replicate else [])
         point, free = bound.layout.pack(self.restart(start)), bound.layout.free
-        end, nll = bound.solve(point[:, None], free[:, None], lanes, rules, [start])
-        return base_fit.fit_of(bound, end, nll, 0)
+        return bound.fit_of(*bound.solve(point[:, None], free[:, None], lanes, rules, [start]), 0)
+
+    def _bind(self, data: Data, redrawn: Sequence[str] = ()) -> Bound:
+        return bind(self, data, redrawn)
+
+    def _priors(self, data: Data) -> Mapping[str, Prior]:
+        """Return the lognormal priors, each under the name of its penalty."""
+        return Layout(self.name, self.parameters(data)).priors
 
     def _remedies(self, data: Data, weak: Sequence[str]) -> Iterator[tuple[str, "LikelihoodModel"]]:
         """Yield changes that might determine the ``weak`` parameters: the keys, and the model."""

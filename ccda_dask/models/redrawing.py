@@ -50,6 +50,12 @@ def normal_shapes(model: str, terms: Sequence[Any]) -> Shapes:
     return shapes
 
 
+def not_normal(terms: Sequence[Any]) -> list[Any]:
+    """Return the penalties that are plain numbers."""
+    marked = (each.term for each in terms if isinstance(each, Penalty))
+    return [term for term in marked if not isinstance(term, Normal)]
+
+
 def shifted(terms: Sequence[Any], shapes: Shapes, lane: Mapping[str, Any]) -> list[Any]:
     """Return the terms without their marks, and with a lane's targets."""
     plain, first = [], 0
@@ -109,14 +115,17 @@ class Centre:
     pull: Array | None = None
     root: Array | None = None
 
+    def shifts(self, draws: Array) -> Array:
+        """Return what is added to the targets, given standard normal draws on (entry, lane)."""
+        return self.sds[:, None] * draws - self.residuals[:, None]
+
     def lanes(self, replicates: Sequence[Replicate]) -> Arrays:
         """Return the inputs of each replicate's refit."""
-        lanes = {}
-        if self.terms:
-            noise = self.sds[:, None] * _draws(replicates, "term", self.terms)
-            lanes[SHIFTS] = noise - self.residuals[:, None]
-        if self.pull is not None and self.root is not None:
-            slope = self.pull[:, None] + self.root @ _draws(replicates, "tilt", self.parameters)
+        lanes = {SHIFTS: self.shifts(_draws(replicates, "term", self.terms))} if self.terms else {}
+        if self.pull is not None:
+            slope = np.repeat(self.pull[:, None], len(replicates), axis=1)
+            if self.root is not None:
+                slope += self.root @ _draws(replicates, "tilt", self.parameters)
             lanes[TILT] = np.stack(np.broadcast_arrays(slope, self.position[:, None]))
         return lanes
 

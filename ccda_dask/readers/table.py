@@ -90,6 +90,16 @@ class Table:
         position = self.names.index(column)
         return [row[position] for row in self.rows]
 
+    def values(self, name: str) -> list[str]:
+        """Return a column's different values, as `where` tells them apart."""
+        column = self.require(name)
+        found: dict[str, str] = {}
+        for row, cell in enumerate(self.text(column)):
+            if not _plain(cell):
+                raise self.error(row, column, "this is blank. Give a value in every row.")
+            found[_plain(cell)] = found.get(_plain(cell), cell)
+        return list(found.values())
+
     def where(self, wanted: Mapping[str, Any]) -> "Table":
         """Keep the rows that have these values. Text matches in any case."""
         table = self

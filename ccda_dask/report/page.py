@@ -14,6 +14,7 @@ import xarray as xr
 
 from ccda_dask.advice.decision_table import decision_table
 from ccda_dask.advice.harvest import advise
+from ccda_dask.advice.priors import prior_rows
 from ccda_dask.advice.warnings import percent
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.model_probabilities import parameter_counts
@@ -112,6 +113,7 @@ def _rendered(name: str, cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset)
         is_ofl=is_ofl(attrs["quantity"]),
         warnings=attrs["warnings"].splitlines(),
         models=models,
+        priors=prior_rows(cube),
         max_abc=advice.get("max_abc"),
         decisions=decision_table(advice),
         pictures=pictures,

@@ -1,10 +1,9 @@
 """`load_study`: from a study file to models and data."""
 
-import json
 import os
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from ccda_dask.study.model_spec import ModelSpec
 from ccda_dask.study.model_types import TYPES
 from ccda_dask.study.own_models import with_own_data
 from ccda_dask.study.spec import StudySpec, checked
-from ccda_dask.study.stock import read_stock
+from ccda_dask.study.stock import Reader, read_stock
 
 
 @dataclass(frozen=True)
@@ -45,6 +44,11 @@ class Study:
     run: dict[str, Any]
     summary: list[str]
 
+    @property
+    def analysis(self) -> dict[str, Any]:
+        """The defaults under ``[analysis]``, as arguments of `advise`."""
+        return tomllib.loads(self.models.study).get("analysis", {})
+
 
 def load_study(path: str | os.PathLike[str]) -> Study:
     """Read a study file and its tables. A study file that names code will run that code."""
@@ -57,25 +61,19 @@ def load_study(path: str | os.PathLike[str]) -> Study:
             f"{path} is not valid TOML: {error}. Put text in straight quotes, and write paths "
             "with / rather than \\."
         ) from error
-    return _build(document, path.parent, str(path), text, numbered=True)
+    return build(document, path.parent, str(path), text, numbered=True)
 
 
-def table_study(table: Path, types: Sequence[str], keys: Mapping[str, Any]) -> Study:
-    """Make the study of some types of model on one table, with further ``keys`` of [data]."""
-    data = {"files": [table.name], **keys}
-    # The store keeps the equivalent study file. JSON's strings and lists are valid TOML.
-    lines = [
-        "[data]",
-        *(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in data.items()),
-    ]
-    lines += [f"\n[[models]]\ntype = {json.dumps(kind, ensure_ascii=False)}" for kind in types]
-    document = {"data": data, "models": [{"type": kind} for kind in types]}
-    return _build(document, table.parent, "--models", "\n".join(lines) + "\n", numbered=False)
-
-
-def _build(
-    document: Mapping[str, Any], folder: Path, source: str, text: str, *, numbered: bool
+def build(
+    document: Mapping[str, Any],
+    folder: Path,
+    source: str,
+    text: str,
+    *,
+    numbered: bool,
+    read: Reader | None = None,
 ) -> Study:
+    """Make the study that ``text`` describes. Errors give its lines if they are ``numbered``."""
     spec = checked(StudySpec, document, source)
     lines = [
         n for n, line in enumerate(text.splitlines(), 1) if re.match(r"\s*\[\[\s*models", line)
@@ -98,7 +96,8 @@ def _build(
         used = [name for entry in entries for name in entry.covariates_used]
         covariates = list(dict.fromkeys([*spec.data.covariates, *used]))
         wanted = spec.data.model_copy(update={"covariates": covariates})
-        data, summary = read_stock(wanted, folder, required=required)
+        gaps = required and all(each.allows_missing_catch for each in entries if each.needs_stock)
+        data, summary = read_stock(wanted, folder, required=required, gaps=gaps, read=read)
     elif required:
         raise InputError(f'{source} has no [data] table. Add one, with files = ["..."].')
 

@@ -14,6 +14,7 @@ class ModelSpec(Spec):
     """One ``[[models]]`` table. It may stand for several models, which then share its ``p``."""
 
     needs_stock: ClassVar[bool] = False
+    allows_missing_catch: ClassVar[bool] = False
 
     type: str
     name: Annotated[str, Field(min_length=1)] | None = None

@@ -69,6 +69,26 @@ class PellaTomlinsonSpec(ProductionSpec):
     shape: Positive | None = None
 
 
+class StateSpaceSpec(StockSpec):
+    """The state-space production model."""
+
+    allows_missing_catch: ClassVar[bool] = True
+
+    shape: Positive | None = None
+    steps: Annotated[int, Field(ge=1)] | None = None
+    start: Literal["catch", "index"] = "catch"
+    initial: Literal["unfished", "estimated"] = "estimated"
+    index_timing: float | list[float] | dict[str, float] = 0.0
+    resilience: str | None = None
+    default_priors: Literal["weak", "spict"] = "weak"
+
+    def build(self, folder: Path) -> list[Model]:
+        """Make the models."""
+        from ccda_dask.models.biomass.state_production import StateSpaceProduction
+
+        return self._members(StateSpaceProduction)
+
+
 class RickerSpec(StockSpec):
     """The Ricker model of the CCMA paper."""
 
@@ -151,6 +171,7 @@ TYPES: dict[str, type[ModelSpec]] = {
     "schaefer": ProductionSpec,
     "fox": ProductionSpec,
     "pella-tomlinson": PellaTomlinsonSpec,
+    "state-space": StateSpaceSpec,
     "beverton-holt": BevertonHoltSpec,
     "ricker": RickerSpec,
     "lognormal": DistributionSpec,

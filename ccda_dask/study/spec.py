@@ -55,6 +55,7 @@ class RunSpec(Spec):
     replicates: Annotated[int, Field(ge=1)] = 500
     seed: Annotated[int, Field(ge=0)] | None = None
     redraw: Redraw | None = None
+    drop_failed: bool = False
     series: Names = []
     timeout: Positive | None = None
 

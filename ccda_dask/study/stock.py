@@ -1,6 +1,7 @@
 """Joining a stock's tables, year by year, into the arrays that models are given."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from ccda_dask.study import columns
 from ccda_dask.study.at_age import read_at_age
 from ccda_dask.study.columns import Column
 from ccda_dask.study.spec import DataSpec
+
+Reader = Callable[[str], Table]
 
 MOST_YEARS = 5000
 _MISSING_CODES = (-1, -99, -999, -9999)
@@ -50,7 +53,8 @@ class _Yearly:
                     row,
                     column,
                     f"duplicate year {year}, also in row {table.lines[first[year]]}. Keep one row "
-                    "for each year. From a table of several stocks, pick one with `where`.",
+                    "for each year. From a table of several stocks, pick one with `where`, or "
+                    "run them all with --by.",
                 )
         if np.ptp(years) >= MOST_YEARS:
             raise InputError(
@@ -92,7 +96,7 @@ class _Yearly:
             if name and (id(t), name) not in taken
         ]
 
-    def catch(self, column: Column) -> Array:
+    def catch(self, column: Column, gaps: bool) -> Array:
         table, name = column
         years, values = self.years_of(table), table.numbers(name)
         for row in np.flatnonzero(values < 0):
@@ -107,7 +111,13 @@ class _Yearly:
                 f"{table.source}: column {name!r} is empty. Give the catch of each year."
             )
         self.years = np.arange(known[0], known[-1] + 1)
-        for year in np.setdiff1d(self.years, known):
+        if (missing := np.setdiff1d(self.years, known)).size and gaps:
+            warn(
+                "missing_values",
+                f"{table.source} has no catch in {', '.join(map(str, missing))}. Those catches are "
+                "estimated. Give 0 for a year without fishing.",
+            )
+        for year in () if gaps else missing:
             blank = year in years
             row = np.flatnonzero(years == (year if blank else known[known > year][0]))[0]
             problem = (
@@ -206,18 +216,23 @@ def _error_columns(
     return [Column(table, table.require(name)) for _, name in indices]
 
 
+def reader(spec: DataSpec, folder: Path) -> Reader:
+    """Return a function that reads each of a study's tables once."""
+    keys = {*YEAR, *([folded(spec.year)] if spec.year else [])}
+    return cache(
+        lambda name: read_table(folder / name, keys, encoding=spec.encoding, decimal=spec.decimal)
+    )
+
+
 def read_stock(
-    spec: DataSpec, folder: Path, *, required: bool
+    spec: DataSpec, folder: Path, *, required: bool, gaps: bool = False, read: Reader | None = None
 ) -> tuple[dict[str, Array], list[str]]:
     """Return the data, and a line for each column that was read.
 
     A catch and an index are ``required`` by the built-in stock models. Other models take what
-    there is, even a table without years.
+    there is, even a table without years. ``gaps`` allows years without a catch.
     """
-    keys = {*YEAR, *([folded(spec.year)] if spec.year else [])}
-
-    def read(name: str) -> Table:
-        return read_table(folder / name, keys, encoding=spec.encoding, decimal=spec.decimal)
+    read = read or reader(spec, folder)
 
     def chosen(table: Table) -> Table:
         return table.where({name: value for name, value in spec.where.items() if table.find(name)})
@@ -242,7 +257,7 @@ def read_stock(
     all_years = np.concatenate([yearly.years_of(table) for table in tables])
     catch = columns.named(tables, spec.catch) if spec.catch else columns.usual_catch(tables)
     if catch is not None:
-        data["catch"] = yearly.catch(catch)
+        data["catch"] = yearly.catch(catch, gaps)
     elif required:
         raise columns.lacking(
             tables,

@@ -114,7 +114,7 @@ def test_exported_tables_hold_the_numbers_and_run_no_formula(tmp_path):
 def test_refits_that_miss_their_base_fit_are_warned_of():
     base = np.diag(ESTIMATES.mean("replicate")) / [1, 1.1, 1.3, 1]
     advice = ccda.advise(ccda.from_estimates({"ofl": ESTIMATES}, base={"ofl": base}))
-    assert "differs by +30.0% for 'm2'. " in advice.attrs["warnings"]
+    assert "differs by +10.0% for 'm1', +30.0% for 'm2'. " in advice.attrs["warnings"]
 
 
 def test_a_shift_is_held_against_the_buffer():
@@ -164,9 +164,10 @@ def test_the_p_star_of_a_buffer_gives_that_buffer_by_the_rule():
     ],
 )
 def test_the_implied_ra_honours_caps_and_weights(options):
-    ra = ccda.implied_ra(CUBE, buffer=0.15, **options)
-    assert abs(ra - ccda.implied_ra(CUBE, buffer=0.15)) > 0.02
-    assert ccda.advise(CUBE, ra=ra, **options)["buffer"].item() == pytest.approx(0.15, rel=1e-3)
+    cube = ccda.from_estimates({"ofl": ESTIMATES**2})
+    ra = ccda.implied_ra(cube, buffer=0.15, **options)
+    assert abs(ra - ccda.implied_ra(cube, buffer=0.15)) > 0.02
+    assert ccda.advise(cube, ra=ra, **options)["buffer"].item() == pytest.approx(0.15, rel=1e-3)
 
 
 def test_a_cap_can_leave_no_ra_for_a_buffer():

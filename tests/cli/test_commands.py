@@ -179,7 +179,8 @@ def test_an_uninformative_stock_gets_a_message_to_act_on(fit):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        (["run", "data.csv"], "--models schaefer,fox"),
+        (["run", "data.csv", "--resilience", "hihg"], "Did you mean 'high'?"),
+        (["run", "data.csv", "--models", "fox", "--resilience", "low"], "state-space"),
         (["run", "data.csv", "--models", "fox,fox"], "duplicate model name 'fox'"),
         (["run", "data.csv", "--models", "fox", "--p", "0.5,0.5"], "2 probabilities for 1 models"),
         (["run", "data.csv", "--models", "fox", "--ra", "low"], "not a list of numbers"),

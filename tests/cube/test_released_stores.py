@@ -27,7 +27,7 @@ def test_a_store_of_format_1_gives_the_advice_of_its_release(copied):
         [found, *found["results"]], [advice, *advice.pop("results")], strict=True
     ):
         for key, value in theirs.items():
-            assert ours[key] == pytest.approx(value, rel=1e-9), key
+            assert ours[key] == (value and pytest.approx(value, rel=1e-9)), key
 
 
 def test_a_store_of_format_1_needs_no_refit_and_grows_as_its_release_grew_it(copied, run):

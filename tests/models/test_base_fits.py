@@ -48,7 +48,7 @@ def test_the_remedy_in_a_message_works_as_written(name, key, tmp_path):
 
 def test_no_converged_refit_has_an_ofl_above_its_biomass(run):
     table = pd.read_csv(public_data("production/polacheck_albacore.csv"))
-    data = {"catch": table["catch"], "index": table["cpue"]}
+    data = {"year": table["year"], "catch": table["catch"], "index": table["cpue"]}
     cube = run([ccda.Fox(), ccda.PellaTomlinson()], 200, data).load()
     above = cube["ofl"] > cube["biomass"]
     assert above.sum() > 5

@@ -152,7 +152,7 @@ class CatchAtAge(BuiltIn):
             ),
             "survey_sd": Parameter(1.0, lower=0, prior=None if "survey_sd" in fixed else (1, 1)),
         }
-        return self._constrained(declared | self.selectivity.parameters(data))
+        return self._constrained(declared | self.selectivity.parameters(data), self.fixed or {})
 
     def starts(self, data: Data) -> Sequence[Mapping[str, Any]]:
         """Start also from a large stock that is lightly fished, and a small one."""

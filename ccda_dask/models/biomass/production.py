@@ -56,15 +56,9 @@ class PellaTomlinson(StockModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.initial not in ("unfished", "estimated"):
-            raise self._error(f"has initial = {self.initial!r}. Use 'unfished' or 'estimated'.")
+        self._check_form(self.initial, self.shape)
         if not 0 <= self.index_timing <= 1:
             raise self._error(f"has index_timing = {self.index_timing}. Give a number from 0 to 1.")
-        if self.shape is not None and not 0 < self.shape < np.inf:
-            raise self._error(
-                f"has shape = {self.shape}. Give a positive number (2 is Schaefer, 1 is Fox), "
-                "or leave it out to estimate it."
-            )
 
     def _dynamics_parameters(self, catch: Array, index: Array) -> dict[str, Parameter]:
         # A stock this large survives the catches with no growth at all.
@@ -161,7 +155,7 @@ class PellaTomlinson(StockModel):
         series, last = self._biomass(parameters, data)
         log_q = jnp.where(last > 0, jnp.log(parameters["q"]), jnp.nan)
         mean = jnp.log(self._exposed(series, last)) + log_q
-        return Normal(self._log_index(data), mean, self._log_sd(parameters["sigma"], data))
+        return Normal(self._log_index(data), mean, self._log_sd(parameters, data))
 
     def quantities(self, parameters: Mapping[str, Any], data: Data) -> Mapping[str, Any]:
         """Return reference points, and the stock's state in the year after the last catch."""
@@ -182,7 +176,7 @@ class PellaTomlinson(StockModel):
             "biomass_series": series,
         }
 
-    def _median(self, fit: Fit, log_sd: Array) -> Array:
+    def _median(self, fit: Fit, data: Data) -> Array:
         exposed = self._exposed(fit.quantities["biomass_series"], fit.quantities["biomass"])
         return exposed * fit.parameters["q"]
 

@@ -62,11 +62,12 @@ class RecruitmentModel(StockModel):
     def nll(self, parameters: Mapping[str, Any], data: Data) -> Normal:
         """Return the likelihood of the log index."""
         series, last = self._stock(parameters, data)
-        log_sd = self._log_sd(parameters["sigma"], data)
+        log_sd = self._log_sd(parameters, data)
         mean = jnp.log(series)[:, None] + jnp.where(last > 0, self._log_bias(log_sd), jnp.nan)
         return Normal(self._log_index(data), mean, log_sd)
 
-    def _median(self, fit: Fit, log_sd: Array) -> Array:
+    def _median(self, fit: Fit, data: Data) -> Array:
+        log_sd = self._log_sd(fit.parameters, data)
         return fit.quantities["biomass_series"][:, None] * np.exp(self._log_bias(log_sd))
 
 

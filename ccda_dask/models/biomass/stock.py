@@ -20,7 +20,7 @@ _FEWEST_OBSERVATIONS = 3
 _LEAST_RESTART_SIGMA = 0.05
 
 
-def _columns(data: Data, name: str) -> Any:
+def columns_of(data: Data, name: str) -> Any:
     """Return the indices or their errors with shape (year, series), be there one or several."""
     return data[name].reshape(len(data["catch"]), -1)
 
@@ -47,6 +47,7 @@ class StockModel(BuiltIn):
     indices: Sequence[str] | None = None
 
     _unconstrained: ClassVar = ("d",)
+    _allows_missing_catch: ClassVar = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -86,10 +87,21 @@ class StockModel(BuiltIn):
         # ordinary optimum, not one that the search slides towards for ever.
         unbounded = "index_se" in data and "sigma" not in (self.priors or {})
         declared["sigma"] = Parameter(sigma) if unbounded else Parameter(sigma, lower=0)
-        if slots := self._slots(data):
-            unused = [name not in self.covariates for name in slots]
-            declared["d"] = Parameter(np.zeros(len(slots)), fixed=unused)
-        return self._constrained(declared)
+        return self._constrained(declared | self._effects(data), self.fixed or {})
+
+    def _effects(self, data: Data) -> dict[str, Parameter]:
+        unused = [name not in self.covariates for name in self._slots(data)]
+        return {"d": Parameter(np.zeros(len(unused)), fixed=unused)} if unused else {}
+
+    def _check_form(self, initial: str, shape: float | None) -> None:
+        """Check the keys that production models share."""
+        if initial not in ("unfished", "estimated"):
+            raise self._error(f"has initial = {initial!r}. Use 'unfished' or 'estimated'.")
+        if shape is not None and not 0 < shape < np.inf:
+            raise self._error(
+                f"has shape = {shape}. Give a positive number (2 is Schaefer, 1 is Fox), "
+                "or leave it out to estimate it."
+            )
 
     def is_possible(self, quantities: Mapping[str, Array]) -> Any:
         """Refuse an OFL above the biomass, which is a harvest rate above 1."""
@@ -118,7 +130,7 @@ class StockModel(BuiltIn):
         return [(data[name] - data[name].mean()) / data[name].std() for name in self._slots(data)]
 
     def _index_names(self, data: Data) -> list[str]:
-        count = _columns(data, "index").shape[1]
+        count = columns_of(data, "index").shape[1]
         return [str(name) for name in data.get("index_names", range(1, count + 1))]
 
     def _fitted(self, data: Data) -> list[int]:
@@ -147,7 +159,8 @@ class StockModel(BuiltIn):
                 f"needs a catch and a row of indices for each year, but their shapes are "
                 f"{catch.shape} and {index.shape}. Use NaN for a year without an index."
             )
-        if not (np.isfinite(catch).all() and (catch >= 0).all() and catch.any()):
+        known = catch[~np.isnan(catch)] if self._allows_missing_catch else catch
+        if not (np.isfinite(known).all() and (known >= 0).all() and known.any()):
             raise self._error("needs a catch of zero or more in every year, and some above zero.")
         if (index <= 0).any() or np.isinf(index).any():
             raise self._error("needs positive indices. Use NaN for a missing year.")
@@ -156,7 +169,7 @@ class StockModel(BuiltIn):
                 raise self._error(
                     f"needs the covariate {name!r} to vary, with a value in every year."
                 )
-        index, fitted = _columns(data, "index"), self._fitted(data)
+        index, fitted = columns_of(data, "index"), self._fitted(data)
         if not fitted:
             raise self._error("fits no index. Name at least one in `indices`.")
         stated = self._stated_errors(data)
@@ -178,42 +191,41 @@ class StockModel(BuiltIn):
     @staticmethod
     def _stated_errors(data: Data) -> Array:
         if "index_se" not in data:
-            return np.zeros(_columns(data, "index").shape)
-        return np.nan_to_num(_columns(data, "index_se"))
+            return np.zeros(columns_of(data, "index").shape)
+        return np.nan_to_num(columns_of(data, "index_se"))
 
     def _log_index(self, data: Data) -> Any:
-        columns, fitted = _columns(data, "index"), self._fitted(data)
+        columns, fitted = columns_of(data, "index"), self._fitted(data)
         return jnp.log(columns if len(fitted) == columns.shape[1] else columns[:, np.array(fitted)])
 
-    def _log_sd(self, sigma: Any, data: Data) -> Any:
+    def _log_sd(self, parameters: Mapping[str, Any], data: Data) -> Any:
         """Return the fitted indices' log-scale standard deviations, for NumPy or JAX."""
+        sigma = parameters["sigma"]
         if "index_se" not in data:
             return sigma
         return (self._stated_errors(data)[:, self._fitted(data)] ** 2 + sigma**2) ** 0.5
 
     def fitted_data(self, fit: Fit, data: Data) -> Data:
         """Return the observations that the likelihood covers, so that AIC can be refused."""
-        used = np.isin(np.arange(_columns(data, "index").shape[1]), self._fitted(data))
+        used = np.isin(np.arange(columns_of(data, "index").shape[1]), self._fitted(data))
         return {
-            "index": np.where(used, _columns(data, "index"), np.nan).reshape(data["index"].shape)
+            "index": np.where(used, columns_of(data, "index"), np.nan).reshape(data["index"].shape)
         }
 
     @abstractmethod
-    def _median(self, fit: Fit, log_sd: Array) -> Array:
+    def _median(self, fit: Fit, data: Data) -> Array:
         """Return the fitted indices' medians, on (year, index)."""
 
     def predicted_index(self, fit: Fit, data: Data) -> Array:
         """Return the median of each index in every year, on (year, index); NaN if not fitted."""
-        median = np.full(_columns(data, "index").shape, np.nan)
-        median[:, self._fitted(data)] = self._median(
-            fit, self._log_sd(fit.parameters["sigma"], data)
-        )
+        median = np.full(columns_of(data, "index").shape, np.nan)
+        median[:, self._fitted(data)] = self._median(fit, data)
         return median
 
     def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
         """Redraw the indices. The same years stay missing."""
-        observed, log_sd = _columns(data, "index"), self._log_sd(fit.parameters["sigma"], data)
-        median = self._median(fit, log_sd)
+        observed, log_sd = columns_of(data, "index"), self._log_sd(fit.parameters, data)
+        median = self._median(fit, data)
         if self.indices is not None:
             fitted, model_median, model_sd = self._fitted(data), median, log_sd
             median, log_sd = observed.astype(float), self._stated_errors(data)

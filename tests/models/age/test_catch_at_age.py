@@ -173,6 +173,9 @@ def test_the_objective_is_that_of_the_papers_table(gappy, annual):
         stats.norm.logpdf(np.log(p["recruits"][1:] / curve[:-1]), -variance / 2, np.sqrt(variance)),
         stats.norm.logpdf(np.log(p["initial"]), np.log(p["initial"]).mean(), 2),
         stats.norm.logpdf(ratio.mean(), np.log(2), 0.5),
+        stats.norm.logpdf(np.log(p["m"]), np.log(0.3), 0.1),
+        stats.norm.logpdf(np.log(p["survey_sd"]), 0, 1),
+        stats.norm.logpdf(np.log(p["survey_50"]), np.log(AGES[0] + 0.5), 1),
         stats.beta.logpdf((p["steepness"] - 0.2) / 0.8, 3, 2) - np.log(0.8),
         stats.gamma.logpdf(p["precision"], 14.87, scale=0.05)
         + stats.beta.logpdf(p["rho"], 5.76, 80.34),

@@ -52,7 +52,7 @@ def test_real_stocks_match_independent_fits(name, model, expected):
     [
         (ccda.Fox(), 1 + 1e-7, 1),
         (ccda.PellaTomlinson(initial="estimated"), 3, 0.8),
-        (ccda.PellaTomlinson(shape=0.6), 0.6, 1),
+        (ccda.PellaTomlinson(shape=0.7), 0.7, 1),
     ],
 )
 def test_parameters_and_reference_points_are_recovered(model, n, first):

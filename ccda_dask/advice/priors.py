@@ -1,0 +1,50 @@
+"""The base fits' priors, and how far the estimate depends on each."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+
+def priors_of(cube: xr.Dataset) -> dict[str, dict[str, Any]]:
+    """Return each lognormal prior's record, by its name and then by model."""
+    stored = json.loads(cube.attrs.get("priors", "{}"))
+    found: dict[str, dict[str, Any]] = {}
+    for model in cube["pivot"].values.tolist():
+        for name, record in stored.get(model, {}).items():
+            found.setdefault(name, {})[model] = record
+    return found
+
+
+def prior_rows(cube: xr.Dataset) -> list[tuple[str, str, float, float]]:
+    """Return a name, its models, a median and a log-sd for each different prior."""
+    rows = []
+    for name, records in priors_of(cube).items():
+        sharing: dict[tuple[float, float], list[str]] = {}
+        for model, record in records.items():
+            sharing.setdefault((record["median"], record["log_sd"]), []).append(model)
+        for prior, models in sharing.items():
+            rows.append(
+                (name, "all" if len(models) == cube.sizes["pivot"] else ", ".join(models), *prior)
+            )
+    return rows
+
+
+def prior_changes(cube: xr.Dataset, quantity: str, p: Any) -> dict[str, tuple[float, float]]:
+    """Return for each prior the factor on its median that moves the mean base estimate most.
+
+    With it comes that relative change. A model that failed under the other prior counts as unmoved.
+    """
+    changes = {}
+    for name, records in priors_of(cube).items():
+        base = cube[f"base_{quantity}"].values
+        pairs = [
+            records.get(m, {}).get("moved", {}).get(quantity, [np.nan] * 2)
+            for m in cube["pivot"].values
+        ]
+        with np.errstate(all="ignore"):
+            change = p @ np.nan_to_num(np.array(pairs) - base[:, None]) / abs(p @ base)
+        side, factor = int(abs(change).argmax()), max(each["factor"] for each in records.values())
+        changes[name] = factor ** (2 * side - 1), float(change[side])
+    return changes

@@ -1,0 +1,80 @@
+"""``ccda run TABLE --by COLUMN``."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from ccda_dask.analysis.selection import is_ofl
+from ccda_dask.cli import advice_text, printing
+from ccda_dask.cli.analysis import results_of
+from ccda_dask.cli.notices import Notices, tell
+from ccda_dask.cli.options import computing
+from ccda_dask.compute.cluster import LazyClient
+from ccda_dask.core.errors import InputError
+from ccda_dask.cube.location import Location
+from ccda_dask.experiments.stocks import each_stock
+from ccda_dask.study.loading import Study
+from ccda_dask.study.tables import StockTable
+
+
+def run_and_present(
+    table: StockTable,
+    folder: str,
+    flags: dict[str, Any],
+    notices: Notices,
+    fitted: Callable[..., xr.Dataset],
+) -> int:
+    """Give advice for each stock, then one table of it all. Return the exit status."""
+    location = Location(folder)
+    documents: dict[str, dict[str, Any]] = {}
+    if not is_ofl(flags["quantity"] or "ofl"):
+        raise InputError("--by gives the OFL. For another quantity, use `ccda analyze` on a store.")
+    with LazyClient(flags["scheduler"], flags["workers"]) as cluster:
+
+        def work(stock: str, study: Study, store: str) -> xr.Dataset:
+            cube = fitted(study, store, flags, client=cluster, progress=False)
+            with computing(None):
+                datasets, answers = results_of(cube, flags | {"csv": None})
+            if not documents:
+                tell(f"For {stock!r}:", *study.summary)
+            documents[stock] = advice_text.document(cube, store, datasets, answers)
+            return datasets["result"]
+
+        found, raised = each_stock(table, flags["by"], folder, work)
+    errors = {stock: error for stock, error in found["error"].to_series().items() if error}
+    if flags["as_json"]:
+        stocks = {
+            stock: ({"error": errors[stock]} if stock in errors else documents[stock])
+            | {"warnings": list(map(str, each)), "warning_codes": [one.code for one in each]}
+            for stock, each in raised.items()
+        }
+        printing.print_json({"stocks": stocks, **notices.as_json()})
+    else:
+        _show(found, folder)
+    tell(*(f"No advice for {stock!r}: {error}" for stock, error in errors.items()))
+    target = flags["csv"] or (Path(location.url) if location.is_local else Path())
+    tell(*(f"Wrote {path}." for path in printing.export({"advice": found}, target)))
+    return int(bool(errors))
+
+
+def _show(found: xr.Dataset, folder: str) -> None:
+    rows = (
+        [row.Index, row.status, *["-"] * 5, row.warning_codes]
+        if row.error
+        else [
+            row.Index,
+            row.status,
+            *map(printing.number, (row.ofl, row.abc)),
+            *(printing.number(each, 2) for each in (row.b_bmsy, row.f_fmsy)),
+            f"{row.usable:.0%}",
+            row.warning_codes,
+        ]
+        for row in found.to_dataframe().itertuples()
+    )
+    header = ["stock", "status", "OFL", "ABC", "B/Bmsy", "F/Fmsy", "usable", "warnings"]
+    printing.table(f"Advice, with the stores in {folder}", header, rows, text=2)
+    printing.say(
+        "\n`ccda analyze STORE` gives a stock's priors, its evidence and its warnings in words."
+    )

@@ -1,0 +1,180 @@
+"""Compiling and minimising a likelihood whose states are integrated out."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ccda_dask.core.arrays import Array, Arrays
+from ccda_dask.fitting import laplace
+from ccda_dask.fitting.compiler import compiled
+from ccda_dask.fitting.newton import Point
+from ccda_dask.fitting.quasi_newton import STATES, Search, descend
+
+# A search takes the Hessian when its steps are this short, and again if it then moves on.
+_NEAR, _MOVED, _ARRIVED = 1e-2, 3e-2, 1e-7
+_ROUNDS = 6
+_DIFFERENCE = 1e-5
+_lock = threading.Lock()
+
+
+def _inverses(hessians: Array, free: Array, least: float) -> Array:
+    """Invert on (parameter, parameter, lane), with every curvature positive and at least this."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(hessians).T)
+    inverses = vectors / np.maximum(abs(values), least)[:, None] @ vectors.swapaxes(1, 2)
+    return inverses.T * (free & free[:, None])
+
+
+class MarginalProgram:
+    """A chain's Laplace approximation and quantities, compiled for ``width`` lanes when needed.
+
+    The lanes' data hold `STATES` on (state, year, step, lane), from which each inner search starts.
+    ``quantities`` takes the points and such data.
+    """
+
+    width = 32
+
+    def __init__(self, chain: laplace.Chain, quantities: Callable[[Any, Any], Any]) -> None:
+        def settle(points: Any, data: Any, force: Any) -> Any:
+            states, found = laplace.settle(chain, points, data, list(data[STATES]), list(force))
+            return jnp.where(found, jnp.stack(states), jnp.nan)
+
+        def sensitivities(points: Any, data: Any) -> Any:
+            def single(states: Any) -> Any:
+                found = quantities(points, data | {STATES: states})
+                return {name: each.sum() for name, each in found.items() if each.ndim == 1}
+
+            return jax.jacrev(single)(data[STATES])
+
+        self._functions: dict[str, Callable[..., Any]] = {
+            "settle": settle,
+            "slope": lambda points, data: laplace.slope(chain, points, data, list(data[STATES])),
+            "quantities": quantities,
+            "sensitivities": sensitivities,
+        }
+        self._executables: dict[str, Any] = {}
+
+    def _call(self, name: str, *arguments: Any) -> Any:
+        with _lock:
+            if name not in self._executables:
+                hot = name in ("settle", "slope")
+                self._executables[name] = compiled(self._functions[name], *arguments, hot=hot)
+        with jax.enable_x64(True):
+            return self._executables[name](*arguments)
+
+    def _settled(self, points: Array, data: Arrays, force: Array | None = None) -> Arrays:
+        force = np.zeros(data[STATES].shape) if force is None else force
+        return data | {STATES: self._call("settle", points, data, force)}
+
+    def _evaluate(self, points: Array, data: Arrays) -> tuple[Array, Array, Array]:
+        data = self._settled(points, data)
+        value, gradient = self._call("slope", points, data)
+        return np.asarray(value), np.asarray(gradient), np.asarray(data[STATES])
+
+    def _in_batches(
+        self, function: Any, points: Array, data: Mapping[str, Array], lanes: Array | None = None
+    ) -> Any:
+        """Apply a function to any number of points, each with its lane of the data."""
+        count = points.shape[-1]
+        lanes = np.arange(count) if lanes is None else lanes
+
+        def batches() -> Iterator[Any]:
+            for first in range(0, count, self.width):
+                at = np.minimum(np.arange(first, first + self.width), count - 1)
+                batch = {name: each.take(lanes[at], axis=-1) for name, each in data.items()}
+                yield function(points.take(at, axis=-1), batch)
+
+        return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *batches())
+
+    def slope(self, points: Array, data: Mapping[str, Array], lanes: Array | None = None) -> Any:
+        """Return the value and the gradient, which are NaN where the states have no optimum."""
+        return self._in_batches(lambda *each: self._evaluate(*each)[:2], points, data, lanes)
+
+    def quantities(self, points: Array, data: Mapping[str, Array]) -> Arrays:
+        """Return the quantities, at the states that go with each point."""
+        return self._in_batches(
+            lambda at, batch: self._call("quantities", at, self._settled(at, batch)), points, data
+        )
+
+    def state_variances(self, position: Array, lane: Arrays) -> dict[str, float]:
+        """Return the variance that the states give each single quantity, at one fit."""
+        points = np.repeat(position[:, None], self.width, axis=-1)
+        data = {name: np.repeat(each[..., None], self.width, -1) for name, each in lane.items()}
+        single = {name: each[..., None] for name, each in lane.items()}
+        variances = {}
+        for name, each in self._call("sensitivities", position[:, None], single).items():
+            slope = np.asarray(each)
+            size = _DIFFERENCE / (np.linalg.norm(slope) or 1)
+            force = slope * np.resize([size, -size], self.width)
+            states = np.asarray(self._settled(points, data, force)[STATES])
+            variances[name] = float(np.vdot(slope, states[..., 0] - states[..., 1]) / (2 * size))
+        return variances
+
+    def _hessians(self, now: Search, data: Arrays, jobs: Array, *, central: bool) -> Array:
+        """Take differences of the exact gradient along the axes that each search has learnt.
+
+        Steps along the parameters would hide a flat direction under the errors of the steep ones.
+        """
+        free = np.diagonal(now.inverse[..., jobs]) != 0
+        # A fixed parameter gets an axis of its own, which sorts first.
+        axes = np.linalg.eigh(now.inverse[..., jobs].T - ~free[:, None] * np.eye(free.shape[1]))[1]
+        lane, axis = np.nonzero(np.sort(free, axis=1))
+        position, step = now.position[:, jobs[lane]], _DIFFERENCE * axes[lane, :, axis].T
+        change = self.slope(position + step, data, jobs[lane])[1]
+        if central:
+            change = (change - self.slope(position - step, data, jobs[lane])[1]) / 2
+        else:
+            change -= now.gradient[:, jobs[lane]]
+        images = axes.copy()
+        images[lane, :, axis] = change.T * free[lane] / _DIFFERENCE
+        # Of the two estimates of each entry, that from the flatter axis has the smaller error.
+        upper = np.triu(axes.swapaxes(1, 2) @ images)
+        return (axes @ (upper + np.triu(upper, 1).swapaxes(1, 2)) @ axes.swapaxes(1, 2)).T
+
+    def search(
+        self,
+        start: Array,
+        free: Array,
+        data: Arrays,
+        hessians: Sequence[Array | None],
+        iterations: int,
+    ) -> tuple[Point, Array]:
+        """Minimise from each start, leaving the states in ``data``, and say which came to rest.
+
+        ``hessians`` holds those of similar fits, which refits have and first fits do not.
+        """
+        size, count = start.shape
+        is_first = hessians[0] is None
+        known = np.stack([10 * np.eye(size) if each is None else each for each in hessians], -1)
+        curvature = np.where(free & free[:, None], known, np.eye(size)[..., None])
+        now = Search(
+            start.copy(),
+            np.full(count, np.nan),
+            np.zeros(start.shape),
+            _inverses(curvature, free, 0.1),
+        )
+
+        def advance(jobs: Array, tolerance: float) -> Array:
+            limits: dict[str, Any] = {"iterations": iterations, "tolerance": tolerance}
+            return descend(self._evaluate, now, data, jobs, width=self.width, **limits)
+
+        at_rest = advance(np.arange(count), _NEAR)
+        jobs = np.flatnonzero(np.isfinite(now.value))
+        for _ in range(_ROUNDS):
+            if not jobs.size:
+                break
+            curvature[..., jobs] = self._hessians(now, data, jobs, central=is_first)
+            jobs = jobs[at_rest[jobs] & np.isfinite(curvature[..., jobs]).all(axis=(0, 1))]
+            now.inverse[..., jobs] = _inverses(curvature[..., jobs], free[:, jobs], 1e-6)
+            before = now.position[:, jobs]
+            at_rest[jobs] = advance(jobs, _ARRIVED)
+            # A first fit's Hessian gives its standard errors, so it is taken at the very end.
+            jobs = jobs[
+                abs(now.position[:, jobs] - before).max(axis=0)
+                > (_DIFFERENCE if is_first else _MOVED)
+            ]
+        at_rest[jobs] = False
+        return Point(*now[:3], curvature), at_rest

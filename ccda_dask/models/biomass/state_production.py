@@ -1,0 +1,385 @@
+"""The state-space production model of Pedersen and Berg (2017)."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import suggestion, whole_number
+from ccda_dask.fitting.terms import Normal, Penalty
+from ccda_dask.models.biomass import state_priors
+from ccda_dask.models.biomass.stock import StockModel, columns_of
+from ccda_dask.models.contract import Data, Fit, is_built_in
+from ccda_dask.models.likelihood import LikelihoodModel
+from ccda_dask.models.parameters import Parameter, Prior
+from ccda_dask.models.state_space import StateSpaceModel, Values
+
+# The states are ln(B / K) and ln(F K). Both stay almost still while the search changes K.
+_DEPLETION, _FISHING = "log_depletion", "log_f_k"
+_FIRST = {_DEPLETION: "initial_depletion", _FISHING: "initial_f"}
+_PRIORS = (
+    "r", "fmsy", "k", "msy", "n", "q", "sdb", "sdf", "sdc", "sdi", "alpha", "beta", "mean_f_fmsy",
+)  # fmt: skip
+# The further default priors that a user's prior, or a fixed value, replaces.
+_REPLACED = {"r": {"fmsy"}, "k": {"msy", "mean_f_fmsy"}, "q": {"mean_f_fmsy"}}
+_FIXED_SD = 1e-3
+_FEWEST_CATCHES, _FEWEST_INDICES, _MOST_STEPS = 10, 5, 64
+
+
+def _log_bmsy_k(n: Any) -> Any:
+    return -jnp.log1p(_bend(n)) / _bend(n)
+
+
+def _bend(n: Any) -> Any:
+    """Return n - 1, but not zero, so that one formula serves Fox's model too."""
+    return jnp.where(abs(n - 1) < 1e-7, 1e-7, n - 1)
+
+
+def _growth(p: Values) -> tuple[Any, Any]:
+    """Return r and MSY, of which one is a parameter."""
+    per_r = p["k"] * jnp.exp(_log_bmsy_k(p["n"])) / p["n"]
+    return (p["r"], p["r"] * per_r) if "r" in p else (p["msy"] / per_r, p["msy"])
+
+
+@dataclass(frozen=True)
+class StateSpaceProduction(StockModel, StateSpaceModel):
+    """Pella-Tomlinson production with process error, and a random walk in fishing mortality.
+
+    Catches and indices have lognormal error, and either may be missing.
+
+    Attributes
+    ----------
+    shape
+        ``n``, or None to estimate it.
+    steps
+        The steps in a year: by default 4, or 16 with spict's priors.
+    start
+        Whether the model starts with the first catch, or the first index. Over a long time without
+        an index the states can have several optima, and the Laplace approximation then fails.
+    initial
+        Whether the first biomass has the prior ``initial_depletion``, or is ``K``.
+    index_timing
+        When in the year the indices are observed, from 0 to 1: one number, a list, or by name.
+    resilience
+        ``"very low"``, ``"low"``, ``"medium"`` or ``"high"``, which sets the prior on Fmsy.
+    default_priors
+        ``"weak"`` or ``"spict"``. ``priors`` and ``fixed`` override them.
+    """
+
+    name: str = "state-space"
+    _: KW_ONLY
+    shape: float | None = None
+    steps: int = 0
+    start: Literal["catch", "index"] = "catch"
+    initial: Literal["unfished", "estimated"] = "estimated"
+    index_timing: float | Sequence[float] | Mapping[str, float] = 0.0
+    resilience: str | None = None
+    default_priors: Literal["weak", "spict"] = "weak"
+
+    observations = ("catch", "index")
+    _padding: ClassVar = 12
+    _derived: ClassVar = (*_PRIORS, *_FIRST.values())
+    _allows_missing_catch: ClassVar = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_form(self.initial, self.shape)
+        if self.default_priors not in ("weak", "spict"):
+            raise self._error(
+                f"has default_priors = {self.default_priors!r}. Use 'weak' or 'spict'."
+            )
+        if self.start not in ("catch", "index"):
+            raise self._error(f"has start = {self.start!r}. Use 'catch' or 'index'.")
+        steps = whole_number(
+            "steps", self.steps or (16 if self.default_priors == "spict" else 4), 1
+        )
+        if steps > _MOST_STEPS:
+            raise self._error(f"has {steps} steps in a year. Use at most {_MOST_STEPS}.")
+        object.__setattr__(self, "steps", steps)
+        if self.resilience is not None:
+            if (named := state_priors.resilience_named(self.resilience)) is None:
+                choices = suggestion(self.resilience, state_priors.RESILIENCE)
+                raise self._error(f"has resilience = {self.resilience!r}. {choices}")
+            object.__setattr__(self, "resilience", named)
+        for key in ("priors", "fixed"):
+            given = {"sdi" if n == "sigma" else n: v for n, v in (getattr(self, key) or {}).items()}
+            object.__setattr__(self, key, given or None)
+        for name in {*(self.priors or {})} - {*self._derived}:
+            raise self._error(f"has no {name!r} to constrain. {suggestion(name, self._derived)}")
+        for name in {*(self.priors or {})} & {*self._held()}:
+            raise self._error(
+                f"has a prior on {name!r}, which it does not estimate. Remove one or the other."
+            )
+        for name, value in self._held().items():
+            if not 0 < value < np.inf:
+                raise self._error(f"has {name} fixed at {value}. Give a positive number.")
+
+    def _held(self) -> dict[str, float]:
+        held = {} if self.shape is None else {"n": self.shape}
+        held |= {"initial_depletion": 1.0} if self.initial == "unfished" else {}
+        return held | dict(self.fixed or {})
+
+    def _priors(self, data: Data) -> dict[str, Prior]:
+        """Return the user's priors, and the defaults that they and the fixed values leave."""
+        weak, taken = (
+            state_priors.weak(data["catch"], self.resilience),
+            {*self._held(), *(self.priors or {})},
+        )
+        defaults = weak
+        if self.default_priors == "spict":
+            defaults = state_priors.SPICT | ({"fmsy": weak["fmsy"]} if self.resilience else {})
+        taken = taken.union(*(_REPLACED.get(name, ()) for name in taken))
+        return {n: each for n, each in defaults.items() if n not in taken} | dict(self.priors or {})
+
+    def _constants(self, data: Data) -> Mapping[str, float]:
+        priors = self._priors(data) | {
+            n: Prior(v, _FIXED_SD) for n, v in self._held().items() if n in _FIRST.values()
+        }
+        constants: dict[str, float] = {}
+        for name in self._derived:
+            median, sd = priors.get(name, (1.0, 0.0))
+            constants |= {f"{name} mean": float(np.log(median)), f"{name} sd": sd}
+        return constants
+
+    def _skipped(self, data: Data) -> int:
+        if self.start == "catch":
+            return 0
+        is_seen = ~np.isnan(columns_of(data, "index")[:, self._fitted(data)]).all(axis=1)
+        return int(min(is_seen.argmax(), np.flatnonzero(data["catch"] > 0)[-_FEWEST_CATCHES]))
+
+    def _first_name(self, state: str) -> str:
+        return _FIRST[state]
+
+    def _equations(self, data: Data) -> Any:
+        return self.steps if is_built_in(self) else self
+
+    def _timings(self, data: Data) -> Array:
+        """Return the step nearest to each fitted index, which may be the next year's first."""
+        names, given = self._index_names(data), self.index_timing
+        if isinstance(given, Mapping):
+            for name in given.keys() - set(names):
+                raise self._error(f"has a timing for {name!r}. {suggestion(name, names)}")
+            given = [given.get(name, 0.0) for name in names]
+        timings = np.asarray(given, dtype=float)
+        if timings.shape not in ((), (len(names),)) or not ((timings >= 0) & (timings <= 1)).all():
+            raise self._error(
+                f"has index_timing = {self.index_timing}. Give a number from 0 to 1, or one for "
+                f"each of the data's {len(names)} indices."
+            )
+        nearest = np.floor(np.broadcast_to(timings, len(names)) * self.steps + 0.5)
+        return nearest[self._fitted(data)].astype(int)
+
+    def _checked(self, data: Data) -> tuple[Array, Array]:
+        catch, index = super()._checked(data)
+        counts = int((catch > 0).sum()), int((~np.isnan(index)).any(axis=1).sum())
+        if counts[0] < _FEWEST_CATCHES or counts[1] < _FEWEST_INDICES:
+            raise self._error(
+                f"has too few observations: {counts[0]} years with a catch above zero and "
+                f"{counts[1]} with an index, where it needs {_FEWEST_CATCHES} and "
+                f"{_FEWEST_INDICES}. Add years, or use a method for data-poor stocks."
+            )
+        for at, values in zip(self._fitted(data), index.T, strict=True):
+            if np.nanmax(values) <= np.nanmin(values) * (1 + 1e-9):
+                raise self._error(
+                    f"cannot use the index {self._index_names(data)[at]!r}, which is constant and "
+                    "so says nothing of the stock. Check that column, or leave it out."
+                )
+        self._timings(data)
+        return catch, index
+
+    def _dynamics_parameters(self, catch: Array, index: Array) -> dict[str, Parameter]:
+        starts = self._guess(catch, index, 0.4, 0.75, 0.8) | {"n": 2.0, "sdb": 0.1, "sdf": 0.3}
+        starts |= {"sdc": 0.1, "sdi": np.full(index.shape[1], 0.2)}
+        return {name: Parameter(each, lower=0) for name, each in starts.items()}
+
+    def _guess(
+        self, catch: Array, index: Array, r: float, share: float, peak: float
+    ) -> dict[str, Any]:
+        """Start from r, MSY as a share of the peak catch, and the depletion at the peak index."""
+        msy = share * state_priors.peak_catch(catch)
+        k = self._held().get("k", 4 * msy / self._held().get("r", r))
+        growth = {"r": r} if "r" in self._held() else {"msy": msy}
+        return growth | {"k": k, "q": np.nanmax(index, axis=0) / (peak * k)}
+
+    def parameters(self, data: Data) -> Mapping[str, Parameter]:
+        """Declare the parameters, with the user's fixed values."""
+        declared = self._dynamics_parameters(*self._checked(data)) | self._effects(data)
+        held = {name: each for name, each in self._held().items() if name not in _FIRST.values()}
+        return self._constrained(declared, held)
+
+    def starts(self, data: Data) -> Sequence[Mapping[str, Any]]:
+        """Span slow to fast growth, hard to light fishing, and smooth to rough biomass."""
+        catch, index = self._checked(data)
+        grid = itertools.product(
+            (0.15, 0.4, 0.9), ((0.6, 0.5), (0.8, 0.9), (2, 1)), (0.03, 0.1, 0.25)
+        )
+        return [self._guess(catch, index, r, *level) | {"sdb": sdb} for r, level, sdb in grid]
+
+    def restart(self, fit: Fit) -> Mapping[str, Any]:
+        """Start a refit from the base fit."""
+        return fit.parameters
+
+    def _remedies(self, data: Data, weak: Sequence[str]) -> Iterator[tuple[str, LikelihoodModel]]:
+        if self.default_priors == "spict":
+            yield 'default_priors = "weak"', replace(self, default_priors="weak")
+
+    def states(self, data: Data) -> Values:
+        """Guess that the biomass follows the indices, and that the catches are exact."""
+        catch, index = self._checked(data)
+        level = np.ma.masked_invalid(np.log(0.8 * index / np.nanmax(index, axis=0))).mean(axis=1)
+        years, seen = np.arange(len(catch) + 1), np.flatnonzero(~np.ma.getmaskarray(level))
+        depletion = np.interp(years, seen, level[seen])
+        caught = np.interp(years, np.flatnonzero(catch > 0), np.log(catch[catch > 0]))
+        first = self._skipped(data)
+        return {_DEPLETION: depletion[first:], _FISHING: (caught - depletion)[first:]}
+
+    def yearly(self, data: Data) -> Values:
+        """Return the log observations and their settings, with the year after the last catch."""
+        catch, fitted, timings = data["catch"], self._fitted(data), self._timings(data)
+
+        def longer(values: Array, last: float) -> Array:
+            return np.concatenate([values, np.full((1, *values.shape[1:]), last)])
+
+        def timed(values: Array, last: float) -> Array:
+            values = longer(values[:, fitted], last)
+            return np.where(timings == self.steps, np.roll(values, 1, axis=0), values)
+
+        # spict takes a catch of zero for a missing one.
+        is_closed = (catch == 0) & (self.default_priors != "spict")
+        arrays = {
+            "catch": longer(np.log(np.where(catch > 0, catch, np.nan)), np.nan),
+            "open": longer(1.0 - is_closed, 1),
+            "index": np.log(timed(columns_of(data, "index"), np.nan)),
+            "index_se": timed(self._stated_errors(data), 0),
+            "timing": np.tile(timings % self.steps, (len(catch) + 1, 1)),
+            "covariates": longer(np.reshape(self._standardised(data), (-1, len(catch))).T, 0),
+        }
+        first = self._skipped(data)
+        return {name: each[first:] for name, each in arrays.items()}
+
+    def first(self, parameters: Values, now: Data) -> Any:
+        """Return the priors on the first depletion and the first fishing mortality."""
+        return {
+            _DEPLETION: (now["initial_depletion mean"], now["initial_depletion sd"]),
+            _FISHING: (now["initial_f mean"] + jnp.log(parameters["k"]), now["initial_f sd"]),
+        }
+
+    def _following(self, p: Values, r: Any, depletion: Any, f: Any) -> Any:
+        """Return the mean of the next step's log depletion."""
+        growth = -r / _bend(p["n"]) * jnp.expm1(_bend(p["n"]) * depletion)
+        return depletion + (growth - f - p["sdb"] ** 2 / 2) / self.steps
+
+    def transition(self, parameters: Values, state: Values, now: Data) -> Any:
+        """Take an Euler step in log biomass, and a random one in log F."""
+        p, root = parameters, self.steps**-0.5
+        r = _growth(p)[0] * (jnp.exp((p["d"] * now["covariates"]).sum()) if "d" in p else 1)
+        f = jnp.exp(state[_FISHING]) * (now["open"] / p["k"])
+        return {
+            _DEPLETION: (self._following(p, r, state[_DEPLETION], f), p["sdb"] * root),
+            _FISHING: (state[_FISHING], p["sdf"] * root),
+        }
+
+    def observe(self, parameters: Values, state: Values, now: Data) -> Normal:
+        """Return the likelihood of the indices that fall on this step."""
+        p, seen = parameters, jnp.where(now["timing"] == now["step"], now["index"], jnp.nan)
+        sd = jnp.sqrt(now["index_se"] ** 2 + p["sdi"] ** 2)
+        return Normal(seen, jnp.log(p["q"] * p["k"]) + state[_DEPLETION], sd)
+
+    def flows(self, parameters: Values, state: Values, now: Data) -> Values:
+        """Return the step's catch."""
+        return {"catch": jnp.exp(state[_DEPLETION] + state[_FISHING]) / self.steps}
+
+    def observe_totals(self, parameters: Values, totals: Values, now: Data) -> Normal:
+        """Return the likelihood of the year's catch."""
+        return Normal(now["catch"], jnp.log(totals["catch"]), parameters["sdc"])
+
+    def nll(self, parameters: Values, data: Data) -> list[Penalty]:
+        """Return the priors. One whose sd is zero stands for none, and adds nothing."""
+        p, (r, msy) = parameters, _growth(parameters)
+        values = {**p, "r": r, "msy": msy, "fmsy": r / p["n"]}
+        values |= {"alpha": p["sdi"] / p["sdb"], "beta": p["sdc"] / p["sdf"]}
+        rates = data["catch"][:, None] - data["index"]
+        logs = jnp.where(
+            jnp.isnan(rates), 0, jnp.nan_to_num(rates) + jnp.log(p["q"] / values["fmsy"])
+        )
+        values["mean_f_fmsy"] = jnp.exp(logs.sum() / jnp.maximum((~jnp.isnan(rates)).sum(), 1))
+        terms = []
+        for name in _PRIORS:
+            mean, sd = data[f"{name} mean"], data[f"{name} sd"]
+            term = Normal(jnp.where(sd > 0, mean, jnp.nan), jnp.log(values[name]), sd)
+            terms.append(Penalty(name, term))
+        return terms
+
+    def quantities(self, parameters: Values, data: Data) -> Values:
+        """Return reference points, and the stock's state in the year after the last catch."""
+        p, (r, msy) = parameters, _growth(parameters)
+        fmsy, bmsy = r / p["n"], p["k"] * jnp.exp(_log_bmsy_k(p["n"]))
+        depletion, fishing = (p[name].reshape(-1, self.steps) for name in (_DEPLETION, _FISHING))
+        biomass, f = p["k"] * jnp.exp(depletion[:, 0]), jnp.exp(fishing).mean(axis=1) / p["k"]
+        f = (f * data["open"])[:-1]
+        _, ahead = jax.lax.scan(
+            lambda now, _: (self._following(p, r, now, fmsy), now),
+            depletion[-1, 0],
+            length=self.steps,
+        )
+        return {
+            "ofl": fmsy * p["k"] * jnp.exp(ahead).mean(),
+            "msy": msy,
+            "fmsy": fmsy,
+            "bmsy": bmsy,
+            "biomass": biomass[-1],
+            "depletion": biomass[-1] / p["k"],
+            "b_bmsy": biomass[-1] / bmsy,
+            "f_fmsy": f[-1] / fmsy,
+            "r": r,
+            **{name: p[name] for name in ("k", "n", "sdb")},
+            "biomass_series": biomass[:-1],
+            "f_series": f,
+        }
+
+    def is_possible(self, quantities: Mapping[str, Array]) -> Any:
+        """Refuse an OFL above the biomass."""
+        return quantities["ofl"] <= quantities["biomass"]
+
+    def _log_sd(self, p: Values, data: Data) -> Any:
+        return np.hypot(self._stated_errors(data)[:, self._fitted(data)], p["sdi"])
+
+    def _path(self, fit: Fit, data: Data, name: str) -> Array:
+        """Return a state at every step from the data's first year, with NaN before it starts."""
+        return np.append(np.full(self.steps * self._skipped(data), np.nan), fit.states[name])
+
+    def _median(self, fit: Fit, data: Data) -> Array:
+        steps = self.steps * np.arange(len(data["catch"]))[:, None] + self._timings(data)
+        depletion = np.exp(self._path(fit, data, _DEPLETION)[steps])
+        return fit.parameters["q"] * fit.parameters["k"] * depletion
+
+    def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
+        """Redraw the indices and the catches. A catch that is not fitted stays as it is."""
+        drawn, observed = super().simulate(fit, data, rng), data["catch"]
+        rates = np.exp(self._path(fit, data, _DEPLETION) + self._path(fit, data, _FISHING))
+        catch = rates.reshape(-1, self.steps)[:-1].mean(axis=1)
+        catch *= np.exp(fit.parameters["sdc"] * rng.standard_normal(observed.size))
+        return {**drawn, "catch": np.where((observed > 0) & (catch > 0), catch, observed)}
+
+    def fitted_data(self, fit: Fit, data: Data) -> Data:
+        """Return the observations that the likelihood covers, so that AIC can be refused."""
+        is_fitted = (data["catch"] > 0) & (np.arange(len(data["catch"])) >= self._skipped(data))
+        return {
+            **super().fitted_data(fit, data),
+            "catch": np.where(is_fitted, data["catch"], np.nan),
+        }
+
+    def history(self, fit: Fit, data: Data) -> dict[str, Array]:
+        """Return a fit's yearly course, which the store keeps for figures."""
+        found = fit.quantities
+        return {
+            "predicted": self.predicted_index(fit, data),
+            "biomass": found["biomass_series"],
+            "b_bmsy": found["biomass_series"] / found["bmsy"],
+            "f_fmsy": found["f_series"] / found["fmsy"],
+        }

@@ -1,0 +1,207 @@
+"""Joining a state-space model to its data, and redrawing its process errors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import numpy as np
+
+from ccda_dask.core.arrays import Array, Arrays
+from ccda_dask.core.errors import InputError, listing, whole_number
+from ccda_dask.core.rules import Rules
+from ccda_dask.core.status import Status
+from ccda_dask.fitting.derivatives import Problem, Program
+from ccda_dask.fitting.marginal import MarginalProgram
+from ccda_dask.fitting.optimiser import Solution
+from ccda_dask.fitting.quasi_newton import STATES
+from ccda_dask.models import redrawing
+from ccda_dask.models.binding import Bound, remembered
+from ccda_dask.models.contract import Data, Fit, check_data
+from ccda_dask.models.parameters import Layout
+from ccda_dask.models.redrawing import SHIFTS, TILT, Centre, Shapes
+from ccda_dask.models.state_equations import CONSTANTS, ERRORS, PADDING, PROCESS, Equations
+
+if TYPE_CHECKING:
+    from ccda_dask.models.state_space import StateSpaceModel
+
+# The mean gradient over this many replicates places the refits to 0.03 of a standard error.
+_DRAWS = 1024
+
+
+def _padded(model: "StateSpaceModel", name: str, values: Any, years: int) -> Array:
+    """Put years in front of an array: without observations, and otherwise like the first."""
+    values = np.asarray(values, dtype=float)
+    front = np.repeat(values[:1], years, axis=0)
+    return np.concatenate([front * np.nan if name in model.observations else front, values])
+
+
+@dataclass(frozen=True)
+class StateBound(Bound):
+    """Its ``penalties`` end with the process errors. ``part`` is any that are not `Normal`."""
+
+    model: "StateSpaceModel"
+    data: Data
+    names: list[str]
+    part: Program | None
+    skipped: int
+
+    @property
+    def kind(self) -> Any:
+        """What the models of one batch must share."""
+        return super().kind, self._padding, self.skipped
+
+    @property
+    def _padding(self) -> int:
+        return int(self.lane[PADDING])
+
+    def after(self, base: Fit) -> Self:
+        """Start from the base fit's states, and keep its constants."""
+        found: Any = {name: base.quantities.get(name) for name in (STATES, CONSTANTS)}
+        if any(np.shape(each) != self.lane[name].shape for name, each in found.items()):
+            return self
+        return replace(self, lane=self.lane | found)
+
+    def simulated(self, rows: Mapping[str, Array]) -> Arrays:
+        """Return the yearly arrays of some data sets."""
+        each = zip(*rows.values(), strict=True)
+        years = [
+            self.model.yearly({**self.data, **dict(zip(rows, one, strict=True))}) for one in each
+        ]
+        return {
+            name: _padded(
+                self.model, name, np.stack([one[name] for one in years], -1), self._padding
+            )
+            for name in (years[0] if years else ())
+        }
+
+    def placed(self, inputs: Arrays) -> Arrays:
+        """Part the process errors' shifts from the priors'."""
+        priors, process = np.split(inputs[SHIFTS], [self.lane[SHIFTS].size])
+        errors = np.zeros((*self.lane[ERRORS].shape, process.shape[-1]))
+        real = errors[:, self._padding :]
+        real[:] = process.reshape(real.shape)
+        return inputs | {SHIFTS: priors, ERRORS: errors}
+
+    def solve(self, *arguments: Any) -> tuple[Solution, Array]:  # type: ignore[override]
+        """Search, and take the padding off the series."""
+        end, nll = super().solve(*arguments)
+        # Where the states' optimum is about to vanish, the determinant falls to zero. A search that
+        # stalls there has found a fault of the approximation, which must not pass for a better fit.
+        is_stalled = (end.max_gradient > 1) & (end.status == Status.FLAT_HESSIAN)
+        end.status[is_stalled] = Status.LARGE_GRADIENT
+        if (end.status == Status.CONVERGED).any():
+            end.objective[(end.max_gradient > 1) & (end.status != Status.CONVERGED)] = np.inf
+        for name, each in end.quantities.items():
+            if each.ndim > 1 and not name.startswith("_"):
+                before = np.full((len(each), self.skipped, *each.shape[2:]), np.nan)
+                end.quantities[name] = np.concatenate([before, each[:, self._padding :]], axis=1)
+        return end, nll
+
+    def fit_of(self, end: Solution, nll: Array, lane: int) -> Fit:
+        """Return the end of one search, with its states."""
+        states = zip(self.names, end.quantities[STATES][lane, :, self._padding :], strict=True)
+        return replace(super().fit_of(end, nll, lane), states={n: x.ravel() for n, x in states})
+
+    def described(self, fit: Fit, position: Array, rules: Rules) -> Fit:
+        """Add the states' variance to the standard errors. That of a derived one is not known."""
+        fit = super().described(fit, position, rules)
+        errors = {
+            name: float(np.sqrt(fit.standard_errors[name] ** 2 + max(variance, 0)))
+            for name, variance in self.program.state_variances(position, self.lane).items()
+        }
+        return replace(fit, standard_errors=errors)
+
+    def _centre(self, fit: Fit, position: Array, residuals: Array, sds: Array) -> Centre:
+        """Cancel the mean gradient over the model's own replicates.
+
+        It is not zero, because the Laplace determinant pulls even when no residual does.
+        """
+        errors, spreads = fit.quantities[PROCESS][:, :, self._padding :].swapaxes(0, 1)
+        residuals, sds = np.append(residuals, -errors), np.append(sds, spreads)
+        centre = Centre(self.penalties, residuals, sds, self.layout.shapes, position)
+        rng, width, gradients = np.random.default_rng(0), self.program.width, []
+        for _ in range(_DRAWS // width):
+            drawn = [check_data(self.model.simulate(fit, self.data, rng)) for _ in range(width)]
+            rows = {name: np.stack([each[name] for each in drawn]) for name in drawn[0]}
+            for name in rows.keys() & self.data.keys():
+                if (
+                    self.data[name].dtype.kind == "f"
+                    and rows[name][0].shape == self.data[name].shape
+                ):
+                    rows[name] = np.where(np.isnan(self.data[name]), np.nan, rows[name])
+            shifts = centre.shifts(rng.standard_normal((sds.size, width)))
+            lanes = self.lanes(width) | self.simulated(rows) | self.placed({SHIFTS: shifts})
+            gradients.append(self.program.slope(np.repeat(position[:, None], width, 1), lanes)[1])
+        pull = np.ma.masked_invalid(np.hstack(gradients)).mean(axis=1).filled(0)
+        if self.part is None:
+            return replace(centre, pull=pull)
+        part = partial(self.part.part, data=self.lanes(self.part.width))
+        root = redrawing.linearised(part, position, np.asarray(fit.hessian), self.layout.free)[1]
+        return replace(centre, pull=pull, root=root)
+
+
+def _compiled(equations: Equations, lane: Arrays) -> tuple[MarginalProgram, Shapes, Program | None]:
+    shapes: dict[str, tuple[int, ...]] = {}
+    layout, parts = equations.layout, []
+
+    def others(point: jax.Array, arrays: Data) -> list[Any]:
+        terms = equations.fixed_terms(point, arrays)
+        shapes.update(redrawing.normal_shapes(equations.model.name, terms))
+        return redrawing.not_normal(terms)
+
+    with jax.enable_x64(True):
+        if jax.eval_shape(others, point := np.zeros(layout.free.size), lane):
+            parts.append(Program(Problem(others, others, layout.natural), point, lane))
+    program = MarginalProgram(equations.chain(shapes), partial(equations.quantities, shapes))
+    return program, shapes, next(iter(parts), None)
+
+
+def _guesses(model: "StateSpaceModel", data: Data, layout: Layout) -> Arrays:
+    guesses = {name: np.asarray(each, dtype=float) for name, each in model.states(data).items()}
+    shapes = {each.shape for each in guesses.values()}
+    is_finite = all(np.isfinite(each).all() for each in guesses.values())
+    if len(shapes) != 1 or len(shapes.pop()) != 1 or not is_finite:
+        raise InputError(
+            f"Model {model.name!r} must return from states a finite value of each state for each "
+            "year, as in {'level': np.zeros(len(data['year']))}."
+        )
+    if shared := guesses.keys() & layout.shapes.keys():
+        raise InputError(
+            f"Model {model.name!r} has {listing(shared)} as a state and a parameter. Rename one."
+        )
+    return guesses
+
+
+def bind_states(model: "StateSpaceModel", data: Data) -> StateBound:
+    """Prepare a model for data sets of this form. All its data are inputs of the program."""
+    layout = Layout(model.name, model.parameters(data))
+    guesses, steps = _guesses(model, data, layout), whole_number("steps", model.steps, 1)
+    names, years = list(guesses), len(next(iter(guesses.values())))
+    padding, constants = -years % model._padding, model._constants(data)
+    arrays = {
+        name: _padded(model, name, each, padding) for name, each in model.yearly(data).items()
+    }
+    for name in (name for name, each in arrays.items() if len(each) != years + padding):
+        raise InputError(f"Model {model.name!r} needs a row of {name!r} for each of {years} years.")
+    times = np.arange(-padding * steps, years * steps).reshape(-1, steps) / steps
+    states = np.array([np.interp(times, np.arange(years), each) for each in guesses.values()])
+    lane = arrays | {
+        STATES: states,
+        ERRORS: np.zeros(states.shape),
+        CONSTANTS: np.array(list(constants.values()), dtype=float),
+        PADDING: np.array(float(padding)),
+        TILT: np.zeros((2, layout.free.size)),
+    }
+    equations = Equations(model, layout, names, list(arrays), list(constants))
+    forms = {name: each.shape for name, each in lane.items()}
+    state = model._equations(data), names, list(constants), forms, layout.structure
+    program, shapes, part = remembered(type(model), state, lambda: _compiled(equations, lane))
+    lane[SHIFTS] = np.zeros(sum(int(np.prod(shape)) for shape in shapes.values()))
+    process: dict[str, tuple[int, ...]] = {}
+    for name in names:
+        process |= {model._first_name(name): (), f"errors of {name}": (years * steps - 1,)}
+    return StateBound(
+        model, layout, program, {**shapes, **process}, lane, data, names, part, model._skipped(data)
+    )

@@ -1,0 +1,163 @@
+"""The default ensemble, on one stock and on many."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ccda_dask as ccda
+from ccda_dask.experiments.stocks import store_of
+from tests.support import assert_same_fits, ccda_here, files_of, simulated_stock
+
+pytestmark = pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
+ESCAPE, REPLICATES = "=../../up", 40
+
+
+@pytest.fixture(scope="module")
+def many(client, tmp_path_factory):
+    """An informative stock; one with a flat index and a catch that has all but ended; a bad one."""
+    folder, good = tmp_path_factory.mktemp("stocks"), pd.DataFrame(simulated_stock())
+    vague = good.assign(
+        catch=np.r_[good["catch"][:37], 5, 5, 5],
+        index=np.random.default_rng(0).lognormal(0, 0.3, 40),
+    )
+    vague.loc[:2, "index"] = vague.loc[9, "catch"] = np.nan
+    parts = {"good": (good, "Medium"), "short": (good[:6], "low"), ESCAPE: (vague, "")}
+    table = pd.concat([each.assign(stock=name, growth=r) for name, (each, r) in parts.items()])
+    table.to_csv(folder / "all.csv", index=False)
+    output = ccda_here(
+        *("run", folder / "all.csv", "--by", "stock", "--resilience", "growth", "--json"),
+        *("--store", folder / "out", "--replicates", REPLICATES),
+        *("--scheduler", client.scheduler.address),
+    )
+    assert output.status == 1, output.err
+    return folder, json.loads(output.out)["stocks"]
+
+
+def test_one_stocks_failure_stops_no_other_and_no_name_leaves_the_folder(many):
+    folder, stocks = many
+    assert list(stocks) == ["good", "short", ESCAPE]
+    assert "too few observations" in stocks["short"]["error"]
+    assert Path(stocks[ESCAPE]["store"]).parent == folder / "out"
+    assert sorted(path.name for path in folder.iterdir()) == ["all.csv", "out"]
+    table = pd.read_csv(folder / "out" / "advice_by_stock.csv", index_col="stock")
+    assert table["status"].to_dict() == {
+        "good": "advised",
+        "short": "failed",
+        f"'{ESCAPE}": "advised",
+    }
+    assert table["abc"]["good"] == pytest.approx(stocks["good"]["results"][1]["abc"])
+    names = ["..", "a/b", "a%2Fb", "x" * 300, "x" * 301, "~", "s3://b", "a\\b"]
+    stores = {Path(store_of("out", name)) for name in names}
+    assert len(stores) == len(names)
+    assert all(each.parent == Path("out") and len(each.name) < 200 for each in stores)
+
+
+def test_the_default_ensemble_finds_a_simulated_stock(many):
+    found = many[1]["good"]
+    cube = ccda.open_cube(found["store"]).load()
+    assert found["usable"] == [REPLICATES] * 4
+    np.testing.assert_allclose(found["p"], ccda.decide(cube, p="aic")["p"])
+    assert np.dot(found["p"], cube["base_msy"]) == pytest.approx(100, rel=0.15)
+    assert found["priors"]["fmsy"]["fox-low"]["median"] == pytest.approx(0.2)
+    assert not {"prior_driven", "far_above_catch"} & set(found["warning_codes"])
+    masses = np.outer(found["p"], found["results"][0]["weight"])[..., None] / REPLICATES
+    for name, chance, side in ("b_bmsy", "p_overfished", -1), ("f_fmsy", "p_overfishing", 1):
+        status, values = found["stock_status"], cube[name].values
+        assert status[chance] == pytest.approx((masses * (side * (values - 1) > 0)).sum())
+        assert (masses * (values <= status[name]["upper"])).sum() == pytest.approx(0.95, abs=0.02)
+
+
+def test_hopeful_advice_from_vague_data_is_warned_of(many):
+    found = many[1][ESCAPE]
+    words = dict(zip(found["warning_codes"], found["warnings"], strict=True))
+    assert "times the mean of the last 3 catches (5)" in words["far_above_catch"]
+    assert "the prior on " in words["prior_driven"]
+    assert "no catch in 1989" in words["missing_values"]
+    printed = ccda_here("analyze", found["store"]).out
+    assert all(each in printed for each in ("Lognormal priors", "mean_f_fmsy", "b_bmsy"))
+
+
+def test_the_same_call_in_python_resumes(many, client):
+    folder, stocks = many
+    before = files_of(folder / "out")
+    found = ccda.run_stocks(
+        folder / "all.csv",
+        "stock",
+        folder / "out",
+        resilience="growth",
+        replicates=REPLICATES,
+        client=client,
+    )
+    assert files_of(folder / "out") == before
+    np.testing.assert_allclose(found["ofl"], [each.get("ofl", np.nan) for each in stocks.values()])
+    with pytest.raises(ccda.InputError, match="no column 'landed'"):
+        ccda.run_stocks(
+            folder / "all.csv", "stock", folder / "out", client=client, data={"catch": "landed"}
+        )
+
+
+def test_fits_depend_on_neither_their_batch_nor_growth_and_the_study_is_kept(many, run):
+    folder, stocks = many
+    cube = ccda.open_cube(stocks[ESCAPE]["store"])
+    (folder / "out" / "kept.toml").write_text(cube.attrs["study"].replace("all.csv", "../all.csv"))
+    study = ccda.load_study(folder / "out" / "kept.toml")
+    for replicates in (3, 7):
+        again = run(study.models[:0:-1], replicates, study.data, series=["biomass_series"]).load()
+    assert_same_fits(again.drop_vars("biomass_series"), cube.isel(replicate=slice(7)))
+    assert again["biomass_series"].isnull().all(again["ofl"].dims).values[2:4].tolist() == [
+        True,
+        False,
+    ]
+
+
+class Failing:
+    name = "failing"
+
+    def fit(self, data, start=None):
+        return ccda.Fit({"ofl": 1.0}, converged=False, message="It is hopeless.")
+
+    def simulate(self, fit, data, rng):
+        return {}
+
+
+def test_a_member_that_fails_is_dropped_with_a_warning_that_lasts(run):
+    data, models = simulated_stock(), [ccda.Schaefer(), Failing(), ccda.Fox()]
+    with pytest.raises(ccda.RunError, match="hopeless"):
+        run(models[1:2], 20, data, drop_failed=True)
+    for fits in (80, 0):
+        cube = run(models, 20, data, drop_failed=True, p=[0.2, 0.5, 0.3])
+        assert cube.encoding["fits_run"] == fits
+        assert cube["p"].to_series().to_dict() == pytest.approx({"schaefer": 0.4, "fox": 0.6})
+    advice = ccda.advise(ccda.open_cube(run.store))
+    assert "dropped" in advice.attrs["warning_codes"].split()
+    assert "It is hopeless." in advice.attrs["warnings"]
+    mended = run([*models[::2], ccda.Fox("failing", fixed={"r": 0.2})], 20, data, drop_failed=True)
+    assert (mended.sizes["pivot"], "dropped" in mended.attrs) == (3, False)
+
+
+def test_a_priors_effect_is_that_of_refitting_under_another():
+    data = simulated_stock()
+    record = ccda.Schaefer(priors={"r": (0.3, 0.2)}).fit(data).priors["r"]
+    medians = 0.3 * np.exp([-0.2, 0.2])
+    expected = [
+        ccda.Schaefer(priors={"r": (each, 0.2)}).fit(data).quantities["ofl"] for each in medians
+    ]
+    assert record["moved"]["ofl"] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        ("a,2000,1,1,low\n,2001,1,1,low\n", "row 3, column 'stock': this is blank"),
+        ("a,2000,1,1,low\na,2001,1,1,high\n", "row 3, column 'resilience': 'high' differs"),
+        ("a,2000,1,1,lwo\n", "Did you mean 'low'"),
+    ],
+)
+def test_a_fault_in_a_table_of_stocks_is_placed(rows, words, tmp_path):
+    (tmp_path / "a.csv").write_text(f"stock,year,catch,index,resilience\n{rows}")
+    output = ccda_here("run", tmp_path / "a.csv", "--by", "stock", "--store", tmp_path / "out")
+    assert output.status in (1, 2)
+    assert words in output.err
