@@ -79,7 +79,7 @@ def test_links_and_flags_exist():
 def test_the_models_of_the_manual_pass_the_check(demo):
     space = {"__name__": "manual"}
     exec("\n".join(blocks("own-models.md", "python")), space)
-    for name in ("RecentIndex", "Level"):
+    for name in ("RecentIndex", "Level", "NoisyRicker"):
         assert ccda.check_model(space[name](), demo.data).attrs["converged"] == 1
 
 

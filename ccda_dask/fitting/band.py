@@ -29,7 +29,7 @@ class Band(NamedTuple):
     weights
         The Hessian in the totals, at the last step of a year, and zero at the others.
     ends
-        Which steps are the last of a year.
+        Which steps are the last of a year; None if there are no totals.
     """
 
     blocks: Entries

@@ -58,7 +58,8 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Ask XLA to emit a loop of plain arithmetic as one kernel, which runs five times as fast.
 
     Otherwise it dispatches each operation of each iteration apart. The result cannot be
-    differentiated, and a release that ignores the request loses only speed.
+    differentiated, and a release that ignores the request loses only speed. The function must use
+    every array that it is given, or XLA aborts.
     """
 
     def call(*arguments: Any) -> Any:

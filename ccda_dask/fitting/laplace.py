@@ -5,7 +5,7 @@ there, the objective is ``J + ln det H / 2``, less ``ln 2 pi / 2`` for each stat
 of arrays on (year, step, lane).
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -82,9 +82,9 @@ def joint(chain: Chain, points: Any, data: Lanes, states: States) -> Any:
     return (local.sum(axis=1) + yearly).sum(axis=0)
 
 
-def _ends(states: States) -> Any:
+def _ends(states: States, totals: Sequence[Any]) -> Any:
     years, steps, _ = states[0].shape
-    return np.arange(years * steps)[:, None] % steps == steps - 1
+    return np.arange(years * steps)[:, None] % steps == steps - 1 if totals else None
 
 
 def _expanded(chain: Chain, points: Any, data: Lanes, states: States) -> tuple[States, Band]:
@@ -110,7 +110,7 @@ def _expanded(chain: Chain, points: Any, data: Lanes, states: States) -> tuple[S
         {key: jnp.where(is_end, w[:, None], 0) for key, w in _curvatures(yearly, totals).items()},
     )
     gradient, *hessian = jax.tree.map(lambda each: each.reshape(-1, width), found)
-    return gradient, Band._make([*hessian, _ends(states)])
+    return gradient, Band._make([*hessian, _ends(states, totals)])
 
 
 def solved(hessian: Band, vector: States, like: States) -> tuple[States, Any]:
@@ -171,7 +171,7 @@ def slope(chain: Chain, points: Any, data: Lanes, states: States) -> tuple[Any, 
         return value, _expanded(chain, at, data, path)[1]._replace(ends=None)
 
     (value, hessian), pull_back = jax.vjp(expanded, points, states)
-    hessian = hessian._replace(ends=_ends(states))
+    hessian = hessian._replace(ends=_ends(states, hessian.flows))
     volume, slopes = band.log_determinant(hessian, len(states))
     halves = jax.tree.map(lambda each: each / 2, slopes._replace(ends=None))
     direct, through_states = pull_back((jnp.ones_like(value), halves))

@@ -196,7 +196,7 @@ def bind_states(model: "StateSpaceModel", data: Data) -> StateBound:
     }
     equations = Equations(model, layout, names, list(arrays), list(constants))
     forms = {name: each.shape for name, each in lane.items()}
-    state = model._equations(data), names, list(constants), forms, layout.structure
+    state = model._equations(data), repr((names, list(constants), forms, layout.structure))
     program, shapes, part = remembered(type(model), state, lambda: _compiled(equations, lane))
     lane[SHIFTS] = np.zeros(sum(int(np.prod(shape)) for shape in shapes.values()))
     process: dict[str, tuple[int, ...]] = {}

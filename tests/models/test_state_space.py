@@ -117,7 +117,7 @@ def test_refits_of_a_linear_model_are_its_posterior():
     assert alone.quantities["ofl"] == pytest.approx(values[0, 5], rel=1e-9)
 
 
-@pytest.mark.parametrize(("size", "totals", "steps"), [(1, 0, 1), (2, 2, 3)])
+@pytest.mark.parametrize(("size", "totals", "steps"), [(1, 1, 1), (2, 2, 3), (3, 0, 2)])
 def test_the_band_is_eliminated_as_its_dense_matrix(size, totals, steps):
     rng, count = np.random.default_rng(size), 4 * steps
     roots = rng.normal(size=(count, 2 * size, 2 * size))
@@ -140,7 +140,7 @@ def test_the_band_is_eliminated_as_its_dense_matrix(size, totals, steps):
 
     with jax.enable_x64(True):
         lists = [[jnp.array(each[:, None]) for each in flow] for flow in flows]
-        matrix = band.Band(upper(blocks), lists, upper(weights), ends[:, None])
+        matrix = band.Band(upper(blocks), lists, upper(weights), ends[:, None] if totals else None)
         solution, positive = band.solve(matrix, list(vector.T[..., None]))
         volume = band.log_determinant(matrix, size)[0]
     assert positive.all()

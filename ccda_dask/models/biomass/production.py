@@ -54,6 +54,9 @@ class PellaTomlinson(StockModel):
     index_timing: float = 0.0
     shape: float | None = None
 
+    # A state-space truth redraws the catch, which must not cost a compilation in every trial.
+    observations = ("catch", "index")
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_form(self.initial, self.shape)

@@ -44,7 +44,7 @@ def weak(catch: Array, resilience: str | None) -> dict[str, Prior]:
     return {
         "fmsy": fmsy,
         "msy": Prior(0.75 * peak_catch(catch), 0.35),
-        "mean_f_fmsy": Prior(1.3, 0.4),
+        "mean_f_fmsy": Prior(1.5, 0.4),
         "n": Prior(1.5, 0.5),
         "sdb": Prior(0.12, 0.5),
         "sdf": Prior(0.3, 0.5),

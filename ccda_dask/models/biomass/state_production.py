@@ -227,6 +227,8 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
     def _remedies(self, data: Data, weak: Sequence[str]) -> Iterator[tuple[str, LikelihoodModel]]:
         if self.default_priors == "spict":
             yield 'default_priors = "weak"', replace(self, default_priors="weak")
+        if self._skipped(data) < (later := replace(self, start="index"))._skipped(data):
+            yield 'start = "index"', later
 
     def states(self, data: Data) -> Values:
         """Guess that the biomass follows the indices, and that the catches are exact."""

@@ -41,7 +41,9 @@ def log_priors(fit):
     return stats.norm.logpdf(np.log(list(values.values())), 0, 2).sum()
 
 
-@pytest.mark.parametrize("row", SPICT.itertuples(), ids=lambda row: f"{row[1]}-{row[2]}-{row[3]}")
+@pytest.mark.parametrize(
+    "row", list(SPICT.itertuples()), ids=lambda row: f"{row[1]}-{row[2]}-{row[3]}"
+)
 def test_spicts_fits_are_reproduced(row):
     table = pd.read_csv(public_data(f"production/polacheck_{row.stock}.csv"))
     model = AsSpictReports(
