@@ -1,4 +1,5 @@
 import os
+import tempfile
 
 import dask
 import pytest
@@ -21,6 +22,12 @@ os.environ.update(
     AWS_SHARED_CREDENTIALS_FILE=os.devnull,
     AWS_ACCESS_KEY_ID="dummy",
     AWS_SECRET_ACCESS_KEY="dummy",
+)
+
+# The tests' many processes share what they compile.
+_PROGRAMS = tempfile.TemporaryDirectory()
+os.environ.update(
+    JAX_COMPILATION_CACHE_DIR=_PROGRAMS.name, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.2"
 )
 
 

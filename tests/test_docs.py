@@ -3,6 +3,7 @@
 import re
 import shutil
 
+import pandas as pd
 import pytest
 
 import ccda_dask as ccda
@@ -10,7 +11,7 @@ from ccda_dask.cli import ccda as commands
 from ccda_dask.cube import schema
 from ccda_dask.study.model_types import TYPES
 from ccda_dask.study.spec import AnalysisSpec, DataSpec, RunSpec
-from tests.support import ROOT, ccda_here, public_data
+from tests.support import ROOT, ccda_here, public_data, simulated_stock
 
 PAGES = {
     path.name: path.read_text() for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))
@@ -86,13 +87,13 @@ def test_the_models_of_the_manual_pass_the_check(demo):
 @pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
 def test_the_readme_leads_from_a_table_to_advice(client, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    ccda_here("init", "r-tmb", "example")
-    (tmp_path / "example" / "stock.csv").rename("cod.csv")
+    pd.DataFrame(simulated_stock()).to_csv("cod.csv", index=False)
     with client.as_current():
         for line in blocks("README.md", "sh")[2].splitlines():
             output = ccda_here(*line.partition("#")[0].split()[1:])
             assert output.status == 0, output.err
         exec(blocks("README.md", "python")[0], {})
+        exec(blocks("real-stocks.md", "python")[0].replace(', resilience="medium"', ""), {})
     assert "optimum_se" in capsys.readouterr().out
     assert "The overfishing limit" in (tmp_path / "cod.html").read_text()
     exec(blocks("report.md", "python")[0], {})

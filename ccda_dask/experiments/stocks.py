@@ -3,8 +3,8 @@
 import hashlib
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from typing import Any
 from urllib.parse import quote
 
@@ -57,6 +57,22 @@ def _row(advice: xr.Dataset) -> dict[str, Any]:
     }
 
 
+@contextmanager
+def _collected(shown: Progress) -> Iterator[list[CcdaWarning]]:
+    """Keep a stock's warnings, once each. That the cluster has no workers is said at once."""
+    kept: list[CcdaWarning] = []
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if getattr(message, "code", "no_workers") == "no_workers":
+            shown.note(f"Warning: {message}")
+        elif str(message) not in map(str, kept):
+            kept.append(message)
+
+    with warnings.catch_warnings(action="always", category=CcdaWarning):
+        warnings.showwarning = show
+        yield kept
+
+
 def each_stock(
     table: StockTable,
     by: str,
@@ -65,14 +81,12 @@ def each_stock(
     progress: bool = True,
 ) -> tuple[xr.Dataset, dict[str, list[CcdaWarning]]]:
     """Get advice from each stock's name, study and store. Return the table, and the warnings."""
-    stocks, rows, raised = table.stocks(by), [], {}
-    refusals = []
+    stocks, rows, refusals = table.stocks(by), [], []
+    raised: dict[str, list[CcdaWarning]] = {}
     with closing(Progress(progress)) as shown:
         for at, stock in enumerate(stocks, 1):
             store, row = store_of(folder, stock), {n: each for n, (each, _) in _COLUMNS.items()}
-            with warnings.catch_warnings(
-                record=True, action="always", category=CcdaWarning
-            ) as caught:
+            with _collected(shown) as raised[stock]:
                 try:
                     row |= _row(work(stock, table.study({by: stock}), store)) | {"store": store}
                 except ClusterError:
@@ -81,8 +95,6 @@ def each_stock(
                     known = isinstance(error, CcdaError)
                     row["error"] = str(error) if known else f"{type(error).__name__}: {error}"
                     refusals += [str(error)] if isinstance(error, InputError) else []
-            ours = {str(w.message): w.message for w in caught if isinstance(w.message, CcdaWarning)}
-            raised[stock] = list(ours.values())
             row["warning_codes"] = " ".join(dict.fromkeys(each.code for each in raised[stock]))
             rows.append(row)
             shown.note(f"Stock {at} of {len(stocks)}, {stock!r}: {row['status']}")

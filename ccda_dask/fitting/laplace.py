@@ -175,8 +175,10 @@ def slope(chain: Chain, points: Any, data: Lanes, states: States) -> tuple[Any, 
     volume, slopes = band.log_determinant(hessian, len(states))
     halves = jax.tree.map(lambda each: each / 2, slopes._replace(ends=None))
     direct, through_states = pull_back((jnp.ones_like(value), halves))
-    follow = [
-        each.reshape(-1, each.shape[-1]) for each in solved(hessian, through_states, states)[0]
-    ]
-    indirect = jax.vjp(lambda at: _expanded(chain, at, data, states)[0], points)[1](follow)[0]
+    follow = solved(hessian, through_states, states)[0]
+
+    def along(at: Any) -> Any:
+        return jax.jvp(partial(joint, chain, at, data), (states,), (follow,))[1].sum()
+
+    indirect = jax.grad(along)(points)
     return value + (volume - count * np.log(2 * np.pi)) / 2, direct - indirect

@@ -60,7 +60,7 @@ class MarginalProgram:
     def _call(self, name: str, *arguments: Any) -> Any:
         with _lock:
             if name not in self._executables:
-                hot = name in ("settle", "slope")
+                hot = name == "settle"
                 self._executables[name] = compiled(self._functions[name], *arguments, hot=hot)
         with jax.enable_x64(True):
             return self._executables[name](*arguments)

@@ -157,7 +157,8 @@ class Equations:
             terms = jax.vmap(one, -1)(self.layout.natural(points), data)
             return terms + redrawing.tilt(self.layout.bounded, points, data)
 
-        return Chain(self._local, flows, yearly, fixed)
+        # Each derivative then starts from one trace of the model, not from its Python.
+        return Chain(jax.jit(self._local), jax.jit(flows), jax.jit(yearly), jax.jit(fixed))
 
     def quantities(self, shapes: redrawing.Shapes, points: Any, data: Lanes) -> dict[str, Any]:
         """Return the model's quantities in every lane, and those that describe the fit."""

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -102,7 +103,12 @@ class StockTable:
         # The store keeps the equivalent study file.
         text = tomli_w.dumps(document).encode(errors="backslashreplace").decode()
         source = "--models" if self._types else str(self._path)
-        study = build(document, self._path.parent, source, text, numbered=False, read=self._read)
+        rest = replace(self._table, names=["" if n == column else n for n in self._table.names])
+
+        def read(name: str) -> Table:
+            return rest if name == self._path.name else self._read(name)
+
+        study = build(document, self._path.parent, source, text, numbered=False, read=read)
         if self._is_used:
             origin = f", from {column!r}" if column and resilience else ""
             study.summary.append(f"Resilience: {resilience or 'not known'}{origin}")
