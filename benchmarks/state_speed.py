@@ -63,7 +63,7 @@ class Refits:
 
     def in_tmb(self, folder):
         """Repeat the first of those refits. TMB needs only one step past the last catch."""
-        base, bound = self.base, self.model._bind(self.data)
+        base, bound = self.base, self.model._bound_to(self.data)
         lanes = base.centre.lanes(self.replicates[:IN_TMB])
         ends = np.cumsum([int(np.prod(shape)) for shape in bound.penalties.values()])
         shifts = dict(zip(bound.penalties, np.split(lanes["_shifts"], ends[:-1]), strict=True))

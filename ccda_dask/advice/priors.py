@@ -44,7 +44,7 @@ def prior_changes(cube: xr.Dataset, quantity: str, p: Any) -> dict[str, tuple[fl
             for m in cube["pivot"].values
         ]
         with np.errstate(all="ignore"):
-            change = p @ np.nan_to_num(np.array(pairs) - base[:, None]) / abs(p @ base)
+            change = p @ np.nan_to_num(np.array(pairs, dtype=float) - base[:, None]) / abs(p @ base)
         side, factor = int(abs(change).argmax()), max(each["factor"] for each in records.values())
         changes[name] = factor ** (2 * side - 1), float(change[side])
     return changes

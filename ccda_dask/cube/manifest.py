@@ -201,7 +201,10 @@ class Manifest(_Record):
         """Return the cube's attributes. None is nested, so that the cube can be saved as netCDF."""
         fingerprints = {model.name: model.fingerprint.model_dump() for model in self.models}
         later = {
-            "priors": {m.name: m.model_dump(include={"priors"})["priors"] for m in self.models},
+            "priors": {
+                m.name: json.loads(m.model_dump_json(include={"priors"}))["priors"]
+                for m in self.models
+            },
             "dropped": {name: each.reason for name, each in self.dropped.items()},
         }
         return {

@@ -172,9 +172,7 @@ class MarginalProgram:
             before = now.position[:, jobs]
             at_rest[jobs] = advance(jobs, _ARRIVED)
             # A first fit's Hessian gives its standard errors, so it is taken at the very end.
-            jobs = jobs[
-                abs(now.position[:, jobs] - before).max(axis=0)
-                > (_DIFFERENCE if is_first else _MOVED)
-            ]
+            moved = abs(now.position[:, jobs] - before).max(axis=0)
+            jobs = jobs[moved > (_DIFFERENCE if is_first else _MOVED)]
         at_rest[jobs] = False
         return Point(*now[:3], curvature), at_rest

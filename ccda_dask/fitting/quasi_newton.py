@@ -15,6 +15,7 @@ Evaluate = Callable[[Array, Arrays], tuple[Array, Array, Array]]
 """From points and their lanes' data to the values, the gradients and the states."""
 
 _LONGEST_STEP = 1.0
+_LARGEST_INVERSE = 1e10
 # A search has stalled if no step this long, in proportion to a gradient of up to 1, goes downhill.
 _STALLED = 1e-4
 
@@ -38,7 +39,8 @@ def _updated(inverse: Array, step: Array, change: Array, usable: Array) -> Array
     mixed = step * (1 + _times(image, change) / along) / 2 - image
     learnt = inverse + (mixed[:, None] * step + step[:, None] * mixed) / along
     is_convex = along > 1e-10 * np.sqrt(_times(step, step) * _times(change, change))
-    return np.where(usable, np.where(is_convex, learnt, 2 * inverse), inverse)
+    learnt = np.where(is_convex, learnt, 2 * inverse)
+    return np.where(usable & (abs(learnt) < _LARGEST_INVERSE).all(axis=(0, 1)), learnt, inverse)
 
 
 def _moved(now: Search, trial: Array, value: Array, gradient: Array) -> tuple[Search, Array]:

@@ -107,7 +107,7 @@ def remedy(bound: Bound, data: Data, rules: Rules, weak: Sequence[str]) -> str:
     tried = []
     for keys, model in bound.model._remedies(data, weak):
         with suppress(InputError):
-            if works(model._bind(data)):
+            if works(model._bound_to(data)):
                 own = " Take a prior's values from what is known of the stock." * ("priors" in keys)
                 return f"It converges with {keys}.{own}"
         tried.append(keys)

@@ -39,7 +39,7 @@ def refit_in_batches(
     Priors and penalties are redrawn only if ``replicates`` names the rows.
     """
     redrawn = [name for name, rows in simulated.items() if rows.dtype.kind == "f"]
-    bound = {number: model._bind(data, redrawn) for number, (model, _) in models.items()}
+    bound = {number: model._bound_to(data, redrawn) for number, (model, _) in models.items()}
     groups = defaultdict(list)
     for number, (model, _) in sorted(models.items()):
         alone = type(model).derived is not LikelihoodModel.derived

@@ -93,24 +93,25 @@ class LikelihoodModel(ABC):
     def fit(self, data: Data, start: Fit | None = None) -> Fit:
         """Fit to ``data``: from ``start`` if given, else from several starts, keeping the best."""
         data = check_data(data)
-        bound, (rules, replicate) = self._bind(data), in_force()
+        bound, (rules, replicate) = self._bound_to(data), in_force()
         if start is None:
             fit, weak = base_fit.search(bound, data, rules)
             if weak and rules.tries_remedies:
-                fit = replace(
-                    fit, message=f"{fit.message} {base_fit.remedy(bound, data, rules, weak)}"
-                )
+                remedy = base_fit.remedy(bound, data, rules, weak)
+                fit = replace(fit, message=f"{fit.message} {remedy}")
             if fit.converged and rules.tries_remedies and not rules.are_first:
-                fit = replace(fit, priors=prior_effects(bound, fit, self._priors(data), rules))
+                fit = replace(
+                    fit, priors=prior_effects(bound, fit, self._lognormal_priors(data), rules)
+                )
             return fit
         lanes = bound.refit_lanes(start, rules, 1, [replicate] if replicate else [])
         point, free = bound.layout.pack(self.restart(start)), bound.layout.free
         return bound.fit_of(*bound.solve(point[:, None], free[:, None], lanes, rules, [start]), 0)
 
-    def _bind(self, data: Data, redrawn: Sequence[str] = ()) -> Bound:
+    def _bound_to(self, data: Data, redrawn: Sequence[str] = ()) -> Bound:
         return bind(self, data, redrawn)
 
-    def _priors(self, data: Data) -> Mapping[str, Prior]:
+    def _lognormal_priors(self, data: Data) -> Mapping[str, Prior]:
         """Return the lognormal priors, each under the name of its penalty."""
         return Layout(self.name, self.parameters(data)).priors
 

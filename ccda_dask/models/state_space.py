@@ -87,5 +87,5 @@ class StateSpaceModel(LikelihoodModel):
         """Name the penalty that is a state's distribution at the first step."""
         return f"first {state}"
 
-    def _bind(self, data: Data, redrawn: Sequence[str] = ()) -> StateBound:
+    def _bound_to(self, data: Data, redrawn: Sequence[str] = ()) -> StateBound:
         return bind_states(self, data)

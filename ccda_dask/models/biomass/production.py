@@ -11,8 +11,9 @@ import numpy as np
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.fitting.terms import Normal
+from ccda_dask.models.binding import Bound
 from ccda_dask.models.biomass.stock import StockModel
-from ccda_dask.models.contract import Data, Fit
+from ccda_dask.models.contract import Data, Fit, is_built_in
 from ccda_dask.models.likelihood import Estimator, LikelihoodModel
 from ccda_dask.models.parameters import Parameter
 
@@ -53,9 +54,6 @@ class PellaTomlinson(StockModel):
     initial: Literal["unfished", "estimated"] = "unfished"
     index_timing: float = 0.0
     shape: float | None = None
-
-    # A state-space truth redraws the catch, which must not cost a compilation in every trial.
-    observations = ("catch", "index")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -123,6 +121,10 @@ class PellaTomlinson(StockModel):
             for first, model in models:
                 for keys, changed in model._with_priors({n: usual[n] for n in usual if n in names}):
                     yield first + keys, changed
+
+    def _bound_to(self, data: Data, redrawn: Sequence[str] = ()) -> Bound:
+        """Take the catch as an input, or a truth that redraws it costs a compilation each trial."""
+        return super()._bound_to(data, [*redrawn, "catch"] if is_built_in(self) else redrawn)
 
     def _biomass(self, parameters: Mapping[str, Any], data: Data) -> tuple[Any, Any]:
         """Return the biomass at the start of each year of the data, and of the year after."""

@@ -124,20 +124,17 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         held |= {"initial_depletion": 1.0} if self.initial == "unfished" else {}
         return held | dict(self.fixed or {})
 
-    def _priors(self, data: Data) -> dict[str, Prior]:
+    def _lognormal_priors(self, data: Data) -> dict[str, Prior]:
         """Return the user's priors, and the defaults that they and the fixed values leave."""
-        weak, taken = (
-            state_priors.weak(data["catch"], self.resilience),
-            {*self._held(), *(self.priors or {})},
-        )
-        defaults = weak
+        defaults = weak = state_priors.weak(data["catch"], self.resilience)
+        taken = {*self._held(), *(self.priors or {})}
         if self.default_priors == "spict":
             defaults = state_priors.SPICT | ({"fmsy": weak["fmsy"]} if self.resilience else {})
         taken = taken.union(*(_REPLACED.get(name, ()) for name in taken))
         return {n: each for n, each in defaults.items() if n not in taken} | dict(self.priors or {})
 
     def _constants(self, data: Data) -> Mapping[str, float]:
-        priors = self._priors(data) | {
+        priors = self._lognormal_priors(data) | {
             n: Prior(v, _FIXED_SD) for n, v in self._held().items() if n in _FIRST.values()
         }
         constants: dict[str, float] = {}
