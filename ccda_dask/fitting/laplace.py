@@ -22,6 +22,7 @@ States = list[Any]
 # Newton's method converges quadratically, so the step after one this short would be about 1e-11.
 _SETTLED = 3e-6
 _STUCK = 1e-9
+_NEAR = 0.3
 _LONGEST_STEP = 2.0
 _ITERATIONS = 40
 
@@ -87,22 +88,27 @@ def _ends(states: States, totals: Sequence[Any]) -> Any:
     return np.arange(years * steps)[:, None] % steps == steps - 1 if totals else None
 
 
-def _expanded(chain: Chain, points: Any, data: Lanes, states: States) -> tuple[States, Band]:
-    """Return the joint density's gradient and Hessian in the states, on (step, lane)."""
+def _expanded(
+    chain: Chain, points: Any, data: Lanes, states: States, exact: Any = 1.0
+) -> tuple[States, Band]:
+    """Return the joint density's gradient and Hessian in the states, on (step, lane).
+
+    In lanes that are not ``exact``, the Hessian takes the totals for linear (Gauss-Newton).
+    """
     size, (_, steps, width) = len(states), states[0].shape
     totals, yearly = _totals(chain, points, data, states), partial(chain.yearly, points, data)
     prices = _slopes(yearly, totals) if totals else []
 
-    def local(both: list[Any]) -> Any:
+    def local(both: list[Any], share: Any = 1.0) -> Any:
         flows = zip(prices, chain.flows(points, data, both[:size]), strict=True)
         paid = sum(price[:, None] * flow for price, flow in flows)
-        return chain.local(points, data, both[:size], both[size:]) + paid
+        return chain.local(points, data, both[:size], both[size:]) + share * paid
 
     both = states + [moved(each, 1) for each in states]
     slopes, is_end = _slopes(local, both), np.arange(steps)[:, None] == steps - 1
     found = (
         [now + moved(later, -1) for now, later in zip(slopes[:size], slopes[size:], strict=True)],
-        _curvatures(local, both),
+        _curvatures(partial(local, share=exact), both),
         [
             _slopes(lambda at, k=k: chain.flows(points, data, at)[k], states)  # type: ignore[misc]
             for k in range(len(totals))
@@ -129,33 +135,36 @@ def settle(
     """
 
     def iterate(carry: Any) -> Any:
-        best, step, lowest, length, done, count = carry
+        best, step, lowest, length, exact, done, count = carry
         trial = [x - length * move for x, move in zip(best, step, strict=True)]
         work = sum((f * x).sum(axis=(0, 1)) for f, x in zip(force, trial, strict=True))
         value = joint(chain, points, data, trial) - work
-        slopes, hessian = _expanded(chain, points, data, trial)
+        slopes, hessian = _expanded(chain, points, data, trial, exact)
         gradient = [g - f.reshape(g.shape) for g, f in zip(slopes, force, strict=True)]
         newton, positive = solved(hessian, gradient, trial)
+        # While a total misses its observation, the exact Hessian can be far from positive definite.
+        is_wild = exact & ~positive
+        newton = [jnp.where(is_wild, 0, each) for each in newton]
         size = jnp.max(jnp.stack([abs(each).max(axis=(0, 1)) for each in newton]), axis=0)
         better = (value <= lowest + 1e-9) & jnp.isfinite(size) & ~done & (length >= _STUCK)
         best, step = (
             [jnp.where(better, a, b) for a, b in zip(new, old, strict=True)]
             for new, old in ((trial, best), (newton, step))
         )
-        length = jnp.where(
-            better, jnp.minimum(1, _LONGEST_STEP / size), length / jnp.where(done, 1, 4)
-        )
-        done |= better & positive & (size < _SETTLED)
-        return best, step, jnp.where(better, value, lowest), length, done, count + 1
+        shorter = length / jnp.where(done, 1, 4)
+        length = jnp.where(better, jnp.minimum(1, _LONGEST_STEP / size), shorter)
+        done |= better & exact & positive & (size < _SETTLED)
+        exact = better & ~is_wild & (size < _NEAR)
+        return best, step, jnp.where(better, value, lowest), length, exact, done, count + 1
 
     def is_busy(carry: Any) -> Any:
-        _, _, lowest, length, done, count = carry
+        _, _, lowest, length, _, done, count = carry
         hopeless = (count > 0) & jnp.isinf(lowest) | (length < _STUCK)
         return (count < _ITERATIONS) & ~(done | hopeless).all()
 
     ones = jnp.ones(points.shape[-1])
-    start = states, list(map(jnp.zeros_like, states)), np.inf * ones, ones, ones < 0, 0
-    best, step, _, _, done, _ = jax.lax.while_loop(is_busy, iterate, start)
+    start = states, list(map(jnp.zeros_like, states)), np.inf * ones, ones, ones > 0, ones < 0, 0
+    best, step, *_, done, _ = jax.lax.while_loop(is_busy, iterate, start)
     return [x - jnp.where(done, move, 0) for x, move in zip(best, step, strict=True)], done
 
 

@@ -57,7 +57,7 @@ def test_no_converged_refit_has_an_ofl_above_its_biomass(run):
 
 def test_example_2_runs_to_rest_and_then_has_the_papers_spread(run, demo_cube):
     study = ccda.load_study(EXAMPLES / "recruitment" / "study.toml")
-    cube = run(study.models, 500, study.data).load()
+    cube = run(study.models, 3000, study.data).load()
     for each in (cube, demo_cube):
         assert (each["status"] == ccda.Status.ITERATION_LIMIT).mean() < 0.01
     ricker = cube["ofl"].sel(candidate="rick")
