@@ -166,7 +166,7 @@ def test_the_p_star_of_a_buffer_gives_that_buffer_by_the_rule():
 def test_the_implied_ra_honours_caps_and_weights(options):
     cube = ccda.from_estimates({"ofl": ESTIMATES**2})
     ra = ccda.implied_ra(cube, buffer=0.15, **options)
-    assert abs(ra - ccda.implied_ra(cube, buffer=0.15)) > 0.02
+    assert ra != pytest.approx(ccda.implied_ra(cube, buffer=0.15), rel=0.01)
     assert ccda.advise(cube, ra=ra, **options)["buffer"].item() == pytest.approx(0.15, rel=1e-3)
 
 
