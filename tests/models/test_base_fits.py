@@ -50,7 +50,7 @@ def test_no_converged_refit_has_an_ofl_above_its_biomass(run):
     table = pd.read_csv(public_data("production/polacheck_albacore.csv"))
     data = {"year": table["year"], "catch": table["catch"], "index": table["cpue"]}
     cube = run([ccda.Fox(), ccda.PellaTomlinson()], 200, data).load()
-    above = cube["ofl"] > cube["biomass"]
+    above = (cube["ofl"] > cube["biomass"]) & (cube["status"] != ccda.Status.NOT_FINITE)
     assert above.sum() > 5
     np.testing.assert_array_equal(cube["status"] == ccda.Status.IMPOSSIBLE, above)
 
