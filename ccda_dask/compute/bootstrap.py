@@ -63,10 +63,17 @@ def fit_pending(queue: TaskQueue, run: Run, planner: Planner, progress: Progress
         )
     unwritten: dict[Block, list[Cells]] = defaultdict(list)
 
+    # Dask blames every task on a worker that dies, so a single fit is tried again on its own.
+    accused: list[Task] = []
+    on_trial: Task | None = None
+
     def take(finished: list[tuple[Task, Any]]) -> None:
         for task, outcome in finished:
             if outcome is KILLED and task.cells.sum() > 1:
                 planner.bisect(task)
+                continue
+            if outcome is KILLED and task is not on_trial:
+                accused.append(task)
                 continue
             outcome = _crashed(task) if outcome is KILLED else outcome
             planner.record(task, outcome)
@@ -81,8 +88,11 @@ def fit_pending(queue: TaskQueue, run: Run, planner: Planner, progress: Progress
                 task = task if direct is True else replace(task, writes=False)
                 queue.submit(task, fit_block, run, task)
             _write(run, unwritten)
-            if not queue:
+            if not queue and not accused:
                 break
+            if not queue:
+                on_trial = accused.pop()
+                queue.submit(on_trial, fit_block, run, on_trial)
             take(queue.collect())
             progress.advance()
     except BaseException:

@@ -4,6 +4,7 @@ import sys
 from collections import Counter
 from dataclasses import dataclass, replace
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -181,7 +182,9 @@ def test_a_fit_that_kills_its_workers_is_found_and_the_rest_are_kept(tmp_path):
     x = DATA["x"]
     firsts = np.array([generator(1, "faulty", k).normal(x.mean(), x.std()) for k in range(3)])
     model = Faulty(fault="kill worker", above=np.sort(firsts)[1])
-    cube = ccda.run([model], DATA, tmp_path / "store.zarr", 3, workers=2, progress=False)
+    # With no failure allowed, any fit that shares the killer's worker is blamed at once.
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}):
+        cube = ccda.run([model], DATA, tmp_path / "store.zarr", 3, workers=2, progress=False)
     np.testing.assert_array_equal(
         cube["status"][0, 0], np.where(firsts == firsts.max(), ccda.Status.CRASHED, 1)
     )

@@ -39,7 +39,8 @@ def refit(demo):
         (batch,) = refit_in_batches(
             models, demo.data, simulated, fits["candidate"].to_numpy() - 1, rows
         )
-        return fits.assign(ours=batch.values["ofl"], status=batch.values["status"])
+        order = batch.positions.argsort()
+        return fits.assign(ours=batch.values["ofl"][order], status=batch.values["status"][order])
 
     return refit
 
