@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
-from urllib.parse import quote
 
 import dask
 import numpy as np
@@ -20,6 +19,7 @@ from ccda_dask.compute.progress import Progress
 from ccda_dask.compute.runner import run
 from ccda_dask.core.errors import CcdaError, CcdaWarning, ClusterError, InputError, whole_number
 from ccda_dask.cube.location import Location
+from ccda_dask.cube.manifest import node_name
 from ccda_dask.study.loading import Study
 from ccda_dask.study.tables import StockTable
 
@@ -39,7 +39,7 @@ _COLUMNS = {
 
 def store_of(folder: str | os.PathLike[str], stock: str) -> str:
     """Return a stock's store. No name leads out of the folder, or to another's store."""
-    name = quote(stock, safe=" ").replace(".", "%2E")
+    name = node_name(stock)
     if len(name) > _LONGEST_NAME:
         name = f"{name[: _LONGEST_NAME // 2]}-{hashlib.sha256(stock.encode()).hexdigest()[:16]}"
     return f"{os.fspath(folder).rstrip('/')}/{name}.zarr"

@@ -220,17 +220,21 @@ class Program:
 
     def quantities(self, points: Array, data: Mapping[str, Array]) -> dict[str, Array]:
         """Return the quantities at any number of points."""
-        count = points.shape[-1]
-        batches = []
         with jax.enable_x64(True):
-            for first in range(0, count, self.width):
-                lanes = np.minimum(np.arange(first, first + self.width), count - 1)
-                batch = {name: values.take(lanes, axis=-1) for name, values in data.items()}
-                batches.append(self._call("quantities", points.take(lanes, axis=-1), batch))
-        return {
-            name: np.concatenate([np.asarray(batch[name]) for batch in batches], -1)[..., :count]
-            for name in batches[0]
-        }
+            return in_batches(partial(self._call, "quantities"), self.width, points, data)
+
+
+def in_batches(
+    function: Any, width: int, points: Array, data: Mapping[str, Array], lanes: Array | None = None
+) -> Any:
+    """Apply a function of ``width`` lanes to any number of points, each with its lane of data."""
+    count, batches = points.shape[-1], []
+    lanes = np.arange(count) if lanes is None else lanes
+    for first in range(0, count, width):
+        at = np.minimum(np.arange(first, first + width), count - 1)
+        batch = {name: each.take(lanes[at], axis=-1) for name, each in data.items()}
+        batches.append(function(points.take(at, axis=-1), batch))
+    return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *batches)
 
 
 def program_for(problem: Problem, size: int, data: Mapping[str, Array]) -> Program:

@@ -1,7 +1,7 @@
 """Compiling and minimising a likelihood whose states are integrated out."""
 
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.fitting import laplace
 from ccda_dask.fitting.compiler import compiled
+from ccda_dask.fitting.derivatives import in_batches
 from ccda_dask.fitting.newton import Point
 from ccda_dask.fitting.quasi_newton import STATES, Search, descend
 
@@ -74,29 +75,17 @@ class MarginalProgram:
         value, gradient = self._call("slope", points, data)
         return np.asarray(value), np.asarray(gradient), np.asarray(data[STATES])
 
-    def _in_batches(
-        self, function: Any, points: Array, data: Mapping[str, Array], lanes: Array | None = None
-    ) -> Any:
-        """Apply a function to any number of points, each with its lane of the data."""
-        count = points.shape[-1]
-        lanes = np.arange(count) if lanes is None else lanes
-
-        def batches() -> Iterator[Any]:
-            for first in range(0, count, self.width):
-                at = np.minimum(np.arange(first, first + self.width), count - 1)
-                batch = {name: each.take(lanes[at], axis=-1) for name, each in data.items()}
-                yield function(points.take(at, axis=-1), batch)
-
-        return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *batches())
-
     def slope(self, points: Array, data: Mapping[str, Array], lanes: Array | None = None) -> Any:
         """Return the value and the gradient, which are NaN where the states have no optimum."""
-        return self._in_batches(lambda *each: self._evaluate(*each)[:2], points, data, lanes)
+        return in_batches(lambda *each: self._evaluate(*each)[:2], self.width, points, data, lanes)
 
     def quantities(self, points: Array, data: Mapping[str, Array]) -> Arrays:
         """Return the quantities, at the states that go with each point."""
-        return self._in_batches(
-            lambda at, batch: self._call("quantities", at, self._settled(at, batch)), points, data
+        return in_batches(
+            lambda at, batch: self._call("quantities", at, self._settled(at, batch)),
+            self.width,
+            points,
+            data,
         )
 
     def state_variances(self, position: Array, lane: Arrays) -> dict[str, float]:

@@ -39,7 +39,7 @@ class State(NamedTuple):
     correction: Any
 
 
-def _dot(left: Any, right: Any) -> Any:
+def dot(left: Any, right: Any) -> Any:
     """Multiply a vector, or each row of a matrix, by a vector."""
     return (left * right).sum(axis=-2)
 
@@ -86,23 +86,23 @@ def _corrected(state: State, trial: Point, step: Any) -> Any:
     Fisher scoring alone converges linearly, and slowly along a poorly determined direction.
     """
     expected = (state.current.curvature + trial.curvature) / 2 + state.correction
-    error = trial.gradient - state.current.gradient - _dot(expected, step)
-    along = _dot(error, step)
-    stable = along**2 > 1e-16 * _dot(step, step) * _dot(error, error)
+    error = trial.gradient - state.current.gradient - dot(expected, step)
+    along = dot(error, step)
+    stable = along**2 > 1e-16 * dot(step, step) * dot(error, error)
     return state.correction + jnp.where(stable, error[:, None] * (error / along), 0)
 
 
 def _moved(state: State, trial: Point, fresh: Any, exact: Any) -> State:
     """Move each lane to its trial point, or back to its best point with more damping."""
     step = trial.position - state.current.position
-    decrease = -_dot(step, state.current.gradient)
-    finite = jnp.isfinite(trial.value + _dot(trial.gradient, trial.gradient))
+    decrease = -dot(step, state.current.gradient)
+    finite = jnp.isfinite(trial.value + dot(trial.gradient, trial.gradient))
     rise = jnp.where(finite, trial.value - state.best.value, jnp.inf)
     better = fresh | (rise < 1e-12 * (10 + jnp.abs(state.best.value)))
     failed = ~better & ((rise > _UPHILL_HEIGHT) | (state.uphill >= _UPHILL_STEPS))
     learning = ~(exact | fresh | failed) & (decrease < _NEAR)
     damping = jnp.where(better, state.damping / 5, state.damping)
-    damping = jnp.where(failed, jnp.fmax(8 * damping, decrease / _dot(step, step)), damping)
+    damping = jnp.where(failed, jnp.fmax(8 * damping, decrease / dot(step, step)), damping)
     return State(
         current=_either(failed, state.best, trial),
         best=_either(better, trial, state.best),
@@ -133,14 +133,14 @@ def iterate(
     """
     state = _moved(state, _pinned(trial, free), fresh, exact)
     position, value, gradient, curvature = state.current
-    on_wall = jnp.where(settle & (state.uphill > 0), jnp.sqrt(_dot(gradient, gradient)), 0)
+    on_wall = jnp.where(settle & (state.uphill > 0), jnp.sqrt(dot(gradient, gradient)), 0)
     damped = curvature + jnp.eye(len(free))[..., None] * (state.damping + on_wall)
     step, positive = solve(damped + state.correction, -gradient)
     step = jnp.where(positive, step, solve(damped, -gradient)[0])
     state = state._replace(correction=jnp.where(positive, state.correction, 0))
 
     length = jnp.abs(step).max(axis=0)
-    flat = -_dot(step, gradient) < jnp.minimum(_FLAT * _dot(step, step), 1e-3)
+    flat = -dot(step, gradient) < jnp.minimum(_FLAT * dot(step, step), 1e-3)
     small = (jnp.abs(gradient).max(axis=0) <= GRADIENT_GOAL) | (length < _SMALLEST_STEP)
     at_rest = (state.uphill == 0) & (small | flat) | ~jnp.isfinite(value)
     return state, position + step * jnp.minimum(1, _LONGEST_STEP / length), at_rest

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
-from ccda_dask.fitting.newton import GRADIENT_GOAL
+from ccda_dask.fitting.newton import GRADIENT_GOAL, dot
 
 STATES = "_states"
 """The entry of the lanes' data that an evaluation starts from, and improves."""
@@ -29,16 +29,12 @@ class Search(NamedTuple):
     inverse: Array
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    return (matrix * vector).sum(axis=-2)
-
-
 def _updated(inverse: Array, step: Array, change: Array, usable: Array) -> Array:
     """Learn from a step. Where the curvature along it is negative, lengthen the next."""
-    along, image = _times(step, change), _times(inverse, change)
-    mixed = step * (1 + _times(image, change) / along) / 2 - image
+    along, image = dot(step, change), dot(inverse, change)
+    mixed = step * (1 + dot(image, change) / along) / 2 - image
     learnt = inverse + (mixed[:, None] * step + step[:, None] * mixed) / along
-    is_convex = along > 1e-10 * np.sqrt(_times(step, step) * _times(change, change))
+    is_convex = along > 1e-10 * np.sqrt(dot(step, step) * dot(change, change))
     learnt = np.where(is_convex, learnt, 2 * inverse)
     return np.where(usable & (abs(learnt) < _LARGEST_INVERSE).all(axis=(0, 1)), learnt, inverse)
 
@@ -49,7 +45,7 @@ def _moved(now: Search, trial: Array, value: Array, gradient: Array) -> tuple[Se
     # The margin is the noise in the value, below which only the gradient is a guide.
     taken = is_finite & ~(value > now.value + 1e-11 * (100 + abs(now.value)))
     change = gradient - now.gradient
-    usable = is_finite & (taken | (_times(step, change) > 0)) & (value < now.value + 10)
+    usable = is_finite & (taken | (dot(step, change) > 0)) & (value < now.value + 10)
     inverse = _updated(now.inverse, step, change, usable & step.any(axis=0))
     kept = [np.where(taken, *pair) for pair in zip((trial, value, gradient), now, strict=False)]
     return Search._make([*kept, inverse]), taken
@@ -78,7 +74,7 @@ def descend(
     lanes = {name: each.take(job, axis=-1) for name, each in data.items()}
     radius, age = np.full(width, _LONGEST_STEP), np.zeros(width, int)
     while busy.any():
-        full = -_times(now.inverse, now.gradient)
+        full = -dot(now.inverse, now.gradient)
         length = abs(full).max(axis=0)
         is_new = np.isnan(now.value)
         steepest = abs(now.gradient).max(axis=0)

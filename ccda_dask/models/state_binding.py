@@ -144,7 +144,7 @@ class StateBound(Bound):
 
 def _compiled(equations: Equations, lane: Arrays) -> tuple[MarginalProgram, Shapes, Program | None]:
     shapes: dict[str, tuple[int, ...]] = {}
-    layout, parts = equations.layout, []
+    layout, part = equations.layout, None
 
     def others(point: jax.Array, arrays: Data) -> list[Any]:
         terms = equations.fixed_terms(point, arrays)
@@ -153,9 +153,9 @@ def _compiled(equations: Equations, lane: Arrays) -> tuple[MarginalProgram, Shap
 
     with jax.enable_x64(True):
         if jax.eval_shape(others, point := np.zeros(layout.free.size), lane):
-            parts.append(Program(Problem(others, others, layout.natural), point, lane))
+            part = Program(Problem(others, others, layout.natural), point, lane)
     program = MarginalProgram(equations.chain(shapes), partial(equations.quantities, shapes))
-    return program, shapes, next(iter(parts), None)
+    return program, shapes, part
 
 
 def _guesses(model: "StateSpaceModel", data: Data, layout: Layout) -> Arrays:
