@@ -178,7 +178,6 @@ class Caller:
             parameters=_numbers(fit.parameters),
             hessian=None,
             centre=None,
-            states={},
         )
         if not fit.converged:
             return BaseFit(plain, b"", {}, {}, {})

@@ -125,8 +125,13 @@ class Store:
     def check_estimates(self, name: str, values: Array, status: Array) -> None:
         """Refuse a block whose statuses outlived their estimates, as after a power cut."""
         reported = np.array([name in model.quantities for model in self.manifest.models])
-        last = values if values.ndim == 2 else values[..., -1]  # A series may begin with NaN.
-        if not np.isfinite(last[(status == Status.CONVERGED) & reported[:, None]]).all():
+        expected = (status == Status.CONVERGED) & reported[:, None]
+        if values.ndim == 3:
+            # A series has the years of its base fit, which may start later than the data.
+            absent = np.full(values.shape[-1], np.nan)
+            bases = np.array([model.quantities.get(name, absent) for model in self.manifest.models])
+            expected = expected[..., None] & ~np.isnan(bases)[:, None]
+        if not np.isfinite(values[expected]).all():
             raise self.damage(name, "a converged fit has lost its estimate")
 
     def each(self, function: Callable[[Item], Any], items: Iterable[Item]) -> list[Any]:

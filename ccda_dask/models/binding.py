@@ -110,7 +110,11 @@ class Bound:
             n_parameters=int(self.layout.free.sum()),
             hessian=end.hessian[..., lane].copy(),
             status=Status(int(end.status[lane])),
+            states=self._states(end, lane),
         )
+
+    def _states(self, end: Solution, lane: int) -> Arrays:
+        return {}
 
     def estimates(self, values: Mapping[str, Array]) -> Arrays:
         """Return the quantities over a grid of some single parameters' values."""

@@ -15,13 +15,13 @@ from ccda_dask.core.status import Status, verdict
 Data = Mapping[str, Any]
 
 
-def _is_finite(value: Any) -> bool:
+def _is_finite(value: Any, may_start_late: bool) -> bool:
     if isinstance(value, float):
         return math.isfinite(value)
     values = np.asarray(value, dtype=float)
-    # A series may begin later than the data.
-    first = int(np.isnan(values).argmin()) if values.ndim == 1 and values.size else 0
-    return bool(np.isfinite(values[first:] if first else values).all())
+    if may_start_late and values.ndim == 1 and values.size:
+        values = values[np.isnan(values).argmin() :]
+    return bool(np.isfinite(values).all())
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,8 @@ class Fit:
         if status is Status.CONVERGED:
             given = self.nll, self.max_gradient, self.min_eigenvalue
             values = [*self.quantities.values(), *(each for each in given if each is not None)]
-            if not all(map(_is_finite, values)):
+            # A series is NaN in any years before the states begin.
+            if not all(_is_finite(each, bool(self.states)) for each in values):
                 status = Status.NOT_FINITE
             elif not self.converged:
                 status = Status.NOT_CONVERGED

@@ -99,10 +99,9 @@ class StateBound(Bound):
                 end.quantities[name] = np.concatenate([before, each[:, self._padding :]], axis=1)
         return end, nll
 
-    def fit_of(self, end: Solution, nll: Array, lane: int) -> Fit:
-        """Return the end of one search, with its states."""
+    def _states(self, end: Solution, lane: int) -> Arrays:
         states = zip(self.names, end.quantities[STATES][lane, :, self._padding :], strict=True)
-        return replace(super().fit_of(end, nll, lane), states={n: x.ravel() for n, x in states})
+        return {name: each.ravel() for name, each in states}
 
     def described(self, fit: Fit, position: Array, rules: Rules) -> Fit:
         """Add the states' variance to the standard errors. That of a derived one is not known."""

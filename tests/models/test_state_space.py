@@ -161,3 +161,10 @@ def test_the_band_is_eliminated_as_its_dense_matrix(size, totals, steps):
 def test_a_breach_of_the_contract_is_named(method, result, words):
     with pytest.raises(ccda.InputError, match=words):
         type("Wrong", (Linear,), {method: lambda *_: result})().fit(DATA)
+
+
+def test_only_a_fit_with_states_may_have_a_series_that_starts_late():
+    late, states = {"series": np.array([np.nan, 1, 2])}, {"x": np.zeros(2)}
+    assert not ccda.Fit(late).converged
+    assert ccda.Fit(late, states=states).converged
+    assert not ccda.Fit({"series": np.array([1, np.nan, 2])}, states=states).converged

@@ -7,7 +7,7 @@ import numpy as np
 from ccda_dask.core.arrays import Array
 from ccda_dask.models.parameters import Prior
 
-# The ranges of Schaefer's r that FishBase gives to each resilience (Froese and others 2017).
+# The ranges of Schaefer's r for each resilience.
 RESILIENCE = {
     "very low": (0.015, 0.1),
     "low": (0.05, 0.5),
