@@ -1,8 +1,11 @@
 from . import plot as plot
 from .advice.averaged_inputs import compare_max_abc as compare_max_abc
+from .advice.catch_options import catch_options as catch_options
 from .advice.decision_table import decision_table as decision_table
 from .advice.harvest import advise as advise
 from .advice.implied_ra import implied_ra as implied_ra
+from .advice.residual_checks import fit_checks as fit_checks
+from .advice.stock_status import stock_status as stock_status
 from .analysis.mass import mass_function as mass_function
 from .analysis.methods import average as average
 from .analysis.methods import decide as decide
@@ -17,9 +20,9 @@ from .core.errors import InputError as InputError
 from .core.errors import RunError as RunError
 from .core.status import Status as Status
 from .core.version import __version__ as __version__
+from .cube.evidence import open_fits as open_fits
 from .cube.importing import from_estimates as from_estimates
 from .cube.reading import open_cube as open_cube
-from .cube.reading import open_fits as open_fits
 from .experiments.checking import check_model as check_model
 from .experiments.evaluation import evaluate as evaluate
 from .experiments.precision import run_to_precision as run_to_precision
@@ -51,6 +54,7 @@ from .pstar.sigma import historical_sigma as historical_sigma
 from .pstar.sigma import projection_sigma as projection_sigma
 from .readers.series import read_series as read_series
 from .report.export import export_tables as export_tables
+from .report.overview import write_overview as write_overview
 from .report.page import write_report as write_report
 from .study.assessments import read_assessments as read_assessments
 from .study.loading import load_study as load_study

@@ -19,6 +19,7 @@ from ccda_dask.cli import invoke
 ROOT = Path(__file__).parent.parent
 EXAMPLES = Path(ccda_dask.__file__).parent / "examples"
 REFERENCE = ROOT / "tests" / "reference"
+CASES = ROOT / "tests" / "cases"
 DIMS = ("pivot", "candidate", "replicate")
 COMMAND = [sys.executable, "-m", "ccda_dask"]
 

@@ -7,14 +7,17 @@ import numpy as np
 import xarray as xr
 
 from ccda_dask.advice.averaged_inputs import has_inputs, max_abc_by_approach
+from ccda_dask.advice.catch_options import ices_advice, why_not_projected
+from ccda_dask.advice.checklist import lacks
 from ccda_dask.advice.sensitivity import sensitivity
-from ccda_dask.advice.stock_status import stock_status
-from ccda_dask.advice.warnings import concerns
+from ccda_dask.advice.stock_status import status_of, without_status
+from ccda_dask.advice.warnings import RECENT_YEARS, concerns
 from ccda_dask.analysis import distribution
 from ccda_dask.analysis.engine import Analysis
+from ccda_dask.analysis.mixture import Mixture
 from ccda_dask.analysis.model_probabilities import aic_differences
 from ccda_dask.analysis.options import Method, Options, Target
-from ccda_dask.analysis.selection import Keep
+from ccda_dask.analysis.selection import Keep, is_ofl
 from ccda_dask.core.errors import InputError, warn
 from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE
 from ccda_dask.pstar.buffers import multiplier, p_star_of
@@ -90,6 +93,23 @@ class Limits:
         return self._lowest(ra, self._caps | {"the OFL": self.ofl})
 
 
+def _stock(analysis: Analysis) -> xr.Dataset:
+    """Return those of the catches, the status and the ICES rule's advice that the cube allows."""
+    cube, neutral, found = analysis.cube, analysis.solve(0), xr.Dataset()
+    if not without_status(cube):
+        mixture = Mixture(analysis.selection, neutral.p[:, None] * neutral.weights[neutral.problem])
+        found = status_of(mixture).compute()
+        if analysis.options.quantity == "ofl" and not why_not_projected(cube):
+            catch = ices_advice(mixture, found["b_bmsy"].sel(statistic="median").item())
+            found["ices_advice"] = (), catch, {"long_name": "the catch by the ICES rule"}
+    catches = getattr(cube.encoding.get("evidence"), "catch", None)
+    if catches is not None and is_ofl(analysis.options.quantity):
+        found["catch_series"] = catches.assign_attrs(long_name="the observed catch")
+        recent = catches.dropna("year")[-RECENT_YEARS:].mean()
+        found["recent_catch"] = recent.assign_attrs(long_name="the mean of the last catches")
+    return found
+
+
 def advice_of(analysis: Analysis) -> xr.Dataset:
     """Return the result of `advise`."""
     options, result, limits = analysis.options, analysis.result(), Limits(analysis)
@@ -97,10 +117,12 @@ def advice_of(analysis: Analysis) -> xr.Dataset:
     ofl, (abc, limit) = limits.ofl, map(np.array, zip(*pairs, strict=True))
     implied = distribution.log_sd(analysis.sample, analysis.mass())
     sigma = implied if options.sigma is None else options.sigma
+    weights = analysis.solve(0).weights[analysis.solve(0).problem]
     by_rule = ofl * multiplier(sigma, options.p_star)
     added = {
         "ofl": ((), ofl, "the risk-neutral optimum, after any cap"),
         "ofl_limit": ((), limits.ofl_limit, "what capped the OFL, if anything"),
+        "ofl_weight": (("pivot", "candidate"), weights, "the weights of the OFL"),
         "abc": ("ra", abc, "the risk-averse optimum, after any cap"),
         "abc_limit": ("ra", limit, "what capped the ABC, if anything"),
         "buffer": ("ra", 1 - abc / (ofl or np.nan), "the share by which the ABC is below the OFL"),
@@ -124,7 +146,7 @@ def advice_of(analysis: Analysis) -> xr.Dataset:
         {name: (*each[:2], {"long_name": each[2]}) for name, each in added.items()}
     )
     result = result.assign(sensitivity(analysis, result).data_vars)
-    result = result.assign(stock_status(analysis).data_vars)
+    result = result.assign(_stock(analysis).data_vars)
     if has_inputs(analysis.cube):
         result["max_abc"] = max_abc_by_approach(analysis)
     found = concerns(analysis, result)
@@ -132,7 +154,10 @@ def advice_of(analysis: Analysis) -> xr.Dataset:
         warn(code, message)
     if pending := analysis.sample.pending_notice():
         found.insert(0, ("pending", pending))
+    year = getattr(analysis.cube.encoding.get("evidence"), "advice_year", None)
     return result.assign_attrs(
+        **({"advice_year": year} if year else {}),
+        lacks=lacks(analysis.cube),
         p_star_level=options.p_star,
         sigma=sigma,
         cap=options.cap or "",

@@ -1,38 +1,120 @@
 """The state of the stock, from the same ensemble as the OFL."""
 
-from contextlib import suppress
-
 import numpy as np
 import xarray as xr
 
-from ccda_dask.analysis import distribution
-from ccda_dask.analysis.engine import Analysis
-from ccda_dask.analysis.options import Options
+from ccda_dask.analysis.mixture import Mixture
 from ccda_dask.analysis.selection import quantities
-from ccda_dask.core.errors import CcdaError
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, listing
+from ccda_dask.cube.schema import DIMS
 
-_LEVELS = {"median": 0.5, "lower": 0.05, "upper": 0.95}
+LEVELS = {"median": 0.5, "lower": 0.05, "upper": 0.95}
+QUADRANTS = ("neither", "overfished only", "overfishing only", "both")
+_SOURCES = {"b_bmsy": ("b_bmsy",), "f_fmsy": ("f_fmsy", "u_umsy")}
+_SERIES = ("biomass_series", "spawning_biomass_series")
+_CLOUD_REPLICATES = 2000
 
 
-def stock_status(analysis: Analysis) -> xr.Dataset:
-    """Return B/Bmsy and F/Fmsy with 90% intervals, or nothing unless every model gives them."""
-    cube, rule = analysis.cube, analysis.options.rule
-    if "u_umsy" in quantities(cube):
-        cube = cube.assign(f_fmsy=cube.get("f_fmsy", cube["u_umsy"]).fillna(cube["u_umsy"]))
-    found = {}
-    with suppress(CcdaError):
-        for name, chance, meaning in (
-            ("b_bmsy", "p_overfished", "biomass over its level at MSY"),
-            ("f_fmsy", "p_overfishing", "the last year's fishing over its level at MSY"),
-        ):
-            sample = Analysis(cube, Options(name, **vars(rule))).sample
-            if not np.array_equal(sample.usable, analysis.sample.usable):
-                return xr.Dataset()
-            mass = analysis.mass()
-            levels = distribution.quantiles(sample, mass, list(_LEVELS.values()))
-            below = distribution.cumulative(sample, mass, [1.0])[0]
-            side, share = ("below", below) if name == "b_bmsy" else ("above", 1 - below)
-            found[name] = xr.Variable("statistic", levels, {"long_name": meaning})
-            found[chance] = xr.Variable((), share, {"long_name": f"the share of {name} {side} 1"})
-        return xr.Dataset(found, {"statistic": list(_LEVELS)})
-    return xr.Dataset()
+def _gives(cube: xr.Dataset, name: str) -> Array:
+    """Mark the models that give a quantity. In an imported cube they all do."""
+    base = cube.get(f"base_{name}", np.nan * xr.ones_like(cube["pivot"], float)).notnull()
+    gives = base.any([dim for dim in base.dims if dim != "pivot"]).values
+    is_imported = "seed" not in cube.attrs
+    return (gives | is_imported) & (name in cube and "replicate" in cube[name].dims)
+
+
+def without_status(cube: xr.Dataset) -> list[str]:
+    """Name the models that do not give both B/Bmsy and F/Fmsy."""
+    single = quantities(cube)
+    both = [
+        np.any([_gives(cube, name) & (name in single) for name in names], axis=0)
+        for names in _SOURCES.values()
+    ]
+    return cube["pivot"].values[~np.all(both, axis=0)].tolist()
+
+
+def _ratios(cube: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+    if lacking := without_status(cube):
+        raise InputError(
+            "The status needs every fit's b_bmsy, and its f_fmsy or u_umsy, which "
+            f"{listing(lacking)} did not give. Add those quantities and run into a new store, or "
+            "leave those models out."
+        )
+    rates = [cube[name] for name in _SOURCES["f_fmsy"] if name in quantities(cube)]
+    return cube["b_bmsy"], rates[0].fillna(rates[-1])
+
+
+def stock_status(cube: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
+    """Give the stock's status in the ensemble of a result of `advise`, `decide` or `average`.
+
+    The weights are the OFL's, or else those at the ``ra`` nearest to zero.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``b_bmsy`` and ``f_fmsy`` on ``statistic``: a median and a 90% interval. ``p_overfished``,
+        ``p_overfishing``, and ``kobe_share`` on ``quadrant``. If the cube keeps every fit's
+        biomass series, ``biomass`` on (statistic, year). It is lazy when either argument is.
+    """
+    mixture = Mixture.behind(cube, result)
+    found, cube = status_of(mixture), mixture.cube
+    for name in (name for name in _SERIES if _gives(cube, name).all()):
+        series, masses = cube[name].transpose(*DIMS, "year"), mixture.masses
+        if series.chunks or masses.chunks:
+            series, masses = (
+                series.chunk(dict.fromkeys(DIMS, -1) | {"year": "auto"}),
+                masses.chunk(-1),
+            )
+        found["biomass"] = xr.apply_ufunc(
+            _yearly_quantiles,
+            series,
+            masses,
+            input_core_dims=[DIMS, DIMS],
+            output_core_dims=[["statistic"]],
+            dask="parallelized",
+            vectorize=True,
+            output_dtypes=[float],
+            dask_gufunc_kwargs={"output_sizes": {"statistic": len(LEVELS)}},
+        ).T.assign_attrs(long_name=name.removesuffix("_series").replace("_", " "))
+    return found
+
+
+def _yearly_quantiles(values: Array, masses: Array) -> Array:
+    used = masses > 0
+    return np.quantile(
+        values[used], list(LEVELS.values()), weights=masses[used], method="inverted_cdf"
+    )
+
+
+def status_of(mixture: Mixture) -> xr.Dataset:
+    """Return the single numbers of `stock_status`."""
+    biomass, fishing = _ratios(mixture.cube)
+    quadrant = (biomass < 1) + 2 * (fishing > 1)
+    shares = mixture.chance(quadrant == xr.DataArray(range(4), {"quadrant": list(QUADRANTS)}))
+    variables = {
+        "b_bmsy": (mixture.quantiles(biomass, LEVELS), "biomass over its level at MSY"),
+        "f_fmsy": (
+            mixture.quantiles(fishing, LEVELS),
+            "the last year's fishing over its level at MSY",
+        ),
+        "p_overfished": (shares[1::2].sum().clip(max=1), "the share of b_bmsy below 1"),
+        "p_overfishing": (shares[2:].sum().clip(max=1), "the share of f_fmsy above 1"),
+        "kobe_share": (shares, "the share of the ensemble in each quadrant"),
+    }
+    return xr.Dataset(
+        {
+            n: each.drop_attrs().assign_attrs(long_name=words)
+            for n, (each, words) in variables.items()
+        }
+    )
+
+
+def cloud_of(cube: xr.Dataset, result: xr.Dataset, points: int) -> Array:
+    """Return B/Bmsy and F/Fmsy of fits that are spaced evenly through the ensemble's mass."""
+    mixture = Mixture.behind(cube.isel(replicate=slice(_CLOUD_REPLICATES)), result)
+    total = np.nancumsum(mixture.masses.values)
+    chosen = np.searchsorted(total, (np.arange(points) + 0.5) / points * total[-1])
+    return np.array(
+        [each.transpose(*DIMS).values.ravel()[chosen] for each in _ratios(mixture.cube)]
+    )

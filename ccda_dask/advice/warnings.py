@@ -8,16 +8,17 @@ import numpy as np
 import xarray as xr
 
 from ccda_dask.advice.priors import prior_changes
+from ccda_dask.advice.residual_checks import fit_checks, misfits
 from ccda_dask.advice.sensitivity import AIC_ROW, optima_of
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.loss import deviation
 from ccda_dask.analysis.model_probabilities import keeps_penalties
 from ccda_dask.analysis.sample import Part, Sums
-from ccda_dask.analysis.selection import is_ofl
 from ccda_dask.analysis.uncertainty import HANDFUL
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import listing
 from ccda_dask.core.status import Status
+from ccda_dask.cube.evidence import part_of
 
 NOTABLE_CHANGE = 0.03
 # A shift is held against the buffer, or against this where no ABC is asked for.
@@ -28,23 +29,52 @@ _REJECTED = 10.0
 _NEGLIGIBLE = 0.01
 _FEW_USABLE = 100
 _PRIOR_DRIVEN = 0.2
-_RECENT_YEARS, _FAR_ABOVE = 3, 3.0
+RECENT_YEARS, _FAR_ABOVE = 3, 3.0
+RHO_LIMITS = -0.15, 0.2
 _LOW_SHARE = 0.7
 _DOMINANT_SHARE = 0.25
 
 
 def percent(change: float) -> str:
     """Write a relative change so that it can be read, however large."""
-    return f"{change:+.1%}" if abs(change) < 10 else f"a factor of {1 + change:.2g}"
+    if abs(change) < 10:
+        return f"{change:+.1%}"
+    if not np.isfinite(change):
+        return "more than can be computed"
+    factor = float(f"{1 + change:.3g}")
+    return f"a factor of {factor:,.0f}" if abs(factor) < 1e9 else f"a factor of {factor:g}"
 
 
 def _abc_above_ofl(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
     ras, neutral = result["ra"].values, analysis.solve(0).optimum
-    for ra in ras[(ras > 0) & (result["optimum"].values > neutral + 1e-9 * abs(neutral))]:
+    if (above := ras[(ras > 0) & (result["optimum"].values > neutral + 1e-9 * abs(neutral))]).size:
         yield (
-            f"The optimum at ra = {ra:g} is above the risk-neutral one, because its weights "
-            "favour models with higher estimates. The ABC is held to the OFL."
+            f"The optimum at ra = {', '.join(map('{:g}'.format, above))} is above the risk-neutral "
+            "one, because its weights favour models with higher estimates. The ABC is held to the "
+            "OFL."
         )
+
+
+def _probable(result: xr.Dataset, found: xr.Dataset) -> xr.Dataset:
+    """Keep the models that hold enough probability to move the advice."""
+    return found.isel(model=result["p"].sel(pivot=found["model"].values).values >= _NEGLIGIBLE)
+
+
+def _misfit(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    if "predicted" in (fits := part_of(analysis.cube, "fits")):
+        yield from misfits(_probable(result, fit_checks(fits)))
+
+
+def _retrospective(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    if "mohns_rho" not in (retro := part_of(analysis.cube, "retrospective")):
+        return
+    rho, (low, high) = _probable(result, retro)["mohns_rho"].to_series(), RHO_LIMITS
+    for strong, way, level in (rho[rho > high], "down", "high"), (rho[rho < low], "up", "low"):
+        if words := ", ".join(f"{each:+.2f} for {name!r}" for name, each in strong.items()):
+            yield (
+                f"Mohn's rho is {words}. Each new year of data has revised the biomass {way}, so "
+                f"this OFL may be too {level} as well."
+            )
 
 
 def _moves(result: xr.Dataset, changes: Array) -> str:
@@ -59,9 +89,9 @@ def _moves(result: xr.Dataset, changes: Array) -> str:
 def _base_fits(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
     cube = analysis.cube
     if "base_message" in cube:
-        for model, message in zip(cube["pivot"].values, cube["base_message"].values, strict=True):
-            if message:
-                yield f"Base fit of {model!r}: {message}"
+        said = cube["base_message"].to_series()
+        for message, models in said[said != ""].groupby(said, sort=False):
+            yield f"Base fit of {listing(models.index)}: {message}"
 
 
 def _dropped(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
@@ -86,15 +116,13 @@ def _prior_driven(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
 
 
 def _far_above_catch(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
-    catch = np.asarray(analysis.cube.encoding.get("catch", ()))
-    if not is_ofl(analysis.options.quantity) or catch.ndim != 1 or catch.dtype.kind not in "iuf":
+    if "recent_catch" not in result:
         return
-    if not (catch := catch[~np.isnan(catch)]).size:
-        return
-    ofl, recent, facts = float(result["ofl"]), catch[-_RECENT_YEARS:].mean(), []
+    ofl, recent, facts = float(result["ofl"]), float(result["recent_catch"]), []
+    catch = result["catch_series"].dropna("year").values
     if ofl > _FAR_ABOVE * recent:
         times = f"{ofl / recent:.1f} times" if recent else "above"
-        facts.append(f"{times} the mean of the last {_RECENT_YEARS} catches ({recent:.4g})")
+        facts.append(f"{times} the mean of the last {RECENT_YEARS} catches ({recent:.4g})")
     if ofl > catch.max():
         facts.append(f"above the largest catch ever taken ({catch.max():.4g})")
     if facts:
@@ -234,12 +262,16 @@ def _probabilities(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
 
 
 def _kept_fits(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
-    for rule, changes in zip(result["rule"].values, result["rule_change"].values, strict=True):
-        if rule != AIC_ROW and (moves := _moves(result, changes)):
-            yield (
-                f"The advice is sensitive to which fits are kept. With {rule}, "
-                f"{analysis.options.quantity} {moves}. The standard errors do not include this."
-            )
+    pairs = zip(result["rule"].values, result["rule_change"].values, strict=True)
+    if words := " ".join(
+        f"With {rule}, {analysis.options.quantity} {moves}."
+        for rule, changes in pairs
+        if rule != AIC_ROW and (moves := _moves(result, changes))
+    ):
+        yield (
+            f"The advice is sensitive to which fits are kept. {words} The standard errors do not "
+            "include this."
+        )
 
 
 def _extremes(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
@@ -263,20 +295,23 @@ def _extremes(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
             )
 
 
+# The gravest come first.
 _CHECKS = {
+    "misfit": _misfit,
     "base_fit": _base_fits,
-    "dropped": _dropped,
+    "retrospective": _retrospective,
     "far_above_catch": _far_above_catch,
     "prior_driven": _prior_driven,
-    "old_rules": _old_rules,
     "few_usable": _usable,
-    "probabilities": _probabilities,
-    "aic": _aic,
-    "bias": _bias,
-    "narrow": _narrow,
     "kept_fits": _kept_fits,
+    "dropped": _dropped,
     "extreme_estimates": _extremes,
+    "probabilities": _probabilities,
+    "old_rules": _old_rules,
+    "narrow": _narrow,
     "abc_above_ofl": _abc_above_ofl,
+    "bias": _bias,
+    "aic": _aic,
 }
 
 

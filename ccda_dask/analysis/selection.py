@@ -99,6 +99,7 @@ class Selection:
 
     def __init__(self, cube: xr.Dataset, quantity: str, rule: Rule) -> None:
         self.cube = cube = ensemble(cube)
+        self.rule = rule
         if quantity not in quantities(cube):
             hint = suggestion(quantity, quantities(cube))
             if quantity in cube and (axis := schema.axis_of(quantity)) in cube[quantity].dims:

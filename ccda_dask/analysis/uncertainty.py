@@ -5,7 +5,7 @@ the risk, and by moving its pivot's target.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,13 @@ def _largest(values: Array) -> list[float]:
     return (flat if flat.size <= HANDFUL else np.partition(flat, -HANDFUL)[-HANDFUL:]).tolist()
 
 
+def _extremes(deviations: Array, weights: Array) -> list[tuple[float, float]]:
+    """Return the largest weighted deviations, each with its candidate's weight."""
+    pulls = (deviations * weights).ravel()
+    chosen = np.argpartition(pulls, -min(HANDFUL, pulls.size))[-HANDFUL:]
+    return [(pulls[at], weights[at % weights.size]) for at in chosen]
+
+
 def _influences(sample: Sample, solved: Solved) -> Sums:
     ra, targets, own = solved.problems.ra, solved.problems.targets[0], sample.own
 
@@ -52,17 +59,17 @@ def _influences(sample: Sample, solved: Solved) -> Sums:
         average = rows @ weights
         error, slope, _ = derivatives(average, target, ra)
         edges = rows - average[:, None]
-        pulls = deviation(rows[:, weights > 0], solved.optimum, ra) * weights[weights > 0]
+        offsets, used = deviation(rows[:, weights > 0], solved.optimum, ra), weights[weights > 0]
         moves = deviation(rows[:, own[part.pivot]], target, ra) * solved.targets_vary
-        each = np.column_stack([pulls.sum(axis=1), moves, edges * (2 * error * slope)[:, None]])
+        each = np.column_stack([offsets @ used, moves, edges * (2 * error * slope)[:, None]])
         return {
             "first": each.sum(axis=0),
             "second": each.T @ each,
             "with_target": -2 * slope @ edges,
             "squares": (error**2).sum(),
             "losses": _largest(error**2),
-            "highs": _largest(pulls),
-            "lows": _largest(-pulls),
+            "highs": _extremes(offsets, used),
+            "lows": _extremes(-offsets, used),
         }
 
     return sample.reduce(sums)
@@ -147,12 +154,14 @@ def assess(sample: Sample, solved: Solved) -> dict[str, Array | float]:
     )
     risk = float(per_loss @ totals["squares"])
 
-    def handful(name: str, scale: Array) -> float:
-        scaled = [scale[i] * value for i, each in enumerate(totals[name]) for value in each]
-        return sum(sorted(scaled)[-HANDFUL:])
+    def handful(name: str, scale: Array) -> Any:
+        scaled = [scale[i] * np.array(one) for i, each in enumerate(totals[name]) for one in each]
+        return sum(sorted(scaled, key=lambda one: np.ravel(one)[0])[-HANDFUL:])
 
-    pulls = np.array([-handful("highs", solved.p / count), handful("lows", solved.p / count)])
-    shifts = displaced(solved.optimum, pulls, ra) / solved.optimum - 1
+    # The deviations sum to zero, so those that are left have this mean.
+    pulls, masses = np.transpose([handful(name, solved.p / count) for name in ("highs", "lows")])
+    left = np.where(masses < 1 - 1e-9, pulls * [-1, 1] / (1 - masses), 0)
+    shifts = displaced(solved.optimum, left, ra) / solved.optimum - 1
     return {
         "risk": risk,
         "optimum_se": unit(np.float64(solved.optimum), ra) * math.sqrt(abs(variance)),

@@ -5,12 +5,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ccda_dask.advice.checklist import grouped_warnings
 from ccda_dask.advice.priors import prior_rows, priors_of
+from ccda_dask.advice.residual_checks import fit_checks
 from ccda_dask.advice.warnings import percent
 from ccda_dask.analysis.model_probabilities import parameter_counts
 from ccda_dask.analysis.selection import is_ofl
 from ccda_dask.cli.printing import as_lists, fixed, matrix, number, say, table, with_errors
+from ccda_dask.cube.evidence import part_of
 from ccda_dask.report.numbers import percentile
+from ccda_dask.report.summary import catch_line, caution, status_lines
 
 _PER_RA = (
     "ra", "optimum", "optimum_se", "median", "p_star", "risk", "weight", "weight_se",
@@ -38,6 +42,7 @@ def document(
 ) -> dict[str, Any]:
     """Return the JSON object, with lists in the order of the models."""
     result = datasets["result"]
+    fits = part_of(cube, "fits")
     keys = {"rule": "rule"} | {key: f"rule_{key}" for key in ("usable", "optimum", "change")}
     rules = ({key: one[name] for key, name in keys.items()} for one in _along(result, "rule"))
     return {
@@ -76,6 +81,10 @@ def document(
             for name, each in priors_of(cube).items()
         },
         **({"stock_status": _status(result)} if "b_bmsy" in result else {}),
+        "advice_year": result.attrs.get("advice_year"),
+        "lacks": result.attrs["lacks"],
+        **{name: result[name] for name in ("recent_catch", "ices_advice") if name in result},
+        **({"fit_checks": as_lists(fit_checks(fits))} if "predicted" in fits else {}),
         **answers,
         **{name: as_lists(datasets[name]) for name in ("tables", "validation") if name in datasets},
     }
@@ -88,13 +97,16 @@ def show(
     answers: dict[str, Any],
     options: dict[str, Any],
 ) -> None:
-    """Print the evidence, and last, where the eye rests, the advice."""
+    """Print the advice, the status and the gist of the warnings, and then the evidence."""
     result = datasets["result"]
     quantity, models = result.attrs["quantity"], result["pivot"].values
     say(
         f"{result.attrs['method'].upper()} of {quantity}: {len(models)} models, "
         f"{cube.sizes['replicate']:,} replicates, in {store}"
     )
+    _lead(cube, result)
+    _comparisons(result, answers, options)
+    _ensemble(result)
     usable, finished = result["usable"].values, result["finished"].values
     columns = {
         "model": models,
@@ -119,7 +131,6 @@ def show(
     if "validation" in datasets:
         _validation(datasets["validation"])
     _sensitivity(result)
-    _advice(result, answers, options)
 
 
 def _weights(result: xr.Dataset, options: dict[str, Any]) -> None:
@@ -197,7 +208,7 @@ def _sensitivity(result: xr.Dataset) -> None:
     table("Sensitivity to which fits are kept, and to the probabilities", header, rows)
 
 
-def _advice(result: xr.Dataset, answers: dict[str, Any], options: dict[str, Any]) -> None:
+def _ensemble(result: xr.Dataset) -> None:
     header = ["ra", "optimum", "standard error", "median", "share below (p*)", "risk"]
     rows = (
         [
@@ -211,12 +222,17 @@ def _advice(result: xr.Dataset, answers: dict[str, Any], options: dict[str, Any]
         for one in _along(result)
     )
     table(f"The ensemble's {result.attrs['quantity']}", header, rows)
-    if "b_bmsy" in result:
-        levels = result[["b_bmsy", "f_fmsy"]].to_dataarray("ratio")
-        matrix("The stock's status, with a 90% interval", levels, "{:.2f}".format)
+
+
+def _lead(cube: xr.Dataset, result: xr.Dataset) -> None:
     say()
-    if is_ofl(result.attrs["quantity"]):
-        say("Advice, in the units of the catch")
+    if not is_ofl(result.attrs["quantity"]):
+        for one in _along(result):
+            name, ra = result.attrs["quantity"], float(one["ra"])
+            say(f"  {name}  {number(one['optimum'])}  (ra = {ra:g})")
+    else:
+        year = f" for {result.attrs['advice_year']}" if "advice_year" in result.attrs else ""
+        say(f"Advice{year}, in the units of the catch")
         held = f", held to {result['ofl_limit'].item()}" if result["ofl_limit"].item() else ""
         say(f"  OFL  {number(result['ofl'])}  (ra = 0{held})")
         for one in (one for one in _along(result) if one["ra"] > 0):
@@ -226,7 +242,23 @@ def _advice(result: xr.Dataset, answers: dict[str, Any], options: dict[str, Any]
                 f"{float(one['buffer']):.1%}; the ensemble's "
                 f"{percentile(one['abc_p_star'])} percentile)"
             )
+    for line in filter(
+        None, (catch_line(result), *status_lines(cube, result), result.attrs["lacks"])
+    ):
+        say(f"  {line}")
+    if groups := grouped_warnings(result):
+        say(f"\nWarnings, gravest first, and in full at the end. {caution(result)}".rstrip())
+        for heading in groups:
+            say(f"  {heading}.")
+
+
+def _comparisons(result: xr.Dataset, answers: dict[str, Any], options: dict[str, Any]) -> None:
+    if is_ofl(result.attrs["quantity"]) or answers:
+        say("\nFor comparison")
+    if is_ofl(result.attrs["quantity"]):
         _p_star_rule(result)
+    if "ices_advice" in result:
+        say(f"  The ICES rule gives {number(result['ices_advice'])}.")
     if "max_abc" in answers:
         ours, team, ssc = map(number, answers["max_abc"].values())
         say(f"  maxABC is {ours} from the ensemble. Averaged inputs give {team} by the")
@@ -254,8 +286,10 @@ def _p_star_rule(result: xr.Dataset) -> None:
     )
     if result["sigma_abc"].isnull():
         return
-    say(f"\nFor comparison, the P* rule with sigma = {fixed(result.attrs['sigma'])}")
-    say(f"  P* = {level:g} gives {number(result['sigma_abc'])}.")
+    say(
+        f"  The P* rule, with sigma = {fixed(result.attrs['sigma'])} and P* = {level:g}, gives "
+        f"{number(result['sigma_abc'])}."
+    )
     if place > 0.5:
         say("  The rule takes the OFL for a median, but it is a mean. So that catch is above the")
         say(f"  ensemble's median, at its {percentile(place)} percentile.")

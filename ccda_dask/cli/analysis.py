@@ -96,7 +96,6 @@ def present(
             document |= {name: printing.as_lists(values) for name, values in extras.items()}
             printing.print_json(document | notices.as_json())
         else:
+            advice_text.show(cube, store, datasets, answers, given(flags, *flags))
             for section in sections:
                 section.show()
-                printing.say()
-            advice_text.show(cube, store, datasets, answers, given(flags, *flags))

@@ -62,7 +62,8 @@ def _order_means(demo: Demo) -> list[Section]:
 
 
 def _recruitment(demo: Demo) -> list[Section]:
-    return [_sweep(demo.sweep(quantities(demo.cube)), "quantity")]
+    names = [name for name in quantities(demo.cube) if name not in ("b_bmsy", "u_umsy")]
+    return [_sweep(demo.sweep(names), "quantity")]
 
 
 def _selectivity(demo: Demo) -> list[Section]:

@@ -109,34 +109,15 @@ def init(name_and_folder: tuple[str, ...]) -> None:
 
 @click.command()
 @click.argument("path", type=click.Path(path_type=Path), metavar="STUDY.toml|TABLE")
-@click.option(
-    "--models",
-    type=shared.names,
-    metavar="LIST",
-    help="For a table, such as schaefer,fox. [default: the default ensemble]",
-)
-@click.option(
-    "--resilience",
-    metavar="LEVEL|COLUMN",
-    help="very-low, low, medium or high, or the column that gives it.",
-)
+@shared.table
 @click.option(
     "--by", metavar="COLUMN", help="Run each stock of the table, into the folder --store."
 )
-@click.option("--year", metavar="COLUMN", help="The table's years, if not found by name.")
-@click.option("--catch", metavar="COLUMN", help="The table's catch, if not found by name.")
-@click.option("--indices", type=shared.names, metavar="LIST", help="The table's indices.")
-@shared.decimal
 @shared.fitting
 @shared.analysis
 def run(path: Path, **options: Any) -> int:
     """Fit a study, or a table's stock or stocks; store the fits; print the advice."""
-    columns = shared.given(options, "year", "catch", "indices", "decimal")
-    is_study = path.suffix.lower() == ".toml"
-    if is_study and (columns or shared.given(options, "models", "resilience", "by")):
-        raise click.UsageError("A study file names its own models and columns. Set them there.")
-    if options["models"] == []:
-        raise click.UsageError("Name some models, as in --models schaefer,fox, or leave that out.")
+    columns = shared.table_keys(path, options)
     _warm_up(options)
     from ccda_dask.cli.stocks import run_and_present
     from ccda_dask.study.loading import load_study
@@ -146,7 +127,7 @@ def run(path: Path, **options: Any) -> int:
     with notices.caught():
         table = (
             None
-            if is_study
+            if columns is None
             else StockTable(path, options["models"], options["resilience"], columns)
         )
         if table is not None and options["by"] is not None:

@@ -83,6 +83,23 @@ precision = click.option(
     help="The standard error to reach, such as 0.5%, by adding replicates.",
 )
 
+table = _all_of(
+    click.option(
+        "--models",
+        type=names,
+        metavar="LIST",
+        help="For a table, such as schaefer,fox. [default: the default ensemble]",
+    ),
+    click.option(
+        "--resilience",
+        metavar="LEVEL|COLUMN",
+        help="very-low, low, medium or high, or the column that gives it.",
+    ),
+    click.option("--year", metavar="COLUMN", help="The table's years, if not found by name."),
+    click.option("--catch", metavar="COLUMN", help="The table's catch, if not found by name."),
+    click.option("--indices", type=names, metavar="LIST", help="The table's indices."),
+    decimal,
+)
 fitting = _all_of(
     click.option("--store", metavar="PATH", help="A folder or URL. [default: NAME.zarr]"),
     click.option("--replicates", type=int, help="Data sets for each model. [default: 500]"),
@@ -147,6 +164,17 @@ def computing(address: str | None) -> Iterator[None]:
             client = stack.enter_context(LazyClient(address, None)).get()
         stack.enter_context(dask.config.set(scheduler=client or "threads"))
         yield
+
+
+def table_keys(path: Path, options: dict[str, Any]) -> dict[str, Any] | None:
+    """Return the keys of [data] that the flags give a table, or None for a study file."""
+    columns = given(options, "year", "catch", "indices", "decimal")
+    is_study = path.suffix.lower() == ".toml"
+    if is_study and (columns or given(options, "models", "resilience", "by")):
+        raise click.UsageError("A study file names its own models and columns. Set them there.")
+    if options["models"] == []:
+        raise click.UsageError("Name some models, as in --models schaefer,fox, or leave that out.")
+    return None if is_study else columns
 
 
 def given(options: dict[str, Any], *keys: str) -> dict[str, Any]:

@@ -10,24 +10,43 @@ from ccda_dask.cli.notices import Notices, tell
 
 
 @click.command()
-@click.argument("path", type=click.Path(path_type=Path), metavar="STUDY.toml")
+@click.argument("path", type=click.Path(path_type=Path), metavar="STUDY.toml|TABLE")
 @click.option("--peels", type=int, default=4, show_default=True, help="Years to peel away.")
+@click.option(
+    "--store", metavar="PATH", help="The study's store, to keep the result for its report."
+)
+@shared.table
 @shared.workers
 @shared.scheduler
 @shared.csv
 @shared.as_json
 def retro(path: Path, peels: int, **options: Any) -> None:
     """Retrospective bias and hindcast skill of a study's built-in models."""
+    columns = shared.table_keys(path, options)
     from ccda_dask.cli import printing
     from ccda_dask.experiments.retrospective import retrospective
+    from ccda_dask.report.summary import missing_statistics
     from ccda_dask.study.loading import load_study
+    from ccda_dask.study.tables import table_study
 
     notices = Notices()
     with notices.caught():
-        study = load_study(path)
+        if columns is None:
+            study = load_study(path)
+        else:
+            study = table_study(
+                path, options["models"], resilience=options["resilience"], **columns
+            )
         tell(*study.summary)
-        cluster = {"client": options["scheduler"], "workers": options["workers"]}
-        found = retrospective(study.models, study.data, peels, **cluster)
+        found = retrospective(
+            study.models,
+            study.data,
+            peels,
+            store=options["store"],
+            drop_failed=study.run["drop_failed"],
+            client=options["scheduler"],
+            workers=options["workers"],
+        )
     printing.export({"retro": found}, options["csv"])
     if options["as_json"]:
         labels = {"models": found["model"], "years": found["year"], "indices": found["index"]}
@@ -47,3 +66,5 @@ def retro(path: Path, peels: int, **options: Any) -> None:
         mase,
         printing.fixed,
     )
+    for line in missing_statistics(found):
+        printing.say(f"  {line}")

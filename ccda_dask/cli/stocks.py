@@ -76,5 +76,6 @@ def _show(found: xr.Dataset, folder: str) -> None:
     header = ["stock", "status", "OFL", "ABC", "B/Bmsy", "F/Fmsy", "usable", "warnings"]
     printing.table(f"Advice, with the stores in {folder}", header, rows, text=2)
     printing.say(
-        "\n`ccda analyze STORE` gives a stock's priors, its evidence and its warnings in words."
+        "\n`ccda analyze STORE` gives a stock's priors, its evidence and its warnings in words.\n"
+        "`ccda report FOLDER` writes each stock's report, and a page that links to them all."
     )

@@ -19,7 +19,10 @@ _models = click.option("--models", type=shared.names, metavar="LIST", help="Only
 def _opened(store: str, models: list[str] | None) -> "xr.Dataset":
     from ccda_dask.cube.reading import open_cube
 
-    cube = open_cube(store)
+    return _selected(open_cube(store), store, models)
+
+
+def _selected(cube: "xr.Dataset", store: str, models: list[str] | None) -> "xr.Dataset":
     known = cube["pivot"].values.tolist()
     for name in (name for name in models or () if name not in known):
         raise InputError(f"{store} has no model {name!r}. {suggestion(name, known)}")
@@ -59,15 +62,65 @@ def analyze(store: str, models: list[str] | None, **options: Any) -> None:
 @shared.scheduler
 @shared.advice
 def report(store: str, output: Path | None, models: list[str] | None, **options: Any) -> None:
-    """Write the advice and its evidence as one HTML file."""
+    """Write the advice and its evidence as one HTML file, or a page for a folder of stocks."""
     from ccda_dask.advice.harvest import advice_of
     from ccda_dask.cli.analysis import analysis_of
+    from ccda_dask.cube.folders import read_index
+    from ccda_dask.report.overview import write_overview
     from ccda_dask.report.page import write_report
 
-    output = output or Path(f"{Path(store).name.removesuffix('.zarr')}.html")
+    output = output or Path(f"{Path(store).absolute().name.removesuffix('.zarr')}.html")
+
+    def advised(cube: "xr.Dataset") -> "xr.Dataset":
+        return advice_of(analysis_of(_selected(cube, store, models), options))
+
     with Notices().caught(), shared.computing(options["scheduler"]):
-        write_report(store, output, advice_of(analysis_of(_opened(store, models), options)))
+        if read_index(store) is None:
+            write_report(store, output, advised(_opened(store, None)))
+        else:
+            write_overview(store, output, advised)
     click.echo(printable(f"Wrote {output}."))
+
+
+@click.command("options")
+@click.argument("store")
+@click.option(
+    "--catches",
+    type=shared.numbers,
+    metavar="LIST",
+    help="Constant catches. [default: none, the recent catch, the ABC, and shares of the OFL]",
+)
+@click.option("--years", type=int, help="Years to project. [default: 10]")
+@click.option("--seed", type=int, help="For process errors. [default: 1]")
+@_models
+@shared.scheduler
+@shared.advice
+@shared.csv
+@shared.as_json
+def options_(store: str, models: list[str] | None, **options: Any) -> None:
+    """The chance of overfishing, and of being overfished, under each constant catch."""
+    from ccda_dask.advice.catch_options import catch_options, why_not_projected
+    from ccda_dask.advice.harvest import advice_of
+    from ccda_dask.cli import printing
+    from ccda_dask.cli.analysis import analysis_of
+    from ccda_dask.report.summary import option_tables
+
+    notices = Notices()
+    with notices.caught(), notices.held(), shared.computing(options["scheduler"]):
+        cube = _opened(store, models)
+        if reason := why_not_projected(cube):
+            raise InputError(reason)
+        advice = advice_of(analysis_of(cube, options))
+        settings = shared.given(options, "catches", "years", "seed")
+        found = catch_options(cube, advice, **settings).compute()
+        printing.export({"options": found}, options["csv"])
+        if options["as_json"]:
+            labels = {"store": store, "catches": found["catch"], "years": found["year"]}
+            values = {str(name): each for name, each in found.data_vars.items()}
+            printing.print_json(labels | values | notices.as_json())
+        else:
+            for title, rows in option_tables(found).items():
+                printing.table(title, ["catch", "", *map(str, found["year"].values)], rows, text=2)
 
 
 @click.command()

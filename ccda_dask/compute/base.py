@@ -138,6 +138,7 @@ def _prepared(
             if name in fit.quantities and not fit.quantities[name].shape
         },
         priors=dict(fit.priors),
+        steps=result.steps,
         **diagnostics,
     )
     ready = replace(

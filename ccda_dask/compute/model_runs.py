@@ -17,7 +17,8 @@ from ccda_dask.core.errors import CcdaError, InputError, listing
 from ccda_dask.core.rules import CURRENT, Replicate, Rules, fitting_under
 from ccda_dask.core.seeds import generator
 from ccda_dask.core.status import Status
-from ccda_dask.models.contract import Fit, as_array, check_data, is_batched, is_built_in
+from ccda_dask.models.contract import Fit, as_array, check_data, is_built_in
+from ccda_dask.models.history import history_of, steps_of
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -52,6 +53,7 @@ class BaseFit(NamedTuple):
     drawn: Arrays
     fitted: Arrays
     history: Arrays
+    steps: int = 0
 
 
 def same(first: Array, second: Array) -> bool:
@@ -71,11 +73,6 @@ def _numbers(values: Mapping[str, Any]) -> Arrays:
         if array.dtype.kind != "U":
             kept[str(name)] = array.astype(float)
     return kept
-
-
-def _has_history(model: Any) -> bool:
-    """Say whether a model is a built-in one of a stock by year."""
-    return is_built_in(model) and is_batched(model) and hasattr(model, "history")
 
 
 def flattened(parameters: Mapping[str, Any]) -> dict[str, float]:
@@ -208,8 +205,8 @@ class Caller:
             fitted = check_data(model.fitted_data(fit, self._fresh()))
         else:
             fitted = {name: values for name, values in self.data.items() if name in drawn}
-        history = model.history(fit, self._fresh()) if _has_history(model) else {}
-        return BaseFit(plain, based.packed, drawn, fitted, history)
+        history = history_of(model, fit, self._fresh()) if self.rules.tries_remedies else {}
+        return BaseFit(plain, based.packed, drawn, fitted, history, steps_of(model))
 
     def simulate(self, replicate: int) -> Arrays:
         """Return the arrays that this pivot redraws, for one replicate."""

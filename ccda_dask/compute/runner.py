@@ -18,6 +18,7 @@ from ccda_dask.compute.request import Request
 from ccda_dask.compute.task_queue import PATIENCE, TaskQueue
 from ccda_dask.compute.tasks import Run
 from ccda_dask.core.rules import Redraw
+from ccda_dask.cube.evidence import as_tables
 from ccda_dask.cube.integrity import Inspection, inspect_store
 from ccda_dask.cube.layout import write_layout
 from ccda_dask.cube.location import Location
@@ -178,6 +179,15 @@ def _commit(
         damaged = () if found is None else found.damaged
         write_layout(request.location, manifest, request.data, previous, damaged)
     return Store(request.location, manifest)
+
+
+def keep_retrospective(request: Request, result: xr.Dataset) -> None:
+    """Put a retrospective analysis in its study's store, in place of any earlier one."""
+    with locked(request.location):
+        store = Store.open(request.location)
+        request.check_against(store)
+        changed = store.manifest.model_copy(update={"retrospective": as_tables(result)})
+        _commit(request, changed, store.manifest, None)
 
 
 def run_tasks(

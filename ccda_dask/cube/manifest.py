@@ -65,6 +65,7 @@ class ModelRecord(_Record):
     fitted: dict[str, list[float] | list[list[float]]] = {}
     standard_errors: dict[str, float] = {}
     priors: dict[str, PriorRecord] = {}
+    steps: int = 0
     base_nll: float = float("nan")
     base_max_gradient: float = float("nan")
     base_min_eigenvalue: float = float("nan")
@@ -74,6 +75,15 @@ class ModelRecord(_Record):
     n_observations: int = 0
     fitted_data: str = ""
     p: float = float("nan")
+
+
+class Table(_Record):
+    """One variable of a small result."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: str
+    values: list[Any]
 
 
 class Block(NamedTuple):
@@ -102,6 +112,7 @@ class Manifest(_Record):
     versions: dict[str, str]
     models: list[ModelRecord]
     dropped: dict[str, Dropped] = {}
+    retrospective: dict[str, Table] = {}
     replicates: int
     axes: dict[str, list[int | float]] = {}
     series: list[str] = []
@@ -206,6 +217,7 @@ class Manifest(_Record):
                 for m in self.models
             },
             "dropped": {name: each.reason for name, each in self.dropped.items()},
+            "steps": {model.name: model.steps for model in self.models},
         }
         return {
             "ccda_format_version": self.format_version,

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -14,6 +13,7 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import CcdaError, RunError
 from ccda_dask.core.status import Status
 from ccda_dask.cube import schema
+from ccda_dask.cube.evidence import Evidence
 from ccda_dask.cube.location import Location
 from ccda_dask.cube.manifest import Block
 from ccda_dask.cube.schema import Variable
@@ -38,46 +38,6 @@ def open_cube(
         The cube, on (pivot, candidate, replicate). Reading a damaged chunk raises `RunError`.
     """
     return lazy_cube(Store.open(Location(store, storage_options)))
-
-
-def open_fits(
-    store: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
-) -> xr.Dataset:
-    """Read the yearly course of the built-in stock models' base fits, for figures.
-
-    Returns
-    -------
-    xarray.Dataset
-        On (model, year): ``biomass``, ``b_bmsy``, ``f_fmsy``, ``predicted`` (by index) and any
-        ``selectivity`` (by age); and the ``observed`` indices. It is empty if no model is built in.
-    """
-    opened = Store.open(Location(store, storage_options))
-    manifest = opened.manifest
-    held = {name for model in manifest.models for name in model.fitted}
-    if not held:
-        return xr.Dataset()
-    found = xr.Dataset(
-        {
-            name: (each.dims, opened.read(each.name), each.attrs)
-            for name, each in schema.FITTED.items()
-            if name in held
-        },
-        {"pivot": manifest.names},
-    )
-    found = found.isel(pivot=[bool(model.fitted) for model in manifest.models])
-    found["observed"] = (
-        ("year", "index"),
-        opened.read("observed/index").reshape(found.sizes["year"], -1),
-    )
-    labels: dict[str, Any] = {
-        dim: manifest.axes.get(dim, np.arange(1, found.sizes[dim] + 1))
-        for dim in ("year", "age", "index")
-        if dim in found.dims
-    }
-    if "index_names" in manifest.data:
-        labels["index"] = np.ravel(opened.read("observed/index_names"))
-    labels["index"] = [str(each) for each in labels["index"]]
-    return found.assign_coords(labels).rename(pivot="model")
 
 
 def _read(store: Store, variable: Variable, block_id: tuple[int, ...]) -> Array:
@@ -157,7 +117,5 @@ def lazy_cube(store: Store) -> xr.Dataset:
     }
     cube = xr.Dataset(variables, coordinates | manifest.series_axes, manifest.attrs())
     cube.encoding["explain"] = partial(_explained, store)
-    if "catch" in manifest.data:
-        with suppress(CcdaError):
-            cube.encoding["catch"] = store.read("observed/catch")
+    cube.encoding["evidence"] = Evidence(store)
     return cube

@@ -76,7 +76,10 @@ FITTED = {
     name: Variable(f"fitted/{name}", ("pivot", "year", *more), "float64", meaning)
     for name, more, meaning in (
         ("predicted", ["index"], "the median of each index"),
+        ("expected", ["index"], "that median, from earlier years alone in a state-space model"),
+        ("log_sd", ["index"], "the log-scale standard deviation of each index around that"),
         ("biomass", [], "biomass, or spawning biomass where ages are modelled"),
+        ("biomass_log_sd", [], "the standard error of its logarithm"),
         ("b_bmsy", [], "that biomass over its level at MSY"),
         ("f_fmsy", [], "the rate of fishing over its level at MSY"),
         ("selectivity", ["age"], "the fishery's selectivity"),

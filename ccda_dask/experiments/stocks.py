@@ -1,6 +1,5 @@
 """Advice for every stock of a table, on one cluster."""
 
-import hashlib
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -18,12 +17,11 @@ from ccda_dask.compute.cluster import LazyClient
 from ccda_dask.compute.progress import Progress
 from ccda_dask.compute.runner import run
 from ccda_dask.core.errors import CcdaError, CcdaWarning, ClusterError, InputError, whole_number
+from ccda_dask.cube.folders import add_to_index, store_of
 from ccda_dask.cube.location import Location
-from ccda_dask.cube.manifest import node_name
 from ccda_dask.study.loading import Study
 from ccda_dask.study.tables import StockTable
 
-_LONGEST_NAME = 120
 _COLUMNS = {
     "status": ("failed", "whether the stock got advice: advised or failed"),
     "ofl": (np.nan, "the overfishing limit"),
@@ -35,14 +33,6 @@ _COLUMNS = {
     "error": ("", "why there is no advice"),
     "store": ("", "where the fits are"),
 }
-
-
-def store_of(folder: str | os.PathLike[str], stock: str) -> str:
-    """Return a stock's store. No name leads out of the folder, or to another's store."""
-    name = node_name(stock)
-    if len(name) > _LONGEST_NAME:
-        name = f"{name[: _LONGEST_NAME // 2]}-{hashlib.sha256(stock.encode()).hexdigest()[:16]}"
-    return f"{os.fspath(folder).rstrip('/')}/{name}.zarr"
 
 
 def _row(advice: xr.Dataset) -> dict[str, Any]:
@@ -79,6 +69,7 @@ def each_stock(
     folder: str | os.PathLike[str],
     work: Callable[[str, Study, str], xr.Dataset],
     progress: bool = True,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> tuple[xr.Dataset, dict[str, list[CcdaWarning]]]:
     """Get advice from each stock's name, study and store. Return the table, and the warnings."""
     stocks, rows, refusals = table.stocks(by), [], []
@@ -102,6 +93,7 @@ def each_stock(
     if len(refusals) == len(stocks) > 1 and len(set(refusals)) == 1 and "Model " not in refusals[0]:
         raise InputError(refusals[0])
     found = pd.DataFrame(rows).to_dict("list")
+    add_to_index(folder, dict(zip(stocks, found["error"], strict=True)), storage_options)
     variables = {n: ("stock", found[n], {"long_name": each}) for n, (_, each) in _COLUMNS.items()}
     return xr.Dataset(variables, {"stock": stocks}), raised
 
@@ -152,4 +144,4 @@ def run_stocks(
             with dask.config.set(scheduler="threads"):
                 return advise(cube, **study.analysis | dict(analysis or {}))
 
-        return each_stock(stocks, by, folder, work, progress)[0]
+        return each_stock(stocks, by, folder, work, progress, options.get("storage_options"))[0]

@@ -102,6 +102,20 @@ class MarginalProgram:
             variances[name] = float(np.vdot(slope, states[..., 0] - states[..., 1]) / (2 * size))
         return variances
 
+    def moments(self, position: Array, data: Arrays, chosen: Array) -> tuple[Array, Array]:
+        """Return the mode and the variance of ``chosen`` times the states, in each lane."""
+
+        def both(points: Array, batch: Arrays) -> tuple[Array, Array]:
+            weights = batch.pop("_chosen")
+            batch = self._settled(points, batch)
+            mode = np.asarray(batch[STATES])
+            pushed = np.asarray(self._settled(points, batch, _DIFFERENCE * weights)[STATES])
+            mean, move = ((weights * each).sum(axis=(0, 1, 2)) for each in (mode, pushed - mode))
+            return mean, move / _DIFFERENCE
+
+        points = np.repeat(position[:, None], chosen.shape[-1], axis=-1)
+        return in_batches(both, self.width, points, data | {"_chosen": chosen})
+
     def _hessians(self, now: Search, data: Arrays, jobs: Array, *, central: bool) -> Array:
         """Take differences of the exact gradient along the axes that each search has learnt.
 

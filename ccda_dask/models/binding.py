@@ -139,9 +139,9 @@ class Bound:
         found = estimates_at(self.program, points, self.lanes(1 + 2 * count), self.model.derived)
         ahead, behind = slice(1, 1 + count), slice(1 + count, None)
         errors = {
-            name: float(np.linalg.norm(values[ahead] - values[behind]) / (2 * _STEP))
+            name: np.linalg.norm(values[ahead] - values[behind], axis=0) / (2 * _STEP)
             for name, values in found.items()
-            if values.ndim == 1
+            if values.ndim == 1 or name.endswith("_series")
         }
         fit = replace(fit, standard_errors=errors)
         if PENALTIES in found:

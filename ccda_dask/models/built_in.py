@@ -104,13 +104,28 @@ class BuiltIn(LikelihoodModel):
     def predicted_index(self, fit: Fit, data: Data) -> Array:
         """Return the median of each index in every year, on (year, index); NaN if not fitted."""
 
+    def _expected_index(self, fit: Fit, data: Data) -> tuple[Array, Array]:
+        """Return the medians and log-scale sds against which the indices' residuals are taken."""
+        predicted = self.predicted_index(fit, data)
+        return predicted, np.full(predicted.shape, np.nan)
+
+    def _with_indices(self, kept: Array, data: Data) -> Self:
+        """Return the model for data that have only the ``kept`` indices of these."""
+        return self
+
+    def _biomass_course(self, fit: Fit, name: str) -> dict[str, Array]:
+        course = {"biomass": fit.quantities[name]}
+        if name in fit.standard_errors:
+            course["biomass_log_sd"] = fit.standard_errors[name] / course["biomass"]
+        return course
+
     def history(self, fit: Fit, data: Data) -> dict[str, Array]:
         """Return a fit's yearly course, which the store keeps for figures."""
         found = fit.quantities
         biomass = found["biomass_series"]
         return {
             "predicted": self.predicted_index(fit, data),
-            "biomass": biomass,
+            **self._biomass_course(fit, "biomass_series"),
             "b_bmsy": biomass / (found["msy"] / found["umsy"]),
             "f_fmsy": data["catch"] / biomass / found["umsy"],
         }

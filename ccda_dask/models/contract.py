@@ -53,7 +53,7 @@ class Fit:
     hessian
         The optimiser's Hessian, which speeds up the refits of a large likelihood model.
     standard_errors
-        Those of any quantities that are single numbers, in their own units.
+        Those of any quantities, in their own units.
     effective_parameters
         How many parameters the data decide, where priors or penalties decide the rest.
     centre
@@ -75,7 +75,7 @@ class Fit:
     message: str = ""
     status: Status = Status.CONVERGED
     hessian: Array | None = field(default=None, repr=False, compare=False)
-    standard_errors: Mapping[str, float] = field(default_factory=dict)
+    standard_errors: Mapping[str, Any] = field(default_factory=dict)
     effective_parameters: float | None = None
     centre: Any = field(default=None, repr=False, compare=False)
     states: Mapping[str, Array] = field(default_factory=dict, repr=False, compare=False)

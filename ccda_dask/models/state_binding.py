@@ -95,22 +95,43 @@ class StateBound(Bound):
             end.objective[(end.max_gradient > 1) & (end.status != Status.CONVERGED)] = np.inf
         for name, each in end.quantities.items():
             if each.ndim > 1 and not name.startswith("_"):
-                before = np.full((len(each), self.skipped, *each.shape[2:]), np.nan)
-                end.quantities[name] = np.concatenate([before, each[:, self._padding :]], axis=1)
+                end.quantities[name] = self._by_year(each)
         return end, nll
+
+    def _by_year(self, series: Array) -> Array:
+        """Put series on (lane, year) in the data's years."""
+        before = np.full((len(series), self.skipped, *series.shape[2:]), np.nan)
+        return np.concatenate([before, series[:, self._padding :]], axis=1)
+
+    def moments(self, fit: Fit, state: str, steps: Array, yearly: Arrays) -> tuple[Array, Array]:
+        """Return a state's mode and variance at each of some steps, at a fit's parameters.
+
+        Each step has a lane of its own in ``yearly``, whose arrays replace the observed ones.
+        """
+        lanes = self.after(fit).lanes(steps.size)
+        lanes |= {n: _padded(self.model, n, each, self._padding) for n, each in yearly.items()}
+        year, step = np.divmod(steps, self.model.steps)
+        chosen = np.zeros(lanes[STATES].shape)
+        chosen[self.names.index(state), self._padding + year, step, np.arange(steps.size)] = 1
+        return self.program.moments(self.layout.pack(fit.parameters), lanes, chosen)
 
     def _states(self, end: Solution, lane: int) -> Arrays:
         states = zip(self.names, end.quantities[STATES][lane, :, self._padding :], strict=True)
         return {name: each.ravel() for name, each in states}
 
     def described(self, fit: Fit, position: Array, rules: Rules) -> Fit:
-        """Add the states' variance to the standard errors. That of a derived one is not known."""
+        """Add the states' variance to the standard errors. That of a derived one is not known.
+
+        A series keeps the parameters' part alone, under a name that starts with ``_``.
+        """
         fit = super().described(fit, position, rules)
         errors = {
             name: float(np.sqrt(fit.standard_errors[name] ** 2 + max(variance, 0)))
             for name, variance in self.program.state_variances(position, self.lane).items()
         }
-        return replace(fit, standard_errors=errors)
+        series = {n: each for n, each in fit.standard_errors.items() if np.ndim(each)}
+        parts = {f"_{name}": self._by_year(each[None])[0] for name, each in series.items()}
+        return replace(fit, standard_errors=errors | parts)
 
     def _centre(self, fit: Fit, position: Array, residuals: Array, sds: Array) -> Centre:
         """Cancel the mean gradient over the model's own replicates.

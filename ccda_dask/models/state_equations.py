@@ -165,9 +165,8 @@ class Equations:
 
         def one(natural: Any, lane: Lanes) -> dict[str, Any]:
             states = self._named(each.ravel() for each in lane[STATES])
-            found = dict(
-                self.model.quantities(self.layout.split(natural) | states, self._inputs(lane))
-            )
+            inputs = self._inputs(lane) | {PADDING: lane[PADDING]}
+            found = dict(self.model.quantities(self.layout.split(natural) | states, inputs))
             marked = [each for each in self.fixed_terms(natural, lane) if isinstance(each, Penalty)]
             found[RESIDUALS] = jnp.zeros((2, 0))
             if marked:

@@ -1,8 +1,9 @@
 """Figures. Each function takes a result and an optional ``ax``, and returns the Axes."""
 
-from ccda_dask.plot.checks import evaluation, sigma_by_year, spaghetti, squid
+from ccda_dask.plot.checks import evaluation, priors, sigma_by_year, spaghetti, squid
 from ccda_dask.plot.ensemble import contributions, cumulative, histograms, mass
-from ccda_dask.plot.fits import biomass, index_fit, kobe, residuals, selectivity
+from ccda_dask.plot.fits import index_fit, residuals, selectivity
+from ccda_dask.plot.stock import biomass, catch_history, catch_options, kobe
 from ccda_dask.plot.weighting import (
     advice_by_ra,
     cross_validation,
@@ -15,6 +16,8 @@ from ccda_dask.plot.weighting import (
 __all__ = [
     "advice_by_ra",
     "biomass",
+    "catch_history",
+    "catch_options",
     "contributions",
     "cross_validation",
     "cumulative",
@@ -24,6 +27,7 @@ __all__ = [
     "index_fit",
     "kobe",
     "mass",
+    "priors",
     "residuals",
     "risks",
     "selectivity",

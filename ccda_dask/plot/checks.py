@@ -1,11 +1,45 @@
-"""Figures of retrospectives, of sigma, and of the simulation test."""
+"""Figures of priors, of retrospectives, of sigma, and of the simulation test."""
+
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from ccda_dask.advice.priors import priors_of
+from ccda_dask.core.errors import InputError
+from ccda_dask.core.status import Status
 from ccda_dask.plot import style
+
+_PRIOR_REPLICATES = 2000
+
+
+def priors(cube: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Draw each lognormal prior on a quantity, against each model's refits to its own data."""
+    shown = {name: records for name, records in priors_of(cube).items() if name in cube}
+    if not shown:
+        raise InputError("This figure needs a cube of models that have a prior on some quantity.")
+    part = cube[[*shown, "status"]].isel(replicate=slice(_PRIOR_REPLICATES)).compute()
+    ax, models = style.axes(ax, 2 * len(shown), height=2.4), cube["pivot"].values.tolist()
+    edges, grid, handles = np.linspace(-4, 4, 33), np.linspace(-4, 4, 81), dict[str, Any]()
+    for row, (name, records) in enumerate(shown.items()):
+        densities = {}
+        for model, prior in records.items():
+            own = part.sel(pivot=model, candidate=model)
+            values = own[name].values[own["status"].values == Status.CONVERGED]
+            scores = (np.log(values / prior["median"]) / prior["log_sd"]).clip(-4, 4)
+            densities[model] = np.histogram(scores, edges)[0] / max(values.size, 1) / np.diff(edges)
+        scale, floor = 0.85 / np.max([*densities.values()], initial=0.4), row + 0.45
+        normal = floor - scale * np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi)
+        handles["The prior"] = ax.fill_between(grid, floor, normal, color="0.82", linewidth=0)
+        for model, density in densities.items():
+            look = style.line(models.index(model))
+            (handles[model],) = ax.plot(edges[1:] - 0.125, floor - scale * density, lw=1, **look)
+    style.name_rows(ax, list(shown))
+    style.legend(ax, list(handles.values()), handles)
+    ax.set_xlabel("Distance from the prior's median, in its log-scale standard deviations")
+    return ax
 
 
 def _peels(ax: Axes, retro: xr.Dataset, values: xr.DataArray) -> None:

@@ -11,9 +11,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import ccda_dask.plot as plot
+from ccda_dask.advice.priors import priors_of
+from ccda_dask.advice.stock_status import cloud_of, stock_status
 from ccda_dask.analysis.mass import mass_function
 from ccda_dask.analysis.tables import risk_tables
 from ccda_dask.plot import style
+
+_CLOUD = 600
 
 
 class Picture(NamedTuple):
@@ -97,23 +101,72 @@ def of_failures(result: xr.Dataset) -> Iterator[Picture]:
         yield picture(plot.failures, result, style.tall(result.sizes["pivot"] + 6), caption)
 
 
+def of_stock(cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset) -> Iterator[Picture]:
+    """Yield the catches, the biomass and the Kobe plot, as far as the store has them."""
+    if "catch_series" in advice:
+        yield picture(plot.catch_history, advice, 2.6, "The catches, and the advice after them.")
+    status = stock_status(cube, advice).compute() if "b_bmsy" in advice else None
+    models = fits.sizes.get("model", 0)
+    if "biomass" in fits:
+        bands = "Each band is a base fit's 90% interval, from its standard errors."
+        if status is not None and "biomass" in status:
+            bands = "The lines are the base fits, and the band is the ensemble's 90% interval."
+        caption = f"The stock, in the units of the catch. {bands * ('biomass_log_sd' in fits)}"
+        yield picture(plot.biomass, fits, style.tall(models + 1, 2.8), caption, status=status)
+    if "b_bmsy" in fits or status is not None:
+        caption, cloud = "Kobe plot.", None
+        if "b_bmsy" in fits:
+            caption += f" Each base fit's path ends in {fits['year'].values[-1]}."
+        if status is not None:
+            cloud = cloud_of(cube, advice, _CLOUD)
+            caption += (
+                " The cloud is the ensemble: the last year's fishing, and the biomass that it left."
+                " Each corner gives its quadrant's share."
+            )
+        yield picture(plot.kobe, fits, style.tall(models, 3.8), caption, status=status, cloud=cloud)
+
+
+def of_options(options: xr.Dataset | None) -> Iterator[Picture]:
+    """Yield the catch options, if there are any."""
+    if options is not None:
+        caption = (
+            "The chance of being neither overfished nor overfishing, under each constant catch."
+        )
+        yield picture(plot.catch_options, options, 2.8, caption)
+
+
 def of_fits(fits: xr.Dataset) -> Iterator[Picture]:
-    """Yield the base fits of the built-in stock models."""
-    if not fits.sizes.get("model"):
-        return
-    models = fits.sizes["model"]
-    height = style.tall(models + 1, 2.8)
-    for name in fits["index"].values.tolist():
+    """Yield the base fits to the indices, and any selectivity."""
+    models = fits.sizes.get("model", 0)
+    for name in fits["index"].values.tolist() if models else ():
+        height = style.tall(models + 1, 2.8)
         yield picture(plot.index_fit, fits, height, f"The fits to “{name}”.", index=name)
         caption = (
             f"The residuals of “{name}”. Grey years have none. A run of one colour is a misfit."
         )
         yield picture(plot.residuals, fits, style.tall(models, 1.9), caption, index=name)
-    yield picture(plot.biomass, fits, height, "The stock, in the units of the catch.")
-    caption = f"Kobe plot. Each dot is the last year of data, {fits['year'].values[-1]}."
-    yield picture(plot.kobe, fits, style.tall(models, 3.6), caption)
     if "selectivity" in fits:
         for name in fits["selectivity"].dropna("model")["model"].values.tolist():
             yield picture(
                 plot.selectivity, fits, 2.2, f"The fishery's selectivity in “{name}”.", model=name
             )
+
+
+def of_retrospective(retro: xr.Dataset, advice: xr.Dataset) -> Iterator[Picture]:
+    """Yield the peels of the most probable model."""
+    if retro:
+        model = advice["p"].sel(pivot=retro["model"].values).idxmax().item()
+        yield picture(plot.spaghetti, retro, 2.6, "The most probable model's peels.", model=model)
+
+
+def of_priors(cube: xr.Dataset) -> Iterator[Picture]:
+    """Yield the priors against the refits, for those that are on a quantity of the cube."""
+    names = list(priors_of(cube))
+    if shown := [name for name in names if name in cube]:
+        others = ", ".join(name for name in names if name not in shown)
+        caption = (
+            "Each prior, and each model's refits to its own simulations. Where the two match, the "
+            "data have said nothing."
+        )
+        caption += f" The refits of {others} are not kept." * bool(others)
+        yield picture(plot.priors, cube, style.tall(2 * len(shown), 2.2), caption)

@@ -8,25 +8,25 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 import xarray as xr
 
+from ccda_dask.advice.catch_options import catch_options, why_not_projected
+from ccda_dask.advice.checklist import checklist, grouped_warnings
 from ccda_dask.advice.decision_table import decision_table
 from ccda_dask.advice.harvest import advise
 from ccda_dask.advice.priors import prior_rows
-from ccda_dask.advice.warnings import percent
+from ccda_dask.advice.residual_checks import fit_checks
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.model_probabilities import parameter_counts
 from ccda_dask.analysis.options import Options
 from ccda_dask.analysis.selection import Rule, Selection, is_ofl
 from ccda_dask.core.errors import CcdaWarning, InputError
-from ccda_dask.core.version import __version__
-from ccda_dask.cube.reading import open_cube, open_fits
-from ccda_dask.report import figures
-from ccda_dask.report.numbers import fixed, number, percentile
+from ccda_dask.cube.evidence import part_of
+from ccda_dask.cube.reading import open_cube
+from ccda_dask.report import figures, summary
+from ccda_dask.report.rendering import check_replaceable, write_page
 
-_MARK = b'<meta name="generator" content="ccda-dask'
 _FEWEST_TO_VALIDATE = 20
 
 
@@ -46,19 +46,12 @@ def write_report(
         isinstance(advice, xr.Dataset) and "sigma_abc" in advice and "ra" in advice.dims
     ):
         raise InputError("A report needs a whole result of advise, such as ccda.advise(cube).")
-    try:
-        if path.exists() and path.stat().st_size and _MARK not in path.read_bytes()[:1000]:
-            raise InputError(f"{path} exists and is no report, so it is left. Choose another file.")
-        advice = advise(cube) if advice is None else advice
-        page = _rendered(Path(store).name, cube, advice, open_fits(store, storage_options))
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(page, encoding="utf-8", errors="backslashreplace")
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another file.") from error
-    return path
+    check_replaceable(path)
+    advice = advise(cube) if advice is None else advice
+    return write_page(path, "page.html", _contents(Path(store).name, cube, advice))
 
 
-def _rendered(name: str, cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset) -> str:
+def _contents(name: str, cube: xr.Dataset, advice: xr.Dataset) -> dict[str, Any]:
     attrs = advice.attrs
     stated = {key: attrs[key] for key in ("quantity", "method", "target", *asdict(Rule()))}
     options = Options(ra=advice["ra"].values, p=advice["p"].values, **stated)
@@ -71,32 +64,20 @@ def _rendered(name: str, cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset)
         enough = advice["usable"].min() >= _FEWEST_TO_VALIDATE
         if (attrs["method"], attrs["weights"]) == ("ccda", "optimal") and enough:
             validation = analysis.cross_validation()
-        if "model" in fits.dims:
-            fits = fits.isel(model=np.isin(fits["model"], advice["pivot"]))
+        fits, retro = part_of(cube, "fits"), part_of(cube, "retrospective")
+        no_options = why_not_projected(cube)
+        has_options = is_ofl(attrs["quantity"]) and not no_options
+        catches = catch_options(cube, advice).compute() if has_options else None
         pictures = {
-            "ensemble": list(figures.of_ensemble(cube, advice, sweep)),
-            "weights": list(figures.of_weights(cube, advice, validation)),
-            "failures": list(figures.of_failures(advice)),
+            "stock": list(figures.of_stock(cube, advice, fits)),
+            "options": list(figures.of_options(catches)),
             "fits": list(figures.of_fits(fits)),
+            "retro": list(figures.of_retrospective(retro, advice)),
+            "ensemble": list(figures.of_ensemble(cube, advice, sweep)),
+            "failures": list(figures.of_failures(advice)),
+            "priors": list(figures.of_priors(cube)),
+            "weights": list(figures.of_weights(cube, advice, validation)),
         }
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {
-        "number": number,
-        "fixed": fixed,
-        "change": percent,
-        "percentile": percentile,
-    }
-    environment.filters["share"] = lambda value, digits=0: f"{float(value):.{digits}%}"
-    environment.filters["short"] = lambda value: f"{float(value):g}"
-    environment.globals["along"] = lambda whole, dim: [
-        whole.isel({dim: at}) for at in range(whole.sizes[dim])
-    ]
     estimate, unknown = f"base_{attrs['quantity']}", np.nan * advice["p"]
     models = advice.assign(
         base_nll=cube["base_nll"],
@@ -105,19 +86,29 @@ def _rendered(name: str, cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset)
         base_se=cube.get(f"{estimate}_se", unknown),
         parameters=("pivot", parameter_counts(cube)),
     )
-    return environment.get_template("page.html").render(
-        name=name,
-        version=__version__,
-        advice=advice,
-        settings=attrs,
-        is_ofl=is_ofl(attrs["quantity"]),
-        warnings=attrs["warnings"].splitlines(),
-        models=models,
-        priors=prior_rows(cube),
-        max_abc=advice.get("max_abc"),
-        decisions=decision_table(advice),
-        pictures=pictures,
-        store=cube.attrs,
-        versions=json.loads(cube.attrs["versions"]),
-        fingerprints=json.loads(cube.attrs["data_fingerprints"]),
-    )
+    return {
+        "title": f"Advice from {name}",
+        "name": name,
+        "advice": advice,
+        "settings": attrs,
+        "is_ofl": is_ofl(attrs["quantity"]),
+        "catch_line": summary.catch_line(advice),
+        "status": list(summary.status_lines(cube, advice)),
+        "caution": summary.caution(advice),
+        "warnings": grouped_warnings(advice),
+        "checklist": checklist(cube, advice),
+        "options": catches,
+        "no_options": no_options,
+        "option_tables": summary.option_tables(catches) if catches else {},
+        "checks": fit_checks(fits) if "predicted" in fits else None,
+        "retro": retro,
+        "missing": list(summary.missing_statistics(retro)) if retro else [],
+        "models": models,
+        "priors": prior_rows(cube),
+        "max_abc": advice.get("max_abc"),
+        "decisions": decision_table(advice),
+        "pictures": pictures,
+        "store": cube.attrs,
+        "versions": json.loads(cube.attrs["versions"]),
+        "fingerprints": json.loads(cube.attrs["data_fingerprints"]),
+    }

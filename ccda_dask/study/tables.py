@@ -99,7 +99,8 @@ class StockTable:
             ],
         }
         if not self._types:
-            document |= {"run": {"drop_failed": True}, "analysis": {"p": "aic"}}
+            run = {"drop_failed": True, "series": ["biomass_series"]}
+            document |= {"run": run, "analysis": {"p": "aic"}}
         # The store keeps the equivalent study file.
         text = tomli_w.dumps(document).encode(errors="backslashreplace").decode()
         source = "--models" if self._types else str(self._path)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import ccda_dask as ccda
-from ccda_dask.experiments.stocks import store_of
+from ccda_dask.cube.folders import store_of
 from tests.support import assert_same_fits, ccda_here, files_of, simulated_stock
 
 pytestmark = pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")

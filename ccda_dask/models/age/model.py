@@ -288,12 +288,16 @@ class CatchAtAge(BuiltIn):
         """Return the median of the index in every year."""
         return fit.quantities["index_series"][:, None]
 
+    def _expected_index(self, fit: Fit, data: Data) -> tuple[Array, Array]:
+        log_sd = np.broadcast_to(fit.quantities["_index_sd"], data["index"].shape)
+        return self.predicted_index(fit, data), log_sd[:, None]
+
     def history(self, fit: Fit, data: Data) -> dict[str, Array]:
         """Return a fit's yearly course. Its reference points are those of the last year."""
         found = fit.quantities
         return {
             "predicted": self.predicted_index(fit, data),
-            "biomass": found["spawning_biomass_series"],
+            **self._biomass_course(fit, "spawning_biomass_series"),
             "b_bmsy": found["spawning_biomass_series"] / found["bmsy"],
             "f_fmsy": found["_fishing"].mean(axis=1) / found["fmsy"],
             "selectivity": found["_selectivity"],

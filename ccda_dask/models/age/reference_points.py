@@ -19,13 +19,16 @@ def reference_points(state: Mapping[str, Array]) -> dict[str, Array]:
         fmsy, f40 = usual.fmsy(steepness), usual.f_at_spr(0.4)
         b40 = state["mean_recruitment"] * usual.spawning_per_recruit(f40)
         max_f = coming.tier_3_f(numbers, f40, b40)
+        bmsy = usual.recruits(fmsy, r0, steepness) * usual.spawning_per_recruit(fmsy)
         return {
             "ofl": coming.catch(fmsy, numbers),
             "max_abc": coming.catch(max_f, numbers),
             "projected_spawning_biomass": coming.spawning_biomass(max_f, numbers),
             "fmsy": fmsy,
             "msy": usual.sustainable_yield(fmsy, r0, steepness),
-            "bmsy": usual.recruits(fmsy, r0, steepness) * usual.spawning_per_recruit(fmsy),
+            "bmsy": bmsy,
+            "b_bmsy": coming.spawning_biomass(fmsy, numbers) / bmsy,
+            "f_fmsy": state["_fishing"][:, -1].mean(axis=-1) / fmsy,
             "f40": f40,
             "b40": b40,
         }

@@ -73,6 +73,8 @@ class BevertonHolt(RecruitmentModel):
             "bmsy": bmsy,
             "biomass": stock,
             "depletion": stock / (b * (a / v - 1)),
+            "b_bmsy": stock / bmsy,
+            "u_umsy": data["catch"][-1] / series[-1] / umsy,
             "natural_mortality": v,
             "biomass_series": series,
         }

@@ -113,6 +113,8 @@ class _InMsyTerms(RecruitmentModel):
             "natural_mortality": parameters["v"],
             "sigma": jnp.abs(parameters["sigma"][0]),
             "xpro": stock,
+            "b_bmsy": stock / parameters["xmsy"],
+            "u_umsy": data["catch"][-1] / series[-1] / parameters["umsy"],
             "biomass_series": series,
         }
 

@@ -17,6 +17,7 @@ from ccda_dask.models.biomass.stock import StockModel, columns_of
 from ccda_dask.models.contract import Data, Fit, is_built_in
 from ccda_dask.models.likelihood import LikelihoodModel
 from ccda_dask.models.parameters import Parameter, Prior
+from ccda_dask.models.state_equations import PADDING
 from ccda_dask.models.state_space import StateSpaceModel, Values
 
 # The states are ln(B / K) and ln(F K). Both stay almost still while the search changes K.
@@ -44,6 +45,13 @@ def _growth(p: Values) -> tuple[Any, Any]:
     """Return r and MSY, of which one is a parameter."""
     per_r = p["k"] * jnp.exp(_log_bmsy_k(p["n"])) / p["n"]
     return (p["r"], p["r"] * per_r) if "r" in p else (p["msy"] / per_r, p["msy"])
+
+
+def _mean_f_fmsy(q: Any, fmsy: Any, data: Data) -> Any:
+    """Return the geometric mean of the catch over the index's biomass, over Fmsy."""
+    rates = data["catch"][:, None] - data["index"]
+    logs = jnp.where(jnp.isnan(rates), 0, jnp.nan_to_num(rates) + jnp.log(q / fmsy))
+    return jnp.exp(logs.sum() / jnp.maximum((~jnp.isnan(rates)).sum(), 1))
 
 
 @dataclass(frozen=True)
@@ -302,11 +310,7 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         p, (r, msy) = parameters, _growth(parameters)
         values = {**p, "r": r, "msy": msy, "fmsy": r / p["n"]}
         values |= {"alpha": p["sdi"] / p["sdb"], "beta": p["sdc"] / p["sdf"]}
-        rates = data["catch"][:, None] - data["index"]
-        logs = jnp.where(
-            jnp.isnan(rates), 0, jnp.nan_to_num(rates) + jnp.log(p["q"] / values["fmsy"])
-        )
-        values["mean_f_fmsy"] = jnp.exp(logs.sum() / jnp.maximum((~jnp.isnan(rates)).sum(), 1))
+        values["mean_f_fmsy"] = _mean_f_fmsy(p["q"], values["fmsy"], data)
         terms = []
         for name in _PRIORS:
             mean, sd = data[f"{name} mean"], data[f"{name} sd"]
@@ -336,7 +340,9 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
             "b_bmsy": biomass[-1] / bmsy,
             "f_fmsy": f[-1] / fmsy,
             "r": r,
-            **{name: p[name] for name in ("k", "n", "sdb")},
+            **{name: p[name] for name in ("k", "n", "sdb", "sdf", "sdc")},
+            "initial_depletion": jnp.exp(depletion[data[PADDING].astype(int), 0]),
+            "mean_f_fmsy": _mean_f_fmsy(p["q"], fmsy, data),
             "biomass_series": biomass[:-1],
             "f_series": f,
         }
@@ -373,12 +379,39 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
             "catch": np.where(is_fitted, data["catch"], np.nan),
         }
 
+    def _expected_index(self, fit: Fit, data: Data) -> tuple[Array, Array]:
+        """Predict each year's indices from the catches and indices of the years before it."""
+        first, timings, yearly = self._skipped(data), self._timings(data), self.yearly(data)
+        steps = self.steps * np.arange(len(data["catch"]) - first)[:, None] + timings
+        wanted, lane = np.unique(steps, return_inverse=True)
+        row, now = np.arange(len(yearly["catch"]))[:, None], wanted // self.steps
+        earlier = {
+            "catch": np.where(row < now, yearly["catch"][:, None], np.nan),
+            "index": np.where(row[..., None] < now, yearly["index"][..., None], np.nan),
+            # Later years say nothing, and without fishing their states are easy to find.
+            "open": yearly["open"][:, None] * (row <= now),
+        }
+        mean, variance = (
+            np.vstack([np.full((first, timings.size), np.nan), each[lane.reshape(steps.shape)]])
+            for each in self._bound_to(data).moments(fit, _DEPLETION, wanted, earlier)
+        )
+        p = fit.parameters
+        sd = np.sqrt(variance + self._log_sd(p, data) ** 2)
+        return self._by_index(p["q"] * p["k"] * np.exp(mean), data), self._by_index(sd, data)
+
     def history(self, fit: Fit, data: Data) -> dict[str, Array]:
         """Return a fit's yearly course, which the store keeps for figures."""
-        found = fit.quantities
-        return {
+        found, first = fit.quantities, self._skipped(data)
+        biomass = found["biomass_series"]
+        course = {
             "predicted": self.predicted_index(fit, data),
-            "biomass": found["biomass_series"],
-            "b_bmsy": found["biomass_series"] / found["bmsy"],
+            "biomass": biomass,
+            "b_bmsy": biomass / found["bmsy"],
             "f_fmsy": found["f_series"] / found["fmsy"],
         }
+        if "_biomass_series" in fit.standard_errors:
+            variance = (fit.standard_errors["_biomass_series"] / biomass) ** 2
+            steps = self.steps * np.arange(biomass.size - first)
+            variance[first:] += self._bound_to(data).moments(fit, _DEPLETION, steps, {})[1]
+            course["biomass_log_sd"] = np.sqrt(variance)
+        return course

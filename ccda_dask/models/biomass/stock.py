@@ -16,7 +16,7 @@ from ccda_dask.models.contract import Data, Fit, is_built_in
 from ccda_dask.models.parameters import Parameter
 
 # With fewer, catchability and the stock's trend fit an index exactly, and its variance is zero.
-_FEWEST_OBSERVATIONS = 3
+FEWEST_OBSERVATIONS = 3
 _LEAST_RESTART_SIGMA = 0.05
 
 
@@ -175,9 +175,9 @@ class StockModel(BuiltIn):
         stated = self._stated_errors(data)
         for at, name in enumerate(self._index_names(data)):
             seen = ~np.isnan(index[:, at])
-            if at in fitted and seen.sum() < _FEWEST_OBSERVATIONS:
+            if at in fitted and seen.sum() < FEWEST_OBSERVATIONS:
                 raise self._error(
-                    f"needs {_FEWEST_OBSERVATIONS} or more observations of each index, but "
+                    f"needs {FEWEST_OBSERVATIONS} or more observations of each index, but "
                     f"{name!r} has {seen.sum()}. Leave it out with `indices` under [data]."
                 )
             if at not in fitted and not (stated[seen, at] > 0).all():
@@ -218,9 +218,29 @@ class StockModel(BuiltIn):
 
     def predicted_index(self, fit: Fit, data: Data) -> Array:
         """Return the median of each index in every year, on (year, index); NaN if not fitted."""
-        median = np.full(columns_of(data, "index").shape, np.nan)
-        median[:, self._fitted(data)] = self._median(fit, data)
-        return median
+        return self._by_index(self._median(fit, data), data)
+
+    def _by_index(self, fitted: Array, data: Data) -> Array:
+        """Place values of the fitted indices among all the indices, with NaN for the others."""
+        values = np.full(columns_of(data, "index").shape, np.nan)
+        values[:, self._fitted(data)] = fitted
+        return values
+
+    def _expected_index(self, fit: Fit, data: Data) -> tuple[Array, Array]:
+        log_sd = np.abs(self._log_sd(fit.parameters, data))
+        return self.predicted_index(fit, data), self._by_index(log_sd, data)
+
+    def _with_indices(self, kept: Array, data: Data) -> Self:
+        names = np.array(self._index_names(data))
+        changes: dict[str, Any] = {}
+        if self.indices is not None:
+            changes["indices"] = [str(names[at]) for at in self._fitted(data) if kept[at]]
+        timing: Any = getattr(self, "index_timing", 0.0)
+        if isinstance(timing, Mapping):
+            changes["index_timing"] = {n: each for n, each in timing.items() if n in names[kept]}
+        elif np.ndim(timing):
+            changes["index_timing"] = list(itertools.compress(timing, kept))
+        return replace(self, **changes)
 
     def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
         """Redraw the indices. The same years stay missing."""

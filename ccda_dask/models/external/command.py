@@ -26,6 +26,7 @@ _DIAGNOSTICS = (
     "n_observations",
 )
 _WORDS = {"": "nan", "na": "nan", "true": "1", "false": "0"}
+_PREDICTED = "_predicted "
 _MOST_BYTES = 100 * 2**20
 
 
@@ -136,6 +137,7 @@ class Command:
                 (kind, name, value)
                 for kind, named in (("quantity", base.quantities), ("parameter", base.parameters))
                 for name, each in named.items()
+                if not name.startswith(_PREDICTED)
                 for value in np.ravel(each).tolist()
             ]
             inputs["base.csv"] = _csv([("kind", "name", "value"), *rows])
@@ -154,6 +156,20 @@ class Command:
                 return ended.failed(f"Its fit.csv cannot be read: {error}.")
             return fit if fit.converged else replace(fit, message=ended.failed("").message.strip())
 
+    def predicted_index(self, fit: Fit, data: Data) -> Array | None:
+        """Return the indices that the program predicted, if it gave any."""
+        given = {n[len(_PREDICTED) :]: v for n, v in fit.quantities.items() if _PREDICTED in n}
+        columns = {n: at for n, (array, at) in _columns(data).items() if array == "index"}
+        predicted = np.full(np.shape(data["index"]), np.nan)
+        for name, values in given.items():
+            if name not in columns or np.shape(values) != predicted.shape[:1]:
+                raise InputError(
+                    f"Model {self.name!r} predicted {np.size(values)} values of {name!r}. Give one "
+                    f"for each row of data.csv, for any of {listing(columns)}."
+                )
+            predicted[columns[name]] = np.where(values == 0, np.nan, values)
+        return predicted if given else None
+
     def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
         """Run the program with a seed, and read its simulated.csv."""
         arguments = [*self.command, "simulate", str(rng.integers(1, 2**31 - 1))]
@@ -169,7 +185,7 @@ class Command:
 
 def _read_fit(path: Path) -> Fit:
     found: dict[str, dict[str, list[float]]] = {
-        kind: defaultdict(list) for kind in ("quantity", "parameter", "diagnostic")
+        kind: defaultdict(list) for kind in ("quantity", "parameter", "diagnostic", "predicted")
     }
     for row in _rows(path):
         if not {"kind", "name", "value"} <= row.keys() or row["kind"] not in found or None in row:
@@ -177,7 +193,7 @@ def _read_fit(path: Path) -> Fit:
                 f"each row needs a kind ({listing(found)}), a name and a value, but one is {row}"
             )
         found[row["kind"]][row["name"]].append(_number(row["value"]))
-    quantities, parameters, diagnostics = (
+    quantities, parameters, diagnostics, predicted = (
         {name: values[0] if len(values) == 1 else np.array(values) for name, values in each.items()}
         for each in found.values()
     )
@@ -187,6 +203,8 @@ def _read_fit(path: Path) -> Fit:
         n: int(v) if n.startswith("n_") else float(v) for n, v in diagnostics.items()
     }
     extras["converged"] = extras["converged"] == 1
+    # A missing prediction must not fail the fit, as a quantity that is NaN would.
+    quantities |= {_PREDICTED + name: np.nan_to_num(each) for name, each in predicted.items()}
     return Fit(quantities, parameters, **extras)
 
 

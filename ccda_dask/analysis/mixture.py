@@ -1,0 +1,59 @@
+"""The ensemble behind a result, as lazy reductions of anything that each fit has."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ccda_dask.analysis import distribution
+from ccda_dask.analysis.sample import Sample
+from ccda_dask.analysis.selection import Selection
+from ccda_dask.analysis.tables import with_ra
+from ccda_dask.core.arrays import Array
+from ccda_dask.cube.schema import DIMS
+
+
+class Mixture:
+    """A cube's usable fits, each with its pivot's probability times its candidate's weight."""
+
+    def __init__(self, selection: Selection, shares: Any) -> None:
+        self.cube, self._selection = selection.cube, selection
+        self.shares = xr.DataArray(shares, {dim: self.cube[dim].values for dim in DIMS[:2]})
+        usable = np.isfinite(selection.sample.values).all(axis=1)
+        self.usable = xr.DataArray(usable, dims=DIMS[::2])
+
+    @classmethod
+    def behind(cls, cube: xr.Dataset, result: xr.Dataset) -> "Mixture":
+        """Take the OFL's weights from a result, or else those at the ``ra`` nearest to zero."""
+        selection, result = Selection.behind(cube, result), with_ra(result)
+        result = result.isel(ra=int(abs(result["ra"].values).argmin()))
+        shares = result["p"] * result.get("ofl_weight", result["weight"])
+        return cls(selection, shares.transpose(*DIMS[:2]).data)
+
+    @property
+    def masses(self) -> xr.DataArray:
+        """The mass of each fit, on (pivot, candidate, replicate)."""
+        return (self.shares * self.usable / self.usable.sum("replicate")).transpose(*DIMS)
+
+    def chance(self, events: xr.DataArray) -> xr.DataArray:
+        """Return the mass of the fits for which something is true."""
+        within = (events & self.usable).sum("replicate") / self.usable.sum("replicate")
+        return (within * self.shares).sum(DIMS[:2], skipna=False).clip(max=1)
+
+    def quantiles(self, values: xr.DataArray, levels: Mapping[str, float]) -> xr.DataArray:
+        """Return exact quantiles on ``statistic``, of one number for each fit."""
+        cube = self.cube.assign(value=values.where(self.usable))
+        return Selection(cube, "value", self._selection.rule).dataset(
+            partial(_quantiles, list(levels.values())),
+            (self.shares.data,),
+            {"value": (("statistic",), "")},
+            {"statistic": list(levels)},
+            {},
+        )["value"]
+
+
+def _quantiles(levels: list[float], sample: Sample, shares: Array) -> dict[str, Array]:
+    sample.check([0])
+    return {"value": distribution.quantiles(sample, shares / sample.usable[:, None], levels)}

@@ -1,0 +1,117 @@
+"""What a store holds beside its cube: the catches, the base fits by year, any retrospective."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ccda_dask.cube import schema
+from ccda_dask.cube.location import Location
+from ccda_dask.cube.manifest import Table
+from ccda_dask.cube.store import Store
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Each part is read when it is first needed. A cube carries one in its encoding."""
+
+    store: Store
+
+    def __deepcopy__(self, _: Any) -> "Evidence":
+        return self
+
+    def _labels(self, dim: str, size: int) -> Any:
+        labels = self.store.manifest.axes.get(dim, [])
+        return labels if len(labels) == size else np.arange(1, size + 1)
+
+    @cached_property
+    def catch(self) -> xr.DataArray | None:
+        """The catch of each year, if the data have one."""
+        if "catch" not in self.store.manifest.data:
+            return None
+        catch = self.store.read("observed/catch")
+        if catch.ndim != 1 or catch.dtype.kind not in "iuf" or np.isnan(catch).all():
+            return None
+        return xr.DataArray(catch.astype(float), {"year": self._labels("year", catch.size)})
+
+    @property
+    def advice_year(self) -> int | None:
+        """The year after the last catch, if the data name their years."""
+        years = self.store.manifest.axes.get("year")
+        return int(years[-1]) + 1 if years and self.catch is not None else None
+
+    @cached_property
+    def fits(self) -> xr.Dataset:
+        """The result of `open_fits`."""
+        manifest, read = self.store.manifest, self.store.read
+        held = {name for model in manifest.models for name in model.fitted}
+        if not held:
+            return xr.Dataset()
+        found = xr.Dataset(
+            {n: (v.dims, read(v.name), v.attrs) for n, v in schema.FITTED.items() if n in held},
+            {"pivot": manifest.names},
+        )
+        found = found.isel(pivot=[bool(model.fitted) for model in manifest.models])
+        shape = found.sizes["year"], found.sizes["index"]
+        for name, array in ("observed", "index"), ("index_se", "index_se"):
+            if array in manifest.data and (values := read(f"observed/{array}")).size == np.prod(
+                shape
+            ):
+                found[name] = ("year", "index"), values.reshape(shape)
+        labels = {
+            dim: self._labels(str(dim), found.sizes[dim]) for dim in set(found.dims) - {"pivot"}
+        }
+        if "index_names" in manifest.data:
+            labels["index"] = np.ravel(read("observed/index_names"))
+        labels["index"] = [str(each) for each in labels["index"]]
+        return found.assign_coords(labels).rename(pivot="model")
+
+    @cached_property
+    def retrospective(self) -> xr.Dataset:
+        """The result of `retrospective`, if one has been kept."""
+        return xr.Dataset(
+            {
+                name: (each.dims, np.array(each.values, each.dtype).reshape(each.shape))
+                for name, each in self.store.manifest.retrospective.items()
+            }
+        )
+
+
+def as_tables(result: xr.Dataset) -> dict[str, Table]:
+    """Return a small result in the form that a manifest holds."""
+    return {
+        str(name): Table(
+            dims=tuple(map(str, each.dims)),
+            shape=each.shape,
+            dtype={"f": "float64", "i": "int64"}.get(each.dtype.kind, "str"),
+            values=[str(one) if one != one else one for one in each.values.ravel().tolist()],
+        )
+        for name, each in result.variables.items()
+    }
+
+
+def part_of(cube: xr.Dataset, name: str) -> xr.Dataset:
+    """Return the ``fits`` or the ``retrospective`` of a cube's own models. It may be empty."""
+    whole = getattr(cube.encoding.get("evidence"), name, xr.Dataset())
+    known = whole["model"].values.tolist() if "model" in whole.dims else []
+    models = [each for each in cube["pivot"].values.tolist() if each in known]
+    return whole.sel(model=models) if models else xr.Dataset()
+
+
+def open_fits(
+    store: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
+) -> xr.Dataset:
+    """Read the yearly course of the base fits, for figures and for `fit_checks`.
+
+    Returns
+    -------
+    xarray.Dataset
+        On (model, year), each with its meaning in ``long_name``: ``biomass``, ``b_bmsy``,
+        ``f_fmsy``, ``predicted`` (by index) and more; and the ``observed`` indices. It has the
+        built-in stock models, and any other that predicts its indices.
+    """
+    return Evidence(Store.open(Location(store, storage_options))).fits

@@ -1,0 +1,127 @@
+"""Figures of the stock: its catches, its biomass, its status, and what other catches would do."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+
+from ccda_dask.core.arrays import Array
+from ccda_dask.plot import style
+
+_FITS = "open_fits, for a store of built-in stock models"
+_Z_90 = 1.645
+_CORNERS = {
+    "neither": (1, 0),
+    "overfished only": (0, 0),
+    "overfishing only": (1, 1),
+    "both": (0, 1),
+}
+
+
+def _amount(value: Any) -> str:
+    return f"{float(value):.4g}" if abs(value) < 1e4 else f"{float(value):,.0f}"
+
+
+def catch_history(advice: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Draw the catches, with the OFL and each ABC in the year after them, from `advise`."""
+    advice = style.checked(advice, "catch_series", "advise, for a store that has catches")
+    ax, years = style.axes(ax, height=2.8), advice["year"].values
+    marks = {"OFL": advice["ofl"]}
+    marks |= {f"ABC, ra = {float(each.ra):g}": each for each in advice["abc"].dropna("ra")}
+    handles: list[Any] = [ax.bar(years, advice["catch_series"], color="0.7")]
+    year = advice.attrs.get("advice_year", years[-1] + 1)
+    for at, value in enumerate(marks.values()):
+        colour = style.line(at)["color"]
+        ax.axhline(float(value), color=colour, linewidth=0.7, linestyle=":")
+        handles += ax.plot(year, value, style.MARKERS[at % 5], color=colour, markersize=7 - at % 5)
+    style.legend(ax, handles, ["Catch", *(f"{n}: {_amount(v)}" for n, v in marks.items())])
+    style.whole_ticks(ax)
+    ax.set(xlabel="Year", ylabel="Catch")
+    return ax
+
+
+def biomass(fits: xr.Dataset, ax: Axes | None = None, *, status: xr.Dataset | None = None) -> Axes:
+    """Draw each model's biomass, which is spawning biomass for catch-at-age models.
+
+    The 90% intervals are the ensemble's, if a result of `stock_status` has them, and else those of
+    each base fit.
+    """
+    fits = style.checked(fits, "biomass", _FITS)
+    ax, names = style.axes(ax, fits.sizes["model"] + 1), list(fits["model"].values)
+    handles = style.lines(ax, fits["biomass"])
+    if status is not None and "biomass" in status:
+        ends = status["biomass"].sel(statistic=["lower", "upper"]).values
+        handles.append(ax.fill_between(status["year"], *ends, color="0.85"))
+        names.append("Ensemble, 90%")
+    elif "biomass_log_sd" in fits:
+        for at, (level, sd) in enumerate(zip(fits["biomass"], fits["biomass_log_sd"], strict=True)):
+            ends = level.values * np.exp(np.outer([-_Z_90, _Z_90], sd.clip(max=10)))
+            ax.fill_between(fits["year"], *ends, color=style.line(at)["color"], alpha=0.12, lw=0)
+    style.legend(ax, handles, names)
+    # A band that is wider than this would flatten the lines.
+    ax.set(xlabel="Year", ylim=(0, min(ax.get_ylim()[1], 3 * float(fits["biomass"].max()))))
+    ax.set_ylabel("Spawning biomass" if "selectivity" in fits else "Biomass")
+    return ax
+
+
+def kobe(
+    fits: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    status: xr.Dataset | None = None,
+    cloud: Array | None = None,
+) -> Axes:
+    """Draw each model's biomass and fishing relative to MSY, with a dot at the last year.
+
+    A result of `stock_status` adds each quadrant's share, and ``cloud`` is a row each of B/Bmsy and
+    F/Fmsy to scatter.
+    """
+    paths: Any = ()
+    if status is None or "b_bmsy" in fits:
+        fits = style.checked(fits, "b_bmsy", _FITS)
+        paths = zip(fits["model"].values, fits["b_bmsy"].values, fits["f_fmsy"].values, strict=True)
+    ax, handles = style.axes(ax, fits.sizes.get("model", 0), height=4), {}
+    for at, (name, x, y) in enumerate(paths):
+        ax.plot(x, y, **style.line(at), linewidth=0.8, alpha=0.6)
+        marker = style.MARKERS[at // len(style.COLOURS) % len(style.MARKERS)]
+        (handles[name],) = ax.plot(
+            x[-1], y[-1], marker=marker, mec="white", ms=8, zorder=3, **style.line(at)
+        )
+    right, top = max(ax.get_xlim()[1], 2), max(1.08 * ax.get_ylim()[1], 2)
+    if cloud is not None:
+        right, top = np.maximum([right, top], 1.1 * np.nanquantile(cloud, 0.98, axis=1))
+        (handles["The ensemble"],) = ax.plot(*cloud, ".", color="0.2", ms=3, mew=0, alpha=0.4)
+    for quadrant, (x, y) in _CORNERS.items() if status is not None else ():
+        assert status is not None
+        words = f"{float(status['kobe_share'].sel(quadrant=quadrant)):.0%}"
+        place: dict[str, Any] = {"ha": ("left", "right")[x], "va": ("bottom", "top")[y]}
+        ax.text(
+            0.01 + 0.98 * x, 0.01 + 0.98 * y, words, transform=ax.transAxes, weight="bold", **place
+        )
+    ax.fill_between([0, 1], 1, top, color="0.9", zorder=0)
+    ax.axhline(1, color="0.3", linewidth=0.8)
+    ax.axvline(1, color="0.3", linewidth=0.8)
+    ax.set(xlim=(0, right), ylim=(0, top), xlabel="Biomass / BMSY", ylabel="Fishing / FMSY")
+    ax.set_title("Shaded: too few fish, and too much fishing", loc="left", fontsize="small")
+    style.legend(ax, list(handles.values()), handles)
+    return ax
+
+
+def catch_options(options: xr.Dataset, ax: Axes | None = None, *, chance: str = "p_green") -> Axes:
+    """Draw one ``chance`` by year for each constant catch, from `catch_options`."""
+    options = style.checked(options, chance, "catch_options")
+    ax, count = style.axes(ax, options.sizes["catch"], height=3), options.sizes["catch"]
+    colours = colormaps["viridis"](np.linspace(0, 0.9, count))
+    handles = [
+        ax.plot(options["year"], 100 * row, color=colour, marker=style.MARKERS[at % 5], ms=4)[0]
+        for at, (row, colour) in enumerate(zip(options[chance].values, colours, strict=True))
+    ]
+    pairs = zip(options["catch"].values, options["label"].values, strict=True)
+    style.legend(ax, handles, [f"{_amount(catch)} {label}" for catch, label in pairs])
+    style.whole_ticks(ax)
+    event = chance.removeprefix("p_").replace("green", "neither")
+    ax.set(xlabel="Year", ylabel=f"Chance of {event} (%)", ylim=(-2, 102))
+    ax.grid(color="0.92")
+    return ax

@@ -1,0 +1,56 @@
+"""Filling a template, and writing the page over nothing but an earlier page."""
+
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from ccda_dask.advice.warnings import percent
+from ccda_dask.core.errors import InputError
+from ccda_dask.core.version import __version__
+from ccda_dask.report.numbers import fixed, number, percentile
+
+_MARK = b'<meta name="generator" content="ccda-dask'
+_ENVIRONMENT = jinja2.Environment(
+    loader=jinja2.PackageLoader(__package__, "."),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_ENVIRONMENT.filters |= {
+    "number": number,
+    "fixed": fixed,
+    "change": percent,
+    "percentile": percentile,
+    "short": lambda value: f"{float(value):g}",
+}
+_ENVIRONMENT.filters["share"] = lambda value, digits=0: f"{float(value):.{digits}%}"
+_ENVIRONMENT.globals |= {
+    "version": __version__,
+    "along": lambda whole, dim: [whole.isel({dim: at}) for at in range(whole.sizes[dim])],
+}
+
+
+def _unwritable(path: Path, error: OSError) -> InputError:
+    return InputError(f"Cannot write {path}: {error.strerror}. Choose another file.")
+
+
+def check_replaceable(path: Path) -> None:
+    """Refuse a file that holds anything but a report."""
+    try:
+        if path.exists() and path.stat().st_size and _MARK not in path.read_bytes()[:1000]:
+            raise InputError(f"{path} exists and is no report, so it is left. Choose another file.")
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
+def write_page(path: Path, template: str, values: dict[str, Any]) -> Path:
+    """Write a template with these values."""
+    page = _ENVIRONMENT.get_template(template).render(values)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(page, encoding="utf-8", errors="backslashreplace")
+    except OSError as error:
+        raise _unwritable(path, error) from error
+    return path

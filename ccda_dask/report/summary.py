@@ -1,0 +1,88 @@
+"""Sentences that the terminal and the report share."""
+
+from collections.abc import Iterator
+
+import xarray as xr
+
+from ccda_dask.advice.warnings import RECENT_YEARS
+from ccda_dask.core.errors import listing
+from ccda_dask.cube.evidence import part_of
+from ccda_dask.report.numbers import chance, number
+
+_OPTION_TITLES = {
+    "p_overfishing": "Chance of overfishing in each year (F above Fmsy)",
+    "p_overfished": "Chance of being overfished at the end of each year (B below Bmsy)",
+}
+_GRAVE = {"pending", "misfit", "retrospective", "far_above_catch", "prior_driven", "few_usable"}
+
+
+def caution(advice: xr.Dataset) -> str:
+    """Say that the advice should not be taken as it stands, if a grave warning says so."""
+    is_grave = bool(_GRAVE & set(advice.attrs["warning_codes"].split()))
+    return "Do not use these figures before you have weighed the warnings." * is_grave
+
+
+def catch_line(advice: xr.Dataset) -> str:
+    """Set the recent catch beside the OFL, if the store has catches."""
+    if "recent_catch" not in advice:
+        return ""
+    last, recent = advice["catch_series"].dropna("year")[-1], float(advice["recent_catch"])
+    when = f" in {last['year'].item():g}" if "advice_year" in advice.attrs else ""
+    ratio = f" The OFL is {float(advice['ofl']) / recent:.2f} times that mean." if recent else ""
+    return (
+        f"The last catch was {number(last)}{when}, and the mean of the last {RECENT_YEARS} was "
+        f"{number(recent)}.{ratio}"
+    )
+
+
+def status_lines(cube: xr.Dataset, advice: xr.Dataset) -> Iterator[str]:
+    """Give the ensemble's status, or failing that the base fits', or nothing."""
+    year = advice.attrs.get("advice_year")
+    if "b_bmsy" in advice:
+        for name, label, when, share, state in (
+            ("b_bmsy", "B/Bmsy", year, "p_overfished", "being overfished (below Bmsy)"),
+            ("f_fmsy", "F/Fmsy", year and year - 1, "p_overfishing", "overfishing (above Fmsy)"),
+        ):
+            median, lower, upper = (f"{each:.2f}" for each in advice[name].values)
+            yield (
+                f"{label}{f' in {when}' if when else ''} is {median} (90%: {lower} to {upper}). "
+                f"The chance of {state} is {chance(advice[share])}."
+            )
+    elif "b_bmsy" in (fits := part_of(cube, "fits")):
+        last = fits[["b_bmsy", "f_fmsy"]].isel(year=-1).dropna("model")
+        spans = (f"{each.min():.2f} to {each.max():.2f}" for each in last.data_vars.values())
+        if count := last.sizes["model"]:
+            biomass, fishing = spans
+            yield (
+                f"In the last year of data, the base fits of {count} of the {cube.sizes['pivot']} "
+                f"models put B/Bmsy at {biomass} and F/Fmsy at {fishing}. Those ranges leave out "
+                "each model's own uncertainty."
+            )
+
+
+def option_tables(options: xr.Dataset) -> dict[str, list[list[str]]]:
+    """Return the Kobe strategy matrices by title. A row is a catch, its label, and the chances."""
+    levels = list(zip(options["catch"].values, options["label"].values, strict=True))
+    return {
+        title: [
+            [
+                number(catch) if catch else "0",
+                label,
+                *(chance(each, (name, catch) == ("p_overfishing", 0)) for each in row),
+            ]
+            for (catch, label), row in zip(levels, options[name].values, strict=True)
+        ]
+        for name, title in _OPTION_TITLES.items()
+    }
+
+
+def missing_statistics(retro: xr.Dataset) -> Iterator[str]:
+    """Say why each statistic of a retrospective that is missing could not be computed."""
+    columns = {"Mohn's rho": retro["rho_reason"]}
+    columns |= {
+        f"MASE of {str(n)!r}": retro["mase_reason"].sel(index=n) for n in retro["index"].values
+    }
+    for name, column in columns.items():
+        reasons = column.to_series()
+        for reason, models in reasons[reasons != ""].groupby(reasons, sort=False):
+            yield f"There is no {name} for {listing(models.index)}. {reason}"
