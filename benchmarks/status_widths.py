@@ -19,10 +19,10 @@ REFERENCE = Path(__file__).parent.parent / "tests" / "reference" / "spict_fits.c
 if __name__ == "__main__":
     bars = Bars()
     with LazyClient(None, None) as cluster, tempfile.TemporaryDirectory() as scratch:
-        for row in pd.read_csv(REFERENCE).query("shape_fixed and steps == 4").itertuples():
+        for row in pd.read_csv(REFERENCE).query("shape_fixed").itertuples():
             data = ccda.table_study(Path(sys.argv[1], f"polacheck_{row.stock}.csv"), ["fox"]).data
             model = ccda.StateSpaceProduction(shape=2, steps=row.steps, default_priors="spict")
-            cube = ccda.run([model], data, f"{scratch}/{row.stock}", 500, client=cluster)
+            cube = ccda.run([model], data, f"{scratch}/{row.Index}", 500, client=cluster)
             result = ccda.decide(cube, ra=0).compute(scheduler="threads")
             status = ccda.stock_status(cube, result).compute(scheduler="threads")
             for name in ("b_bmsy", "f_fmsy"):
@@ -30,8 +30,8 @@ if __name__ == "__main__":
                 ours, theirs = np.log(upper / lower) / (2 * 1.645), getattr(row, f"se_log_{name}")
                 error = (cube[f"base_{name}_se"] / cube[f"base_{name}"]).item()
                 bars.check(
-                    f"{row.stock}, {name}: {ours:.3f} against {theirs:.3f}, {ours / theirs:.2f} "
-                    f"times (0.7 to 1.3). The base fit's is {error:.3f}; "
+                    f"{row.stock}, {row.steps} steps, {name}: {ours:.3f} against {theirs:.3f}, "
+                    f"{ours / theirs:.2f} times (0.7 to 1.3). The base fit's is {error:.3f}; "
                     f"{result['usable'].item()} refits are usable",
                     abs(ours / theirs - 1) <= 0.3,
                 )

@@ -103,16 +103,27 @@ class StateBound(Bound):
         before = np.full((len(series), self.skipped, *series.shape[2:]), np.nan)
         return np.concatenate([before, series[:, self._padding :]], axis=1)
 
-    def moments(self, fit: Fit, state: str, steps: Array, yearly: Arrays) -> tuple[Array, Array]:
+    def moments(
+        self, fit: Fit, state: str, steps: Array, *, ahead: bool = False
+    ) -> tuple[Array, Array]:
         """Return a state's mode and variance at each of some steps, at a fit's parameters.
 
-        Each step has a lane of its own in ``yearly``, whose arrays replace the observed ones.
+        Looking ``ahead``, each is given only the observations of the years before its own.
         """
-        lanes = self.after(fit).lanes(steps.size)
-        lanes |= {n: _padded(self.model, n, each, self._padding) for n, each in yearly.items()}
-        year, step = np.divmod(steps, self.model.steps)
+        lanes, lane = self.after(fit).lanes(steps.size), np.arange(steps.size)
+        year, step = np.divmod(steps + self._padding * self.model.steps, self.model.steps)
+        if ahead:
+            # The later years become padding, since their states might have no optimum.
+            rows = np.arange(len(self.lane[STATES][0]))[:, None]
+            source = np.maximum(rows - (rows[-1] - year), -1)
+            for name in self.model.yearly(self.data):
+                lanes[name] = np.moveaxis(self.lane[name][source.clip(0)], 1, -1)
+                if name in self.model.observations:
+                    np.moveaxis(lanes[name], -1, 1)[(source < 0) | (source == year)] = np.nan
+            lanes[STATES] = np.moveaxis(lanes[STATES][:, source.clip(0), :, 0], (0, 1), (1, -1))
+            lanes[PADDING], year = lanes[PADDING] + rows[-1] - year, rows[-1]
         chosen = np.zeros(lanes[STATES].shape)
-        chosen[self.names.index(state), self._padding + year, step, np.arange(steps.size)] = 1
+        chosen[self.names.index(state), year, step, lane] = 1
         return self.program.moments(self.layout.pack(fit.parameters), lanes, chosen)
 
     def _states(self, end: Solution, lane: int) -> Arrays:

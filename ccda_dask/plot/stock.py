@@ -119,7 +119,9 @@ def catch_options(options: xr.Dataset, ax: Axes | None = None, *, chance: str = 
         for at, (row, colour) in enumerate(zip(options[chance].values, colours, strict=True))
     ]
     pairs = zip(options["catch"].values, options["label"].values, strict=True)
-    style.legend(ax, handles, [f"{_amount(catch)} {label}" for catch, label in pairs])
+    style.legend(
+        ax, handles, [_amount(catch) + f" ({label})" * bool(label) for catch, label in pairs]
+    )
     style.whole_ticks(ax)
     event = chance.removeprefix("p_").replace("green", "neither")
     ax.set(xlabel="Year", ylabel=f"Chance of {event} (%)", ylim=(-2, 102))

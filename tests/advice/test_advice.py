@@ -5,7 +5,7 @@ import pytest
 
 import ccda_dask as ccda
 from tests.analysis import plain
-from tests.support import random_estimates
+from tests.support import CASES, ccda_here, random_estimates
 
 pytestmark = pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
 ESTIMATES = random_estimates(1, replicates=300, failed=0)
@@ -173,3 +173,13 @@ def test_the_implied_ra_honours_caps_and_weights(options):
 def test_a_cap_can_leave_no_ra_for_a_buffer():
     with pytest.raises(ccda.InputError, match=r"No ra gives .* max_abc holds it"):
         ccda.implied_ra(CUBE, buffer=0.15, cap="max_abc")
+
+
+def test_extreme_estimates_are_warned_of_with_their_true_effect(tmp_path):
+    ccda_here("import", CASES / "one-tiny-estimate.csv", "--store", tmp_path / "a.zarr")
+    cube = ccda.open_cube(tmp_path / "a.zarr").load()
+    advice = ccda.advise(cube, ra=2)
+    without = ccda.decide(ccda.from_estimates({"ofl": cube["ofl"].where(cube["ofl"] > 1)}), ra=2)
+    factor = (without["optimum"] / advice["optimum"]).item()
+    assert 1 + advice["optimum_shift_by_few"].item() == pytest.approx(factor, rel=0.01)
+    assert "a factor of 1,8" in advice.attrs["warnings"]

@@ -32,7 +32,7 @@ def test_the_demo_from_a_cold_start(tmp_path, demo_cube):
             [each[name] for each in found["results"]], expected[name], atol=1e-9
         )
     assert output.err.count("Warning: ") == len(found["warnings"]) == 3
-    assert found["warning_codes"] == ["probabilities", "bias", "kept_fits"]
+    assert found["warning_codes"] == ["kept_fits", "probabilities", "bias"]
     assert "Bootstrap fits: 32,000/32,000" in output.err
 
 

@@ -10,7 +10,7 @@ from ccda_dask.experiments.papers import selectivity
 from ccda_dask.experiments.retrospective import hindcast_skill, peeled, retrospective_statistics
 from ccda_dask.fitting.posterior import deviance_criterion
 from tests.plain_models import DATA, Mean
-from tests.support import EXAMPLES, ccda_here
+from tests.support import CASES, EXAMPLES, ccda_here
 
 
 def test_the_statistics_of_a_case_worked_by_hand():
@@ -101,3 +101,40 @@ def test_the_experiment_runs_through_the_store(client, tmp_path):
     )
     stored = xr.open_zarr(store).sel(pivot="true-fixed", candidate="fixed")
     assert right["mu1"] == pytest.approx(stored["mu1"].values.mean())
+
+
+@pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
+def test_a_peel_goes_on_without_a_thin_index_and_the_store_keeps_the_result(client, tmp_path):
+    table, store = CASES / "new-index.csv", tmp_path / "a.zarr"
+    flags = "--models", "schaefer", "--store", store, "--scheduler", client.scheduler.address
+    assert ccda_here("retro", table, *flags).status == 2
+    assert ccda_here("run", table, *flags, "--replicates", 5).status == 0
+    found = ccda_here("retro", table, *flags, "--json").json
+    assert (found["predictions"], found["warning_codes"]) == ([4, 2], ["thin_index"])
+    assert None not in [*found["mohns_rho"], *found["mase"][0]]
+    data = ccda.table_study(table, ["schaefer"]).data
+    alone = ccda.Schaefer().fit({"catch": data["catch"][:-4], "index": data["index"][:-4, 0]})
+    np.testing.assert_allclose(
+        found["biomass"][0][4][:-4], alone.quantities["biomass_series"], 1e-5
+    )
+    assert ccda_here("run", table, *flags, "--replicates", 8).status == 0
+    page = ccda.write_report(store, tmp_path / "a.html").read_text()
+    assert f"<td>{found['mohns_rho'][0]:.3f}</td><td>{found['mase'][0][0]:.3f}</td>" in page
+    assert "the data changed" in ccda_here("retro", CASES / "collapse.csv", *flags).err
+
+
+def test_a_statistic_that_is_missing_says_why_and_a_strong_pattern_is_warned_of(run, client):
+    data = ccda.table_study(CASES / "collapse.csv", ["schaefer"]).data
+    ended = np.r_[data["index"][:20], np.full(10, np.nan)]
+    data |= {"index": np.c_[data["index"], ended], "index_names": np.array(["new", "old"])}
+    data["index"][-4:, 0] = 4, 3, 2, 1
+    run([ccda.Schaefer()], 5, data)
+    found = ccda.retrospective([ccda.Schaefer()], data, 3, store=run.store, client=client)
+    assert found["mase"].isnull().values.tolist() == [[False, True]]
+    assert "None of the last 3 years has a value" in found["mase_reason"].sel(index="old").item()
+    with pytest.warns(ccda.CcdaWarning) as caught:
+        ccda.advise(ccda.open_cube(run.store))
+    assert (
+        "revised the biomass down"
+        in {w.message.code: str(w.message) for w in caught}["retrospective"]
+    )

@@ -1,7 +1,9 @@
 """The default ensemble, on one stock and on many."""
 
 import json
+import re
 from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import pytest
 
 import ccda_dask as ccda
 from ccda_dask.cube.folders import store_of
+from ccda_dask.report.numbers import number
 from tests.support import assert_same_fits, ccda_here, files_of, simulated_stock
 
 pytestmark = pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
@@ -77,7 +80,30 @@ def test_hopeful_advice_from_vague_data_is_warned_of(many):
     assert "the prior on " in words["prior_driven"]
     assert "no catch in 1989" in words["missing_values"]
     printed = ccda_here("analyze", found["store"]).out
-    assert all(each in printed for each in ("Lognormal priors", "mean_f_fmsy", "b_bmsy"))
+    assert all(each in printed for each in ("Lognormal priors", "mean_f_fmsy", "B/Bmsy"))
+
+
+def test_one_page_links_to_each_stocks_report(many, tmp_path):
+    folder, stocks = many
+    assert ccda_here("report", folder / "out", "-o", tmp_path / "all.html").status == 0
+    page = (tmp_path / "all.html").read_text()
+    links = [tmp_path / unquote(each) for each in re.findall('<a href="(.*?)"', page)]
+    assert [each.parent for each in links] == [tmp_path / "all-reports"] * 2
+    assert "too few observations" in page
+    assert "The priors decide" in page
+    report = links[0].read_text()
+    for text in (page, report):
+        assert f">{number(stocks['good']['ofl'])}<" in text
+    for words in ("ICES rule gives", "Each prior, and", "the band is the ensemble", "The cloud is"):
+        assert words in report
+
+
+def test_the_state_space_models_can_be_peeled(many, client):
+    flags = "--peels", 1, "--json", "--scheduler", client.scheduler.address
+    pd.DataFrame(simulated_stock()).to_csv(table := many[0] / "out" / "one.csv", index=False)
+    found = ccda_here("retro", table, *flags).json
+    assert np.abs(found["mohns_rho"]).max() < 0.2
+    assert np.shape(found["mase"]) == (4, 1)
 
 
 def test_the_same_call_in_python_resumes(many, client):

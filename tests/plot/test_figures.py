@@ -1,4 +1,5 @@
 import itertools
+import json
 
 import numpy as np
 import pytest
@@ -48,6 +49,16 @@ def results_for(count):
         **dict.fromkeys(["index_fit", "residuals", "biomass", "kobe", "selectivity"], fits),
         **dict.fromkeys(["spaghetti", "squid"], retro),
         "histograms": cube,
+        "catch_history": advice.assign(catch_series=fits["biomass"][0].drop_vars("model")),
+        "catch_options": xr.Dataset(
+            {
+                "p_green": walks(catch=[0, 5], year=range(2020, 2030)) / 2,
+                "label": ("catch", ["", "a"]),
+            }
+        ),
+        "priors": cube.assign_attrs(
+            priors=json.dumps({name: {"ofl": {"median": 1, "log_sd": 0.4}} for name in names})
+        ),
         "risks": ccda.risk_tables(cube, advice),
         "cross_validation": ccda.cross_validate(cube, folds=3, repeats=1),
         "weights_by_order": ccda.quantity_sweep(cube, ["ofl"]),

@@ -43,11 +43,15 @@ def opened():
 def test_the_demos_report_leads_with_the_advice(demo_store, demo_cube, opened, tmp_path):
     assert ccda_here("report", demo_store, "-o", tmp_path / "a.html", "--ra", "0,3").status == 0
     page, advice = opened(tmp_path / "a.html"), ccda.advise(demo_cube, ra=[0, 3])
-    first = page.inner_text("body").partition("The ensemble\n")[0]
+    first = page.inner_text("body").partition("Acceptance checklist")[0]
     assert f"(OFL) is {advice['ofl']:.4f}" in first
     assert f"(ABC) is {advice['abc'].sel(ra=3):.4f}" in first
     assert advice.attrs["warnings"].splitlines()[0] in first
-    assert page.locator("img").count() == 14
+    assert "B/Bmsy in 41 is" in first
+    assert page.locator(".warnings").bounding_box()["y"] < 400
+    assert page.locator("img").count() == 15
+    verdicts = page.locator("table").first.locator("tr").all_inner_texts()
+    assert [each.split("\t")[1] for each in verdicts if "kept matters" in each] == ["fail"]
     assert "factorial" in page.inner_text("pre")
 
 

@@ -29,6 +29,7 @@ _PRIORS = (
 # The further default priors that a user's prior, or a fixed value, replaces.
 _REPLACED = {"r": {"fmsy"}, "k": {"msy", "mean_f_fmsy"}, "q": {"mean_f_fmsy"}}
 _FIXED_SD = 1e-3
+_MOST_TIMES_K = 10.0
 _FEWEST_CATCHES, _FEWEST_INDICES, _MOST_STEPS = 10, 5, 64
 
 
@@ -348,8 +349,12 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         }
 
     def is_possible(self, quantities: Mapping[str, Array]) -> Any:
-        """Refuse an OFL above the biomass."""
-        return quantities["ofl"] <= quantities["biomass"]
+        """Refuse an OFL above the biomass, and a first biomass of many times K.
+
+        Under vague priors a search can reach a stock with no growth, whose K then means nothing.
+        """
+        is_bounded = quantities.get("initial_depletion", 0) <= _MOST_TIMES_K
+        return (quantities["ofl"] <= quantities["biomass"]) & is_bounded
 
     def _log_sd(self, p: Values, data: Data) -> Any:
         return np.hypot(self._stated_errors(data)[:, self._fitted(data)], p["sdi"])
@@ -381,19 +386,12 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
 
     def _expected_index(self, fit: Fit, data: Data) -> tuple[Array, Array]:
         """Predict each year's indices from the catches and indices of the years before it."""
-        first, timings, yearly = self._skipped(data), self._timings(data), self.yearly(data)
+        first, timings = self._skipped(data), self._timings(data)
         steps = self.steps * np.arange(len(data["catch"]) - first)[:, None] + timings
         wanted, lane = np.unique(steps, return_inverse=True)
-        row, now = np.arange(len(yearly["catch"]))[:, None], wanted // self.steps
-        earlier = {
-            "catch": np.where(row < now, yearly["catch"][:, None], np.nan),
-            "index": np.where(row[..., None] < now, yearly["index"][..., None], np.nan),
-            # Later years say nothing, and without fishing their states are easy to find.
-            "open": yearly["open"][:, None] * (row <= now),
-        }
         mean, variance = (
             np.vstack([np.full((first, timings.size), np.nan), each[lane.reshape(steps.shape)]])
-            for each in self._bound_to(data).moments(fit, _DEPLETION, wanted, earlier)
+            for each in self._bound_to(data).moments(fit, _DEPLETION, wanted, ahead=True)
         )
         p = fit.parameters
         sd = np.sqrt(variance + self._log_sd(p, data) ** 2)
@@ -412,6 +410,6 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         if "_biomass_series" in fit.standard_errors:
             variance = (fit.standard_errors["_biomass_series"] / biomass) ** 2
             steps = self.steps * np.arange(biomass.size - first)
-            variance[first:] += self._bound_to(data).moments(fit, _DEPLETION, steps, {})[1]
+            variance[first:] += self._bound_to(data).moments(fit, _DEPLETION, steps)[1]
             course["biomass_log_sd"] = np.sqrt(variance)
         return course
