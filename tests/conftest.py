@@ -26,9 +26,7 @@ os.environ.update(
 
 # The tests' many processes share what they compile.
 _PROGRAMS = tempfile.TemporaryDirectory()
-os.environ.update(
-    JAX_COMPILATION_CACHE_DIR=_PROGRAMS.name, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.2"
-)
+os.environ["XDG_CACHE_HOME"] = _PROGRAMS.name
 
 
 @pytest.fixture(scope="session")

@@ -11,10 +11,14 @@ import xarray as xr
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing
 
-CHECKS = ("runs", "autocorrelation", "recent")
+# Each check's share of the level. A recent fall gets most, since it is what leads to overfishing.
+CHECKS, _FALLS = {"runs": 0.2, "autocorrelation": 0.2, "recent": 0.6}, 2 / 3
 LEVEL = 0.05
 FEWEST = 6
 _FEW = 3
+# The last residuals after a change one, two or three years ago, or after one that a state-space
+# model has begun to follow.
+_SHAPES = np.array([[0, 0, 1], [0, 1, 1], [1, 1, 1], [1, 0.5, 0.25]])
 # An index that ended earlier than this says little about the stock of today.
 _CURRENT_YEARS = 5
 _MEANINGS = {
@@ -58,10 +62,11 @@ def _one_series(errors: Array, log_sd: Array, stated: Array) -> list[Any]:
     p_correlation = ndtr(-correlation * np.sqrt(size * (size + 2) / (size - 1)))
     last_run = np.append(signs[::-1] != signs[-1], True).argmax() * (1 if signs[-1] else -1)
     # The scale comes from the earlier residuals, since the last ones inflate an estimated sd.
-    sums = np.cumsum(z[::-1][:_FEW]) / np.sqrt(np.arange(1, _FEW + 1))
-    count = int(abs(sums).argmax()) + 1
-    scale = max(np.sqrt(np.mean(z[:-_FEW] ** 2)), 0.5)
-    p_recent = min(2 * _FEW * stdtr(size - _FEW, -abs(sums).max() / scale), 1)
+    sums = _SHAPES @ z[-_FEW:] / np.linalg.norm(_SHAPES, axis=1)
+    worst, scale = abs(sums).argmax(), max(np.sqrt(np.mean(z[:-_FEW] ** 2)), 0.5)
+    tail = stdtr(size - _FEW, -abs(sums[worst]) / scale)
+    p_recent = min(len(_SHAPES) * tail / (_FALLS if sums[worst] < 0 else 1 - _FALLS), 1)
+    count = np.count_nonzero(_SHAPES[worst])
     recent = count, np.expm1(errors[-count:].mean())
     p_values = p_runs, p_correlation, p_recent if is_current else np.nan
     return [size, runs, correlation, last_run, *recent, *p_values]
@@ -113,10 +118,7 @@ def fit_checks(fits: xr.Dataset) -> xr.Dataset:
         {"model": fits["model"], "index": fits["index"], "check": list(CHECKS)},
     )
     found["p_value"] = (*dims[:2], "check"), rows[..., len(_MEANINGS) :]
-    # Each kind of check has its own share of the level, so one failure makes no other likelier.
-    each = [
-        len(CHECKS) * adjusted(values) for values in np.moveaxis(found["p_value"].values, -1, 0)
-    ]
+    each = [adjusted(found["p_value"].sel(check=n).values) / share for n, share in CHECKS.items()]
     found["adjusted_p"] = found["p_value"].copy(data=np.stack(each, axis=-1).clip(max=1))
     found["failed"] = found["adjusted_p"] <= LEVEL
     return found

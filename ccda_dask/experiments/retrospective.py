@@ -23,6 +23,7 @@ from ccda_dask.cube.store import Store
 from ccda_dask.models.biomass.stock import FEWEST_OBSERVATIONS
 from ccda_dask.models.built_in import BuiltIn
 from ccda_dask.models.contract import Data, Fit, Model, check_data, check_models
+from ccda_dask.models.padding import PEELED
 
 _FEWEST_YEARS = 5
 _NOT_YEARLY = ("age", "index_names", "covariate_names")
@@ -39,7 +40,7 @@ def peeled(
         else values
         for name, values in data.items()
     }
-    return model.for_years(short["year"]), short
+    return model.for_years(short["year"]), short | {PEELED: np.array(peel)}
 
 
 def biomass_of(fit: Fit) -> Array:

@@ -1,8 +1,5 @@
-"""Compiling a likelihood, its exact derivatives and its quantities for batches of lanes."""
+"""A likelihood and its exact derivatives, in every lane at once."""
 
-import hashlib
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,8 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ccda_dask.core.arrays import Array
-from ccda_dask.fitting.compiler import compiled
 from ccda_dask.fitting.terms import Normal, as_terms
 
 LaneFunction = Callable[[Any, Mapping[str, Any]], Any]
@@ -34,13 +29,11 @@ class Problem(NamedTuple):
     part: LaneFunction | None = None
 
 
-_PROGRAMS_KEPT = 64
-_MOST_IN_LANES = 40
-_programs: OrderedDict[str, "Program"] = OrderedDict()
-_lock = threading.RLock()
+PRIORS = "_priors"
+"""A lane's lognormal priors: each parameter's log median, and 1 / log-sd, which is 0 for none."""
 
 
-def _across_lanes(function: LaneFunction, transform: Transform) -> LaneFunction:
+def across_lanes(function: LaneFunction, transform: Transform) -> LaneFunction:
     """Make a function of one lane's natural parameters into one of every lane's points."""
     mapped = jax.vmap(function, in_axes=-1, out_axes=-1)
     return lambda points, data: mapped(transform(points), data)
@@ -99,13 +92,21 @@ def _terms(problem: Problem, points: Any, data: Any) -> list[Any]:
     def one_lane(natural: Any, lane: Mapping[str, Any]) -> list[Any]:
         return [_aligned(term) for term in as_terms(problem.likelihood(natural, lane))]
 
-    terms = _across_lanes(one_lane, problem.transform)(points, data)
+    terms = across_lanes(one_lane, problem.transform)(points, data)
     terms += [problem.tilt(points, data)] if problem.tilt else []
     return [_Standardised.of(term) if isinstance(term, Normal) else term for term in terms]
 
 
 def _total(terms: list[Any]) -> Any:
     return sum(term.value() if isinstance(term, _Standardised) else term for term in terms)
+
+
+def prior_residuals(natural: Any, priors: Any) -> tuple[Any, Any]:
+    """Return the parameters' standardised distances from their priors, and what those add."""
+    centre, precision = priors
+    residuals = (jnp.log(jnp.where(precision > 0, natural, 1.0)) - centre) * precision
+    scale = jnp.where(precision > 0, np.sqrt(2 * np.pi) / precision, 1.0)
+    return residuals, (residuals**2 / 2 + jnp.log(scale)).sum(axis=0)
 
 
 def _differentiated(function: Callable[[Any], Any], points: Any) -> Any:
@@ -121,19 +122,24 @@ def _differentiated(function: Callable[[Any], Any], points: Any) -> Any:
     return jax.vmap(along, out_axes=(None, -2))(jnp.eye(len(points)))
 
 
-def _slope(problem: Problem, points: Any, data: Any) -> Any:
+def slope(problem: Problem, points: Any, data: Any) -> Any:
     """Return the value and the gradient."""
-    value, pull_back = jax.vjp(lambda at: _total(_terms(problem, at, data)), points)
+
+    def objective(at: Any) -> Any:
+        priors = prior_residuals(problem.transform(at), data[PRIORS])[1] if PRIORS in data else 0
+        return _total(_terms(problem, at, data)) + priors
+
+    value, pull_back = jax.vjp(objective, points)
     return value, pull_back(jnp.ones_like(value))[0]
 
 
-def _exact(problem: Problem, points: Any, data: Any) -> Any:
+def exact(problem: Problem, points: Any, data: Any) -> Any:
     """Return the value, the gradient and the Hessian."""
-    (value, gradient), (_, hessian) = _differentiated(partial(_slope, problem, data=data), points)
+    (value, gradient), (_, hessian) = _differentiated(partial(slope, problem, data=data), points)
     return value, gradient, hessian
 
 
-def _scoring(problem: Problem, points: Any, data: Any) -> Any:
+def scoring(problem: Problem, points: Any, data: Any) -> Any:
     """Return the value, the gradient and the Fisher information, from first derivatives.
 
     Each mean and each sd gives one row, whose derivative is scaled to unit information. The
@@ -162,103 +168,13 @@ def _scoring(problem: Problem, points: Any, data: Any) -> Any:
             jnp.concatenate([jacobian, score[:, None]], axis=1),
             unroll=8,
         )
-    return value, product[-1], product[:-1]
-
-
-class Program:
-    """A likelihood and its quantities, compiled for ``width`` lanes when first needed.
-
-    Each method takes points of shape (parameters, width) and the lanes' data.
-    """
-
-    def __init__(self, problem: Problem, *lane: Any) -> None:
-        likelihood, quantities, transform, _, part = problem
-        self.is_large = lane[0].size > _MOST_IN_LANES
-        # About 8,000 Hessian entries a batch keep the working arrays in the processor's cache.
-        lanes = 2 ** np.clip(np.floor(np.log2(8192 / lane[0].size ** 2)), 0, 7)
-        self.width = 1 if self.is_large else int(lanes)
-        terms = as_terms(jax.eval_shape(likelihood, *lane))
-        self.can_score = all(isinstance(term, Normal) for term in terms)
-        self._functions: dict[str, LaneFunction] = {
-            "scoring": partial(_scoring, problem),
-            "slope": partial(_slope, problem),
-            "exact": partial(_exact, problem),
-            "part": partial(_exact, Problem(part or likelihood, quantities, transform)),
-            "quantities": _across_lanes(quantities, transform),
-        }
-        self._executables: dict[str, Any] = {}
-
-    def _call(self, name: str, points: Array, data: Mapping[str, Array]) -> Any:
-        with _lock:
-            if name not in self._executables:
-                function = self._functions[name]
-                hot = name == ("scoring" if self.can_score else "exact") and not self.is_large
-                self._executables[name] = compiled(function, points, data, hot=hot)
-        return self._executables[name](points, data)
-
-    def scoring(self, points: Array, data: Mapping[str, Array]) -> Any:
-        """Return the value, the gradient and the Fisher information. Needs `can_score`."""
-        return self._call("scoring", points, data)
-
-    def slope(self, points: Array, data: Mapping[str, Array]) -> Any:
-        """Return the value and the gradient."""
-        return self._call("slope", points, data)
-
-    def exact(self, points: Array, data: Mapping[str, Array]) -> Any:
-        """Return the value, the gradient and the Hessian."""
-        return self._call("exact", points, data)
-
-    def part(self, points: Array, data: Mapping[str, Array]) -> tuple[Array, Array]:
-        """Return the mean gradient and Hessian of the problem's part, over 2^n points."""
-        points = np.tile(points, max(self.width // points.shape[-1], 1))
-        gradient = hessian = np.zeros(())
-        with jax.enable_x64(True):
-            for batch in np.split(points, points.shape[-1] // self.width, axis=-1):
-                _, first, second = map(np.asarray, self._call("part", batch, data))
-                gradient, hessian = gradient + first.sum(-1), hessian + second.sum(-1)
-        return gradient / points.shape[-1], hessian / points.shape[-1]
-
-    def quantities(self, points: Array, data: Mapping[str, Array]) -> dict[str, Array]:
-        """Return the quantities at any number of points."""
-        with jax.enable_x64(True):
-            return in_batches(partial(self._call, "quantities"), self.width, points, data)
-
-
-def in_batches(
-    function: Any, width: int, points: Array, data: Mapping[str, Array], lanes: Array | None = None
-) -> Any:
-    """Apply a function of ``width`` lanes to any number of points, each with its lane of data."""
-    count, batches = points.shape[-1], []
-    lanes = np.arange(count) if lanes is None else lanes
-    for first in range(0, count, width):
-        at = np.minimum(np.arange(first, first + width), count - 1)
-        batch = {name: each.take(lanes[at], axis=-1) for name, each in data.items()}
-        batches.append(function(points.take(at, axis=-1), batch))
-    return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *batches)
-
-
-def program_for(problem: Problem, size: int, data: Mapping[str, Array]) -> Program:
-    """Return the program of a problem with ``size`` parameters and one lane's ``data``.
-
-    Problems that trace to the same operations and constants share one program. So a family of
-    models that differ only in which parameters are fixed compiles once in each process.
-    """
-
-    def both(point: jax.Array, lane: Mapping[str, Any]) -> Any:
-        natural = problem.transform(point[:, None])[:, 0]
-        part = problem.part and problem.part(natural, lane)
-        return problem.likelihood(natural, lane), problem.quantities(natural, lane), part
-
-    with _lock, jax.enable_x64(True):
-        lane = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (np.zeros(size), dict(data))
-        )
-        lowered = jax.jit(both, keep_unused=True).lower(*lane)
-        key = hashlib.sha256(
-            f"{lowered.in_tree}{lowered.out_tree}{lowered.as_text()}".encode()
-        ).hexdigest()
-        if key not in _programs:
-            _programs[key] = Program(problem, *lane)
-            if len(_programs) > _PROGRAMS_KEPT:
-                _programs.popitem(last=False)
-        return _programs[key]
+    if PRIORS not in data:
+        return value, product[-1], product[:-1]
+    # Each prior has one parameter, so one derivative serves them all.
+    (residuals, priors), (slopes, _) = jax.jvp(
+        lambda at: prior_residuals(problem.transform(at), data[PRIORS]),
+        (points,),
+        (jnp.ones_like(points),),
+    )
+    information = product[:-1] + jnp.eye(size)[..., None] * slopes**2
+    return value + priors, product[-1] + residuals * slopes, information

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import linalg, optimize
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.fitting.derivatives import Program
 from ccda_dask.fitting.newton import GRADIENT_GOAL, Point
+from ccda_dask.fitting.program import Program
 
 _QUASI_NEWTON_ITERATIONS = 400
 # When Newton's step promises less than this, the Hessian will not change on the way.
@@ -34,13 +34,13 @@ class Lane:
         return point[:, None]
 
     def slope(self, x: Array) -> tuple[float, Array]:
-        value, gradient = map(np.asarray, self._program.slope(self.full(x), self._data))
+        value, gradient = self._program.evaluate("slope", self.full(x), self._data)
         if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
             return 1e100, np.zeros(x.size)
         return value[0], gradient[self._free, 0]
 
     def hessian(self, x: Array) -> Array:
-        hessian = np.asarray(self._program.exact(self.full(x), self._data)[2])[..., 0]
+        hessian = self._program.evaluate("exact", self.full(x), self._data)[2][..., 0]
         return np.nan_to_num(
             hessian if self._free.all() else hessian[np.ix_(self._free, self._free)]
         )

@@ -1,6 +1,5 @@
 """Compiling and minimising a likelihood whose states are integrated out."""
 
-import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,16 +9,15 @@ import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.fitting import laplace
-from ccda_dask.fitting.compiler import compiled
-from ccda_dask.fitting.derivatives import in_batches
+from ccda_dask.fitting.compiler import Executables
 from ccda_dask.fitting.newton import Point
+from ccda_dask.fitting.program import in_batches
 from ccda_dask.fitting.quasi_newton import STATES, Search, descend
 
 # A search takes the Hessian when its steps are this short, and again if it then moves on.
 _NEAR, _MOVED, _ARRIVED = 1e-2, 3e-2, 1e-7
 _ROUNDS = 6
 _DIFFERENCE = 1e-5
-_lock = threading.Lock()
 
 
 def _inverses(hessians: Array, free: Array, least: float) -> Array:
@@ -33,12 +31,16 @@ class MarginalProgram:
     """A chain's Laplace approximation and quantities, compiled for ``width`` lanes when needed.
 
     The lanes' data hold `STATES` on (state, year, step, lane), from which each inner search starts.
-    ``quantities`` takes the points and such data.
+    ``quantities`` takes the points and such data. ``key`` is that of `compiled`.
     """
 
     width = 32
+    # Lanes stand idle while a batch's last fits finish, so a batch refills them many times.
+    room = 64 * width
 
-    def __init__(self, chain: laplace.Chain, quantities: Callable[[Any, Any], Any]) -> None:
+    def __init__(
+        self, chain: laplace.Chain, quantities: Callable[[Any, Any], Any], key: str | None
+    ) -> None:
         def settle(points: Any, data: Any, force: Any) -> Any:
             states, found = laplace.settle(chain, points, data, list(data[STATES]), list(force))
             return jnp.where(found, jnp.stack(states), jnp.nan)
@@ -50,21 +52,13 @@ class MarginalProgram:
 
             return jax.jacrev(single)(data[STATES])
 
-        self._functions: dict[str, Callable[..., Any]] = {
+        functions: dict[str, Callable[..., Any]] = {
             "settle": settle,
             "slope": lambda points, data: laplace.slope(chain, points, data, list(data[STATES])),
             "quantities": quantities,
             "sensitivities": sensitivities,
         }
-        self._executables: dict[str, Any] = {}
-
-    def _call(self, name: str, *arguments: Any) -> Any:
-        with _lock:
-            if name not in self._executables:
-                hot = name == "settle"
-                self._executables[name] = compiled(self._functions[name], *arguments, hot=hot)
-        with jax.enable_x64(True):
-            return self._executables[name](*arguments)
+        self._call = self.kind = Executables(functions, ["settle"], key)
 
     def _settled(self, points: Array, data: Arrays, force: Array | None = None) -> Arrays:
         force = np.zeros(data[STATES].shape) if force is None else force
@@ -150,6 +144,10 @@ class MarginalProgram:
         ``hessians`` holds those of similar fits, which refits have and first fits do not.
         """
         size, count = start.shape
+        first = np.zeros(self.width, int)
+        batch = jax.tree.map(lambda each: each.take(first, axis=-1), (start, data))
+        settling = (*batch, batch[1][STATES])
+        self._call.prepare({"settle": settling, "slope": batch, "quantities": batch})
         is_first = hessians[0] is None
         known = np.stack([10 * np.eye(size) if each is None else each for each in hessians], -1)
         curvature = np.where(free & free[:, None], known, np.eye(size)[..., None])

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +9,8 @@ import numpy as np
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.rules import Rules
 from ccda_dask.core.status import Status, verdict
-from ccda_dask.fitting.derivatives import Program
 from ccda_dask.fitting.marginal import MarginalProgram
-from ccda_dask.fitting.newton import Point
-from ccda_dask.fitting.search import search
+from ccda_dask.fitting.program import Program
 
 Derived = Callable[[Mapping[str, Array]], Mapping[str, Array]]
 
@@ -65,16 +62,6 @@ def _smallest_eigenvalue(hessian: Array, free: Array, wanted: Array) -> Array:
     return result
 
 
-def _searched(
-    program: Program, start: Array, free: Array, data: Mapping[str, Array], budget: Budget
-) -> tuple[Point, Array]:
-    run = partial(search, free=free, data=data, width=program.width, settle=budget.settle)
-    if not program.can_score:
-        return run(program.exact, start, iterations=budget.scoring + budget.exact, exact=True)
-    near, _ = run(program.scoring, start, iterations=budget.scoring, exact=False)
-    return run(program.exact, near.position, iterations=budget.exact, exact=True)
-
-
 def estimates_at(
     program: Program | MarginalProgram, points: Array, data: Mapping[str, Array], derived: Derived
 ) -> dict[str, Array]:
@@ -106,7 +93,9 @@ def minimise(
             program, start, free, data, hessians=hessians, iterations=budget.scoring + budget.exact
         )
     else:
-        end, at_rest = _searched(program, start, free, data, budget)
+        stages = {"scoring": budget.scoring, "exact": budget.exact}
+        stages = stages if program.can_score else {"exact": sum(stages.values())}
+        end, at_rest = program.search(start, free, dict(data), stages, budget.settle)
 
     quantities = estimates_at(program, end.position, data, derived)
     finite = np.ones(at_rest.size, bool)

@@ -12,9 +12,6 @@ from ccda_dask.fitting.compiler import working_seconds
 from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.likelihood import LikelihoodModel
 
-# Lanes stand idle while a batch's last fits finish, so a batch refills them many times.
-_REFILLS = 64
-
 
 class Batch(NamedTuple):
     """Finished fits: their positions among those asked for, their results, and the time taken."""
@@ -51,7 +48,7 @@ def refit_in_batches(
         )
         free = np.stack([bound[n].layout.free for n in members], -1)
         wanted = np.flatnonzero(np.isin(candidate, members))
-        size = _REFILLS * first.program.width
+        size = first.program.room
         for positions in (wanted[at : at + size] for at in range(0, wanted.size, size)):
             positions = positions[np.argsort(candidate[positions], kind="stable")]
             member, parts = np.searchsorted(members, candidate[positions]), []

@@ -1,24 +1,22 @@
-"""Joining a likelihood model to its data, as a program that the optimiser can run."""
+"""A likelihood model joined to its data: its searches, its standard errors and its penalties."""
 
-import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
-import cloudpickle
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.rules import Replicate, Rules
 from ccda_dask.core.status import Status
-from ccda_dask.fitting.derivatives import Problem, Program, program_for, value_of
+from ccda_dask.fitting.derivatives import PRIORS, value_of
 from ccda_dask.fitting.optimiser import Solution, budget_for, estimates_at, minimise
-from ccda_dask.fitting.terms import Normal, Penalty, as_terms
+from ccda_dask.fitting.terms import Normal
 from ccda_dask.models import redrawing
-from ccda_dask.models.contract import Data, Fit
+from ccda_dask.models.contract import Fit
+from ccda_dask.models.padding import Padding
 from ccda_dask.models.parameters import Layout
 from ccda_dask.models.redrawing import SHIFTS, TILT, Centre, Shapes
 
@@ -30,8 +28,6 @@ if TYPE_CHECKING:
 PENALTIES, RESIDUALS = "_penalties", "_residuals"
 # The step of central differences, in standard errors.
 _STEP = 1e-3
-_PROGRAMS_KEPT = 256
-_known: dict[tuple[type, bytes], Any] = {}
 
 
 @dataclass(frozen=True)
@@ -47,11 +43,12 @@ class Bound:
     program: Any
     penalties: Shapes
     lane: Arrays
+    padding: Padding
 
     @property
     def kind(self) -> Any:
         """What the models of one batch must share."""
-        return self.program, type(self.model).is_possible
+        return self.program.kind, type(self.model).is_possible
 
     def lanes(self, count: int) -> Arrays:
         """Return the observed data's inputs for several lanes."""
@@ -63,11 +60,22 @@ class Bound:
 
     def simulated(self, rows: Mapping[str, Array]) -> Arrays:
         """Return the inputs of some data sets, which are on the first axis of ``rows``."""
-        return {name: np.moveaxis(each, 0, -1) for name, each in rows.items()}
+        return {n: self.padding.rows(n, np.moveaxis(each, 0, -1)) for n, each in rows.items()}
 
     def placed(self, inputs: Arrays) -> Arrays:
         """Return the penalties' shifts and tilt as the program takes them."""
-        return inputs
+        placed, padding = dict(inputs), self.padding
+        if SHIFTS in inputs:
+            marked, own = np.split(placed.pop(SHIFTS), [padding.shifts.size])
+            priors = placed[PRIORS] = np.repeat(self.lane[PRIORS][..., None], own.shape[-1], -1)
+            priors[0, self.lane[PRIORS][1] > 0] += own
+            if marked.size:
+                placed[SHIFTS] = np.zeros((self.lane[SHIFTS].size, marked.shape[-1]))
+                placed[SHIFTS][padding.shifts] = marked
+        if TILT in inputs:
+            placed[TILT] = np.zeros((*self.lane[TILT].shape, inputs[TILT].shape[-1]))
+            placed[TILT][:, padding.parameters] = inputs[TILT]
+        return placed
 
     def refit_lanes(
         self, base: Fit, rules: Rules, count: int, replicates: Sequence[Replicate]
@@ -96,7 +104,10 @@ class Bound:
             end.status[impossible & (end.status != Status.NOT_FINITE)] = Status.IMPOSSIBLE
         priors, marked = end.quantities.pop(PENALTIES, np.zeros((1, 2))).T
         end.quantities.pop(RESIDUALS, None)
-        tilt = redrawing.tilt(self.layout.bounded, end.position, lanes) if TILT in lanes else 0
+        tilt = 0
+        if TILT in lanes:
+            own = {TILT: lanes[TILT][:, self.padding.parameters]}
+            tilt = redrawing.tilt(self.layout.bounded, end.position, own)
         return end, end.objective - priors - (0 if rules.are_first else marked) - tilt
 
     def fit_of(self, end: Solution, nll: Array, lane: int) -> Fit:
@@ -144,64 +155,27 @@ class Bound:
             if values.ndim == 1 or name.endswith("_series")
         }
         fit = replace(fit, standard_errors=errors)
-        if PENALTIES in found:
+        if np.any(found.get(PENALTIES)):
             # Along these axes the objective's curvature is 1, and the penalties supply a share.
             penalty = found[PENALTIES].sum(axis=1)
             supplied = (penalty[ahead] + penalty[behind] - 2 * penalty[0]).sum() / _STEP**2
             fit = replace(fit, effective_parameters=float(np.clip(count - supplied, 0, count)))
-        if rules.redraw != "all" or RESIDUALS not in found:
+        if rules.redraw != "all" or not (self.penalties or TILT in self.lane):
             return fit
         return replace(fit, centre=self._centre(fit, position, *found[RESIDUALS][0]))
 
     def _centre(self, fit: Fit, position: Array, residuals: Array, sds: Array) -> Centre:
+        priors = self.lane[PRIORS][:, self.padding.parameters]
+        log_median, precision = priors[:, (has_one := priors[1] > 0)]
+        distances = log_median - np.log(self.layout.natural(position[:, None])[has_one, 0])
+        residuals = np.append(residuals[self.padding.shifts], distances)
+        sds = np.append(sds[self.padding.shifts], 1 / precision)
         centre = Centre(self.penalties, residuals, sds, self.layout.shapes, position)
         if TILT not in self.lane:
             return centre
         part = partial(self.program.part, data=self.lanes(self.program.width))
         pull, root = redrawing.linearised(part, position, np.asarray(fit.hessian), self.layout.free)
         return replace(centre, pull=pull, root=root)
-
-
-def _compiled(
-    model: "LikelihoodModel", layout: Layout, constants: Data, lane: Arrays
-) -> tuple[Program, Shapes, Arrays]:
-    """Return the program, its `Normal` penalties, and the inputs that leave all as written."""
-
-    def terms(point: jax.Array, arrays: Data) -> list[Any]:
-        data = {**constants, **{name: arrays[name] for name in lane}}
-        return as_terms(model.nll(layout.split(point), data)) + layout.prior_terms(point)
-
-    def others(point: jax.Array, arrays: Data) -> list[Any]:
-        return redrawing.not_normal(terms(point, arrays))
-
-    shapes: dict[str, tuple[int, ...]] = {}
-    size, blank = layout.free.size, {}
-
-    def look(point: jax.Array, arrays: Data) -> None:
-        found = terms(point, arrays)
-        shapes.update(redrawing.normal_shapes(model.name, found))
-        if shapes:
-            blank[SHIFTS] = np.zeros(sum(int(np.prod(shape)) for shape in shapes.values()))
-        if redrawing.not_normal(found):
-            blank[TILT] = np.zeros((2, size))
-
-    def likelihood(point: jax.Array, arrays: Data) -> Any:
-        return redrawing.shifted(terms(point, arrays), shapes, arrays)
-
-    def quantities(point: jax.Array, arrays: Data) -> Any:
-        data = {**constants, **{name: arrays[name] for name in lane}}
-        found = dict(model.quantities(layout.split(point), data))
-        if blank:
-            marked = [each for each in terms(point, arrays) if isinstance(each, Penalty)]
-            found |= of_penalties(redrawing.shifted(marked, shapes, arrays), len(layout.priors))
-        return {name: jnp.asarray(value, dtype=float) for name, value in found.items()}
-
-    with jax.enable_x64(True):
-        jax.eval_shape(look, np.zeros(size), lane)
-    problem = Problem(likelihood, quantities, layout.natural)
-    if TILT in blank:
-        problem = problem._replace(tilt=partial(redrawing.tilt, layout.bounded), part=others)
-    return program_for(problem, size, lane | blank), shapes, blank
 
 
 def of_penalties(terms: Sequence[Any], priors: int) -> Mapping[str, Any]:
@@ -216,28 +190,3 @@ def of_penalties(terms: Sequence[Any], priors: int) -> Mapping[str, Any]:
         PENALTIES: [sum(values[split:]), sum(values[:split])],
         RESIDUALS: jnp.nan_to_num(jnp.hstack([jnp.zeros((2, 0)), *pairs])),
     }
-
-
-def bind(model: "LikelihoodModel", data: Data, redrawn: Sequence[str]) -> Bound:
-    """Prepare a model for data sets that differ from ``data`` only in the ``redrawn`` arrays."""
-    layout = Layout(model.name, model.parameters(data))
-    traced = sorted({*redrawn, *(name for name in model.observations if name in data)})
-    constants = {name: values for name, values in data.items() if name not in traced}
-    lane = {name: np.asarray(data[name], dtype=float) for name in traced}
-    shapes = {name: values.shape for name, values in lane.items()}
-    program, penalties, blank = remembered(
-        type(model),
-        (model._equations(data), constants, shapes, layout.structure),
-        lambda: _compiled(model, layout, constants, lane),
-    )
-    return Bound(model, layout, program, penalties, lane | blank)
-
-
-def remembered(kind: type, state: Any, trace: Callable[[], Any]) -> Any:
-    """Skip tracing, which costs as much as a thousand fits, for a model already seen."""
-    key = kind, hashlib.sha256(cloudpickle.dumps(state)).digest()
-    if (found := _known.get(key)) is None:
-        if len(_known) >= _PROGRAMS_KEPT:
-            _known.clear()
-        found = _known[key] = trace()
-    return found

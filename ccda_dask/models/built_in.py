@@ -10,8 +10,9 @@ import numpy as np
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, suggestion
-from ccda_dask.models.contract import Data, Fit
+from ccda_dask.models.contract import Data, Fit, is_built_in
 from ccda_dask.models.likelihood import LikelihoodModel
+from ccda_dask.models.padding import IS_YEAR
 from ccda_dask.models.parameters import Parameter, Prior
 
 
@@ -35,6 +36,7 @@ class BuiltIn(LikelihoodModel):
     # Names that take no constraint, and those whose prior the likelihood itself applies.
     _unconstrained: ClassVar[tuple[str, ...]] = ()
     _derived: ClassVar[tuple[str, ...]] = ()
+    _padded_to: ClassVar[int] = 48
 
     def __post_init__(self) -> None:
         priors = {}
@@ -54,6 +56,29 @@ class BuiltIn(LikelihoodModel):
 
     def _error(self, problem: str) -> InputError:
         return InputError(f"Model {self.name!r} {problem}")
+
+    def _year_multiple(self) -> int:
+        """Leave a subclass's years alone, since its own equations may not know the padding."""
+        return self._padded_to if is_built_in(self) else self.pad_years
+
+    def _with_inputs(self, data: Data) -> Data:
+        """Add what a padded program is given, to data that are as the user gave them."""
+        if "_prepared" in data:
+            return data
+        yearly, others = self._derived_inputs(data)
+        return {IS_YEAR: np.ones(len(data["catch"])), **data, **yearly, **others}
+
+    def _derived_inputs(self, data: Data) -> tuple[Data, Data]:
+        """Return the yearly arrays, and the others, that the equations need besides the data."""
+        return {}, {}
+
+    def _inputs(self, data: Data) -> tuple[Data, Data]:
+        yearly, others = self._derived_inputs(data)
+        if not is_built_in(self):
+            own = super()._inputs(data)
+            yearly, others = {**own[0], **yearly}, {**own[1], **others}
+        given = {name: data[name] for name in ("catch", *self.observations)}
+        return {**given, **yearly}, {**others, "_prepared": np.ones(())}
 
     def _check_years(self, data: Data) -> None:
         years = data.get("year", np.zeros(0))

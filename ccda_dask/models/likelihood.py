@@ -3,17 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError
 from ccda_dask.core.rules import in_force
 from ccda_dask.models import base_fit
-from ccda_dask.models.binding import Bound, bind
+from ccda_dask.models.binding import Bound
 from ccda_dask.models.contract import Data, Fit, check_data
 from ccda_dask.models.parameters import Layout, Parameter, Prior
 from ccda_dask.models.prior_effects import prior_effects
+from ccda_dask.models.programs import bind
 
 Estimator = Callable[[Mapping[str, Array]], Mapping[str, Array]]
 
@@ -33,10 +35,18 @@ class LikelihoodModel(ABC):
     observations
         The arrays of the data that differ between replicates. They reach `nll` as JAX arrays;
         the rest stay NumPy arrays, and are compiled in as constants.
+    pad_years
+        Above zero, one program serves many data sets. Every array of numbers then arrives as a JAX
+        array, and those with a row for each year are padded in front to a multiple of this many:
+        the observations with NaN, and others with their first row. ``data["is_year"]`` is 0 there,
+        and `nll` and `quantities` must make those years count for nothing.
     """
 
     name: str
     observations: tuple[str, ...] = ("index",)
+    pad_years: ClassVar[int] = 0
+    # The arrays that stay constants of a program whose years are padded.
+    _compiled_in: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def parameters(self, data: Data) -> Mapping[str, Parameter]:
@@ -89,6 +99,22 @@ class LikelihoodModel(ABC):
     def _equations(self, data: Data) -> Any:
         """Return all that `nll` and `quantities` may depend on, besides their arguments."""
         return self
+
+    def _year_multiple(self) -> int:
+        return self.pad_years
+
+    def _inputs(self, data: Data) -> tuple[Data, Data]:
+        """Return the inputs that have a row for each year, and the others."""
+        numbers = {name: each for name, each in data.items() if each.dtype.kind != "U"}
+        years = np.shape(data.get("year", data.get(self.observations[0])))[:1]
+        yearly = {name: each for name, each in numbers.items() if each.shape[:1] == years != ()}
+        if not yearly:
+            raise InputError(f"Model {self.name!r} pads its years, so the data need a `year`.")
+        return yearly, {name: each for name, each in numbers.items() if name not in yearly}
+
+    def _by_year(self) -> tuple[str, ...]:
+        """Name the parameters and the `Normal` penalties that have a row for each year."""
+        return ()
 
     def fit(self, data: Data, start: Fit | None = None) -> Fit:
         """Fit to ``data``: from ``start`` if given, else from several starts, keeping the best."""

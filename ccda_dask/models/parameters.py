@@ -1,5 +1,6 @@
 """Declaring parameters, and mapping them to the unbounded scale that the optimiser sees."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -122,8 +123,8 @@ class Layout:
 
     @property
     def structure(self) -> tuple[Any, ...]:
-        """All that a compiled program depends on."""
-        return self.labels, self._coefficients.tobytes(), self.priors
+        """All that a compiled program depends on, besides any priors that it holds."""
+        return self.shapes, hashlib.sha256(self._coefficients.tobytes()).hexdigest()
 
     def _vector(self, values: Mapping[str, Any]) -> Array:
         return np.concatenate(

@@ -31,6 +31,14 @@ _PAIRS = 128
 _ROUNDS = 2
 
 
+def named_twice(model: str, name: str) -> InputError:
+    """Word the refusal of two terms that share a name."""
+    return InputError(
+        f"Model {model!r} has two penalties or priors named {name!r}, which would get the same "
+        "draws. Rename one."
+    )
+
+
 def normal_shapes(model: str, terms: Sequence[Any]) -> Shapes:
     """Return the shape of each `Normal` penalty, by name."""
     shapes = {}
@@ -41,10 +49,7 @@ def normal_shapes(model: str, terms: Sequence[Any]) -> Shapes:
                 "Penalty('slope', Normal(0, p['slope'], 1))."
             )
         if each.name in shapes:
-            raise InputError(
-                f"Model {model!r} has two penalties or priors named {each.name!r}, which would get "
-                "the same draws. Rename one."
-            )
+            raise named_twice(model, each.name)
         if isinstance(each.term, Normal):
             shapes[each.name] = jnp.broadcast_shapes(*map(jnp.shape, each.term))
     return shapes

@@ -12,14 +12,18 @@ from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError, listing, whole_number
 from ccda_dask.core.rules import Rules
 from ccda_dask.core.status import Status
-from ccda_dask.fitting.derivatives import Problem, Program
+from ccda_dask.fitting.cache import kept
+from ccda_dask.fitting.derivatives import Problem
 from ccda_dask.fitting.marginal import MarginalProgram
 from ccda_dask.fitting.optimiser import Solution
+from ccda_dask.fitting.program import Form, Program
 from ccda_dask.fitting.quasi_newton import STATES
 from ccda_dask.models import redrawing
-from ccda_dask.models.binding import Bound, remembered
-from ccda_dask.models.contract import Data, Fit, check_data
+from ccda_dask.models.binding import Bound
+from ccda_dask.models.contract import Data, Fit, check_data, is_built_in
+from ccda_dask.models.padding import Padding, years_to_add
 from ccda_dask.models.parameters import Layout
+from ccda_dask.models.programs import remembered
 from ccda_dask.models.redrawing import SHIFTS, TILT, Centre, Shapes
 from ccda_dask.models.state_equations import CONSTANTS, ERRORS, PADDING, PROCESS, Equations
 
@@ -28,13 +32,6 @@ if TYPE_CHECKING:
 
 # The mean gradient over this many replicates places the refits to 0.03 of a standard error.
 _DRAWS = 1024
-
-
-def _padded(model: "StateSpaceModel", name: str, values: Any, years: int) -> Array:
-    """Put years in front of an array: without observations, and otherwise like the first."""
-    values = np.asarray(values, dtype=float)
-    front = np.repeat(values[:1], years, axis=0)
-    return np.concatenate([front * np.nan if name in model.observations else front, values])
 
 
 @dataclass(frozen=True)
@@ -54,7 +51,7 @@ class StateBound(Bound):
 
     @property
     def _padding(self) -> int:
-        return int(self.lane[PADDING])
+        return self.padding.added
 
     def after(self, base: Fit) -> Self:
         """Start from the base fit's states, and keep its constants."""
@@ -70,9 +67,7 @@ class StateBound(Bound):
             self.model.yearly({**self.data, **dict(zip(rows, one, strict=True))}) for one in each
         ]
         return {
-            name: _padded(
-                self.model, name, np.stack([one[name] for one in years], -1), self._padding
-            )
+            name: self.padding.rows(name, np.stack([one[name] for one in years], -1))
             for name in (years[0] if years else ())
         }
 
@@ -173,19 +168,24 @@ class StateBound(Bound):
         return replace(centre, pull=pull, root=root)
 
 
-def _compiled(equations: Equations, lane: Arrays) -> tuple[MarginalProgram, Shapes, Program | None]:
-    shapes: dict[str, tuple[int, ...]] = {}
-    layout, part = equations.layout, None
+def _compiled(
+    equations: Equations, lane: Arrays, key: str | None
+) -> tuple[MarginalProgram, Shapes, Program | None]:
+    layout, found = equations.layout, dict[str, tuple[int, ...]]()
 
     def others(point: jax.Array, arrays: Data) -> list[Any]:
         terms = equations.fixed_terms(point, arrays)
-        shapes.update(redrawing.normal_shapes(equations.model.name, terms))
+        found.update(redrawing.normal_shapes(equations.model.name, terms))
         return redrawing.not_normal(terms)
 
-    with jax.enable_x64(True):
-        if jax.eval_shape(others, point := np.zeros(layout.free.size), lane):
-            part = Program(Problem(others, others, layout.natural), point, lane)
-    program = MarginalProgram(equations.chain(shapes), partial(equations.quantities, shapes))
+    def look() -> tuple[Shapes, bool]:
+        with jax.enable_x64(True):
+            return found, bool(jax.eval_shape(others, np.zeros(layout.free.size), lane))
+
+    shapes, has_others = kept(key, look)
+    form = Form(layout.free.size, 0, can_score=False)
+    part = Program(lambda _: Problem(others, others, layout.natural), form) if has_others else None
+    program = MarginalProgram(equations.chain(shapes), partial(equations.quantities, shapes), key)
     return program, shapes, part
 
 
@@ -210,10 +210,13 @@ def bind_states(model: "StateSpaceModel", data: Data) -> StateBound:
     layout = Layout(model.name, model.parameters(data))
     guesses, steps = _guesses(model, data, layout), whole_number("steps", model.steps, 1)
     names, years = list(guesses), len(next(iter(guesses.values())))
-    padding, constants = -years % model._padding, model._constants(data)
-    arrays = {
-        name: _padded(model, name, each, padding) for name, each in model.yearly(data).items()
-    }
+    padding, constants = (
+        years_to_add(years, model._year_multiple() or 1, data),
+        model._constants(data),
+    )
+    yearly = model.yearly(data)
+    padded = Padding(padding, years + padding, list(yearly), model.observations)
+    arrays = {name: padded.rows(name, each) for name, each in yearly.items()}
     for name in (name for name, each in arrays.items() if len(each) != years + padding):
         raise InputError(f"Model {model.name!r} needs a row of {name!r} for each of {years} years.")
     times = np.arange(-padding * steps, years * steps).reshape(-1, steps) / steps
@@ -227,12 +230,19 @@ def bind_states(model: "StateSpaceModel", data: Data) -> StateBound:
     }
     equations = Equations(model, layout, names, list(arrays), list(constants))
     forms = {name: each.shape for name, each in lane.items()}
-    state = model._equations(data), repr((names, list(constants), forms, layout.structure))
-    program, shapes, part = remembered(type(model), state, lambda: _compiled(equations, lane))
+    state: Any = (
+        model._equations(data),
+        names,
+        list(constants),
+        forms,
+        layout.structure,
+        layout.priors,
+    )
+    state = repr(state) if is_built_in(model) else state
+    program, shapes, part = remembered(model, state, partial(_compiled, equations, lane))
     lane[SHIFTS] = np.zeros(sum(int(np.prod(shape)) for shape in shapes.values()))
     process: dict[str, tuple[int, ...]] = {}
     for name in names:
         process |= {model._first_name(name): (), f"errors of {name}": (years * steps - 1,)}
-    return StateBound(
-        model, layout, program, {**shapes, **process}, lane, data, names, part, model._skipped(data)
-    )
+    joined = model, layout, program, {**shapes, **process}, lane, padded
+    return StateBound(*joined, data, names, part, model._skipped(data))

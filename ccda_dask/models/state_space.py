@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -28,12 +28,12 @@ class StateSpaceModel(LikelihoodModel):
     ----------
     steps
         The steps in a year.
+    pad_years
+        Pad the years in front to a multiple of this, so that few programs serve all stocks. The
+        equations need no change, but `quantities` sees the padded states and arrays.
     """
 
     steps: int = 1
-
-    # The years are padded in front to a multiple of this, so that few programs serve all stocks.
-    _padding: ClassVar[int] = 1
 
     @abstractmethod
     def states(self, data: Data) -> Values:

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import ccda_dask as ccda
 from ccda_dask.fitting import compiler, newton
-from ccda_dask.models.binding import bind
+from ccda_dask.models.programs import bind
 
 
 class Function(ccda.LikelihoodModel):
@@ -80,12 +80,14 @@ def test_derivatives_agree_with_differences_and_the_information_with_its_formula
         with jax.enable_x64(True):
             return [
                 np.asarray(each)[..., 0]
-                for each in method(np.repeat(point[:, None], program.width, 1), lanes)
+                for each in program.evaluate(
+                    method, np.repeat(point[:, None], program.width, 1), lanes
+                )
             ]
 
-    value, gradient, hessian = evaluated(program.exact, at)
+    value, gradient, hessian = evaluated("exact", at)
     ahead, behind = (
-        [evaluated(program.exact, at + side * step) for step in np.eye(3)] for side in (1e-6, -1e-6)
+        [evaluated("exact", at + side * step) for step in np.eye(3)] for side in (1e-6, -1e-6)
     )
     for part, derivative in enumerate((gradient, hessian)):
         differences = [(a[part] - b[part]) / 2e-6 for a, b in zip(ahead, behind, strict=True)]
@@ -94,7 +96,7 @@ def test_derivatives_agree_with_differences_and_the_information_with_its_formula
     information = np.diag([0, 0, 2.0 * 8])
     information[:2, :2] = design @ design.T / np.exp(0.6)
     for found, expected in zip(
-        evaluated(program.scoring, at), (value, gradient, information), strict=True
+        evaluated("scoring", at), (value, gradient, information), strict=True
     ):
         np.testing.assert_allclose(found, expected, atol=1e-12)
 

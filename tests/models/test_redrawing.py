@@ -106,7 +106,7 @@ def test_kept_priors_are_too_narrow_and_biased_and_the_store_keeps_that_rule(run
     gain = model.covariance @ X.T / SD**2
     mean = model.mean + gain @ (X @ model.mean - DATA["y"])
     assert_distributed(refits(cube, "line", "line"), mean, gain @ gain.T * SD**2)
-    assert ccda.advise(cube).attrs["warning_codes"].split() == ["bias", "narrow"]
+    assert ccda.advise(cube).attrs["warning_codes"].split() == ["narrow", "bias"]
     with pytest.raises(ccda.InputError, match="redraw changed from 'observations' to 'all'"):
         run([model], REPLICATES, DATA, redraw="all")
     with pytest.raises(ccda.InputError, match="redraw must be"):

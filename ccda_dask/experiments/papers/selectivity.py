@@ -16,9 +16,9 @@ from ccda_dask.experiments.papers.true_states import STATES, TrueState
 from ccda_dask.experiments.retrospective import biomass_of, peeled, retrospective_statistics
 from ccda_dask.fitting.large import Lane, whitening
 from ccda_dask.fitting.posterior import Deviance, deviance_criterion
-from ccda_dask.models.binding import bind
 from ccda_dask.models.built_in import BuiltIn
 from ccda_dask.models.contract import Data, Fit
+from ccda_dask.models.programs import bind
 
 POSTERIOR_DRAWS = 400
 REFERENCE_POINTS = ("fmsy", "msy", "bmsy", "b0")

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -19,13 +20,19 @@ from ccda_dask.models.age.selectivity import Selectivity
 from ccda_dask.models.age.state import assessment_of
 from ccda_dask.models.built_in import BuiltIn
 from ccda_dask.models.contract import Data, Fit
-from ccda_dask.models.parameters import Layout, Parameter
+from ccda_dask.models.padding import IS_YEAR
+from ccda_dask.models.parameters import Layout, Parameter, Prior
 from ccda_dask.population.assessment import Assessment
 from ccda_dask.population.equilibrium import Schedule, beverton_holt
 
 COMPOSITIONS = ("fishery_composition", "survey_composition")
 # This keeps a first-year cohort that is never sampled identifiable, and hardly moves the others.
 _INITIAL_SD = 2.0
+_USUAL_PRIORS = {
+    "steepness": partial(stats.beta.logpdf, a=3, b=2, loc=0.2, scale=0.8),
+    "precision": partial(stats.gamma.logpdf, a=14.87, scale=1 / 20),
+    "rho": partial(stats.beta.logpdf, a=5.76, b=80.34),
+}
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,9 @@ class CatchAtAge(BuiltIn):
     observations = ("catch", "index", *COMPOSITIONS)
     _unconstrained: ClassVar = ("recruits", "initial", "f", "knots")
     _derived: ClassVar = ("q",)
+    _compiled_in: ClassVar = ("age",)
+    # Each year of padding adds parameters, whose Hessian costs their square.
+    _padded_to: ClassVar = 12
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -158,8 +168,32 @@ class CatchAtAge(BuiltIn):
         """Start also from a large stock that is lightly fished, and a small one."""
         return [self._rough(data, f) for f in (0.05, 0.4)]
 
+    def _equations(self, data: Data) -> Any:
+        return self.selectivity.form, self.selectivity.by, data["age"].tolist()
+
+    def _by_year(self) -> tuple[str, ...]:
+        knots = ("knots",) * (self.selectivity.form == "annual")
+        return "recruits", "f", *knots, "catch", "recruitment"
+
+    def _derived_inputs(self, data: Data) -> tuple[Data, Data]:
+        yearly, others = self.selectivity.inputs(data)
+        stated = np.nan_to_num(data.get("index_se", np.zeros(len(data["weight"]))))
+        constrained, q = {**(self.priors or {}), **(self.fixed or {})}, (self.priors or {}).get("q")
+        return {**yearly, "weight": data["weight"], "_index_se": stated}, {
+            **others,
+            "_mature": self._mature(data),
+            "_mean_weight": data["weight"].mean(axis=0),
+            "_settings": np.array([self.survey_timing, self.spawning_timing, self.catch_sd]),
+            "_usual_priors": np.array([name not in constrained for name in _USUAL_PRIORS]),
+            "_q_prior": np.array([np.log(q.median), q.log_sd] if q else [np.nan, 1]),
+        }
+
+    def _lognormal_priors(self, data: Data) -> Mapping[str, Prior]:
+        return {**super()._lognormal_priors(data), **(self.priors or {})}
+
     def _state(self, p: Mapping[str, Any], data: Data) -> dict[str, Any]:
-        weight, mature, m = data["weight"], self._mature(data), p["m"]
+        weight, mature, m = data["weight"], data["_mature"], p["m"]
+        survey_timing, spawning_timing, _ = data["_settings"]
         steps = np.arange(mature.size)
         unfished = jnp.exp(-m * steps) / jnp.where(steps == steps[-1], 1 - jnp.exp(-m), 1)
         log_selectivity = self.selectivity.logarithm(p, data)
@@ -170,17 +204,15 @@ class CatchAtAge(BuiltIn):
         def year(older: Any, inputs: Any) -> tuple[Any, Any]:
             numbers = jnp.concatenate([inputs[0][None], older])
             left = numbers * inputs[1]
-            return left[:-1] + jnp.where(steps[1:] == steps[-1], left[-1], 0), numbers
+            survivors = left[:-1] + jnp.where(steps[1:] == steps[-1], left[-1], 0)
+            return jnp.where(inputs[2], survivors, older), numbers
 
-        older, numbers = jax.lax.scan(year, p["initial"] * unfished[1:], (p["recruits"], survival))
-        spawners = (numbers * jnp.exp(-self.spawning_timing * total) * (weight * mature)).sum(
-            axis=1
-        )
-        b0 = (
-            p["r0"] * jnp.exp(-self.spawning_timing * m) * unfished @ (weight.mean(axis=0) * mature)
-        )
+        yearly = p["recruits"], survival, data[IS_YEAR] > 0
+        older, numbers = jax.lax.scan(year, p["initial"] * unfished[1:], yearly)
+        spawners = (numbers * jnp.exp(-spawning_timing * total) * (weight * mature)).sum(axis=1)
+        b0 = p["r0"] * jnp.exp(-spawning_timing * m) * unfished @ (data["_mean_weight"] * mature)
         available = jax.nn.sigmoid((data["age"] - p["survey_50"]) / p["survey_sd"])
-        surveyed = numbers * jnp.exp(-self.survey_timing * total) * available
+        surveyed = numbers * jnp.exp(-survey_timing * total) * available
         return {
             "log_selectivity": log_selectivity,
             "older": older,
@@ -198,7 +230,7 @@ class CatchAtAge(BuiltIn):
         self, p: Mapping[str, Any], data: Data, state: Mapping[str, Any]
     ) -> tuple[dict[str, Normal], Any]:
         """Return the normal terms by name, and the conditional estimate of log q."""
-        stated = np.nan_to_num(data.get("index_se", 0.0))
+        stated, catch_sd = data["_index_se"], data["_settings"][2]
         variance, log_index = p["rho"] / p["precision"] + stated**2, jnp.log(data["index"])
         seen = ~jnp.isnan(log_index)
         log_q = jnp.sum(jnp.where(seen, log_index - state["log_biomass"], 0) / variance) / jnp.sum(
@@ -209,47 +241,43 @@ class CatchAtAge(BuiltIn):
         spread, initial = (1 - p["rho"]) / p["precision"], jnp.log(p["initial"])
         # The curve gives mean recruitment, so the median is lower by half the variance.
         expected = jnp.log(state["expected_recruits"][: len(fished) - lag]) - spread / 2
+        is_year = data[IS_YEAR][: len(fished) - lag] > 0
+        recruits = jnp.where(is_year, jnp.log(p["recruits"][lag:]), jnp.nan)
         return {
             "catch": Normal(
-                jnp.where(fished, jnp.log(data["catch"]), jnp.nan), jnp.log(caught), self.catch_sd
+                jnp.where(fished, jnp.log(data["catch"]), jnp.nan), jnp.log(caught), catch_sd
             ),
             "index": Normal(log_index, log_q + state["log_biomass"], jnp.sqrt(variance)),
-            "recruitment": Normal(jnp.log(p["recruits"][lag:]), expected, jnp.sqrt(spread)),
+            "recruitment": Normal(recruits, expected, jnp.sqrt(spread)),
             "initial": Normal(initial, initial.mean(), _INITIAL_SD),
         }, log_q
 
     def nll(self, parameters: Mapping[str, Any], data: Data) -> list[Any]:
         """Return the terms of equation T2.11."""
-        p, priors = parameters, self.priors or {}
+        p, data = parameters, self._with_inputs(data)
         state = self._state(p, data)
         normal, log_q = self._fitted(p, data, state)
         # No replicate redraws the catch as data, so it is a penalty on the fishing mortalities.
         terms: list[Any] = [
             each if name == "index" else Penalty(name, each) for name, each in normal.items()
         ]
-        terms.append(Penalty("selectivity", self.selectivity.penalty(state["log_selectivity"])))
+        shape = self.selectivity.penalty(state["log_selectivity"], data)
+        terms.append(Penalty("selectivity", shape))
         terms += [
             compositions.variance_and_nll(state[name], data[name])[1] for name in COMPOSITIONS
         ]
-        usual = {
-            "steepness": stats.beta.logpdf(p["steepness"], 3, 2, loc=0.2, scale=0.8),
-            "precision": stats.gamma.logpdf(p["precision"], 14.87, scale=1 / 20),
-            "rho": stats.beta.logpdf(p["rho"], 5.76, 80.34),
-        }
         terms += [
-            Penalty(name, -density)
-            for name, density in usual.items()
-            if name not in {**priors, **(self.fixed or {})}
-        ]
-        if "q" in priors:
-            terms.append(
-                Penalty("q", Normal(np.log(priors["q"].median), log_q, priors["q"].log_sd))
+            Penalty(name, jnp.where(applies, -density(p[name]), 0))
+            for applies, (name, density) in zip(
+                data["_usual_priors"], _USUAL_PRIORS.items(), strict=True
             )
-        return terms
+        ]
+        return [*terms, Penalty("q", Normal(data["_q_prior"][0], log_q, data["_q_prior"][1]))]
 
     def quantities(self, parameters: Mapping[str, Any], data: Data) -> Mapping[str, Any]:
         """Return the stock's state, and the root mean square of each kind of residual."""
-        p, state = parameters, self._state(parameters, data)
+        p, data = parameters, self._with_inputs(data)
+        state = self._state(p, data)
         normal, log_q = self._fitted(p, data, state)
         recruits = state["expected_recruits"][-max(int(data["age"][0]), 1)]
         errors = {
@@ -264,8 +292,8 @@ class CatchAtAge(BuiltIn):
             "b0": state["b0"],
             "spawning_biomass": state["spawners"][-1],
             "depletion": state["spawners"][-1] / state["b0"],
-            "mean_recruitment": p["recruits"].mean(),
-            "spawning_timing": self.spawning_timing,
+            "mean_recruitment": p["recruits"] @ data[IS_YEAR] / data[IS_YEAR].sum(),
+            "spawning_timing": data["_settings"][1],
             **{f"rmse_{name}": jnp.sqrt(each) for name, each in errors.items()},
             "spawning_biomass_series": state["spawners"],
             "recruitment_series": p["recruits"],
@@ -273,8 +301,8 @@ class CatchAtAge(BuiltIn):
             "numbers_at_age": jnp.concatenate([recruits[None], state["older"]]),
             "selectivity_at_age": jnp.exp(state["log_selectivity"][-1]),
             "weight_at_age": data["weight"][-1],
-            "mean_weight_at_age": data["weight"].mean(axis=0),
-            "maturity_at_age": self._mature(data),
+            "mean_weight_at_age": data["_mean_weight"],
+            "maturity_at_age": data["_mature"],
             "_selectivity": jnp.exp(state["log_selectivity"]),
             "_index_sd": normal["index"].sd,
             **{f"_{name}": state[name] for name in (*COMPOSITIONS, "numbers", "fishing")},

@@ -12,6 +12,7 @@ from scipy.interpolate import CubicSpline
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, suggestion
 from ccda_dask.models.contract import Data
+from ccda_dask.models.padding import IS_YEAR
 from ccda_dask.models.parameters import Parameter
 
 FORMS = ("fixed", "blocks", "annual", "bicubic", "logistic")
@@ -19,7 +20,7 @@ FORMS = ("fixed", "blocks", "annual", "bicubic", "logistic")
 
 def spline_basis(values: Array, knots: int) -> Array:
     """Return the weights of a natural cubic spline's even knots, over the range of the values."""
-    position = (values - values.min()) / np.ptp(values)
+    position = (values - values.min(-1, keepdims=True)) / np.ptp(values, -1, keepdims=True)
     return CubicSpline(np.linspace(0, 1, knots), np.eye(knots), bc_type="natural")(position)
 
 
@@ -132,22 +133,31 @@ class Selectivity:
         others = np.delete(curve - curve[self.knots // 2], self.knots // 2)
         return {"knots": Parameter(np.tile(others, (self._year_weights(data["year"]).shape[1], 1)))}
 
-    def logarithm(self, parameters: Mapping[str, Any], data: Data) -> Any:
-        """Return log selectivity on (year, age)."""
+    def inputs(self, data: Data) -> tuple[Data, Data]:
+        """Return the yearly arrays, and the others, that `logarithm` and `penalty` take."""
         sizes = self._sizes(data)
         if self.form == "logistic":
-            raw = jax.nn.log_sigmoid((sizes - parameters["fishery_50"]) / parameters["fishery_sd"])
+            return {"_sizes": sizes}, {}
+        rows = sizes if self.by == "length" else sizes[:1]
+        basis = np.delete(spline_basis(rows, self.knots), self.knots // 2, axis=-1)
+        yearly = {} if self.form == "annual" else {"_years": self._year_weights(data["year"])}
+        others = {"_weights": np.array([self.curvature, self.dome, self.change])}
+        if self.by == "length":
+            return yearly | {"_basis": basis}, others
+        return yearly, others | {"_basis": basis[0]}
+
+    def logarithm(self, parameters: Mapping[str, Any], data: Data) -> Any:
+        """Return log selectivity on (year, age)."""
+        if self.form == "logistic":
+            distance = data["_sizes"] - parameters["fishery_50"]
+            raw = jax.nn.log_sigmoid(distance / parameters["fishery_sd"])
         else:
-            basis = np.delete(
-                [spline_basis(row, self.knots) for row in sizes], self.knots // 2, axis=-1
-            )
-            knots = parameters["knots"]
-            if self.form != "annual":
-                knots = self._year_weights(data["year"]) @ knots
-            raw = knots @ basis[0].T if self.by == "age" else (basis * knots[:, None]).sum(axis=-1)
+            basis, knots = data["_basis"], parameters["knots"]
+            knots = knots if self.form == "annual" else data["_years"] @ knots
+            raw = knots @ basis.T if self.by == "age" else (basis * knots[:, None]).sum(axis=-1)
         return raw - jnp.log(jnp.exp(raw).mean(axis=1, keepdims=True))
 
-    def penalty(self, logarithm: Any) -> Any:
+    def penalty(self, logarithm: Any, data: Data) -> Any:
         """Return the three penalties, summed over ages and years.
 
         Those on second differences are divided by the number of ages, as in the authors' program.
@@ -155,9 +165,10 @@ class Selectivity:
         """
         if self.form == "logistic":
             return 0.0
-        rise, ages = jnp.diff(logarithm, axis=1), logarithm.shape[1]
-        total = self.curvature / ages * jnp.sum(jnp.diff(rise, axis=1) ** 2)
-        total += self.dome * jnp.sum(jnp.where(rise < 0, rise, 0) ** 2)
+        (curvature, dome, change), is_year = data["_weights"], data[IS_YEAR][:, None]
+        rise, ages = is_year * jnp.diff(logarithm, axis=1), logarithm.shape[1]
+        total = curvature / ages * jnp.sum(jnp.diff(rise, axis=1) ** 2)
+        total += dome * jnp.sum(jnp.where(rise < 0, rise, 0) ** 2)
         if self.form in ("annual", "bicubic"):
-            total += self.change / ages * jnp.sum(jnp.diff(logarithm, 2, axis=0) ** 2)
+            total += change / ages * jnp.sum(is_year[:-2] * jnp.diff(logarithm, 2, axis=0) ** 2)
         return total

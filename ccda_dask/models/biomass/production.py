@@ -139,12 +139,13 @@ class PellaTomlinson(StockModel):
 
         @jax.checkpoint
         def year(biomass: Any, inputs: Any) -> tuple[Any, Any]:
-            catch, conditions = inputs
+            catch, is_year, conditions = inputs
             rate = r * jnp.exp(sum(d * z for d, z in zip(effects, conditions, strict=True)))
             following = biomass + rate * biomass * growth(biomass / k) - catch
-            return jnp.where(following > 0, following, jnp.nan), biomass
+            following = jnp.where(following > 0, following, jnp.nan)
+            return jnp.where(is_year, following, biomass), biomass
 
-        inputs = jnp.asarray(data["catch"], dtype=float), self._standardised(data)
+        inputs = self._by_step(self._with_inputs(data))
         last, series = jax.lax.scan(year, k * parameters["initial_depletion"], inputs)
         return series, last
 

@@ -45,14 +45,15 @@ class RecruitmentModel(StockModel):
 
         @jax.checkpoint
         def year(stock: Any, inputs: Any) -> tuple[Any, Any]:
-            catch, conditions = inputs
+            catch, is_year, conditions = inputs
             mortality = parameters["v"] + sum(
                 d * z for d, z in zip(effects, conditions, strict=True)
             )
             following = recruits(stock) + (1 - mortality) * (stock - catch)
-            return jnp.where(stock > catch, following, jnp.nan), stock
+            following = jnp.where(stock > catch, following, jnp.nan)
+            return jnp.where(is_year, following, stock), stock
 
-        inputs = jnp.asarray(data["catch"], dtype=float), self._standardised(data)
+        inputs = self._by_step(self._with_inputs(data))
         last, series = jax.lax.scan(year, first, inputs)
         return series, last
 

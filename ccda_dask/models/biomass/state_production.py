@@ -91,7 +91,8 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
     default_priors: Literal["weak", "spict"] = "weak"
 
     observations = ("catch", "index")
-    _padding: ClassVar = 12
+    pad_years: ClassVar = 24
+    _padded_to: ClassVar = pad_years
     _derived: ClassVar = (*_PRIORS, *_FIRST.values())
     _allows_missing_catch: ClassVar = True
 

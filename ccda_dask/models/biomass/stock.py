@@ -12,7 +12,8 @@ import numpy as np
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import listing, suggestion
 from ccda_dask.models.built_in import BuiltIn
-from ccda_dask.models.contract import Data, Fit, is_built_in
+from ccda_dask.models.contract import Data, Fit
+from ccda_dask.models.padding import IS_YEAR
 from ccda_dask.models.parameters import Parameter
 
 # With fewer, catchability and the stock's trend fit an index exactly, and its variance is zero.
@@ -113,13 +114,20 @@ class StockModel(BuiltIn):
         return {**fit.parameters, "sigma": np.where(sigma < 1e-3, _LEAST_RESTART_SIGMA, sigma)}
 
     def _equations(self, data: Data) -> Any:
-        """Leave out what only says which parameters are fixed, unless a subclass might use it."""
-        if not is_built_in(self):
-            return self
-        unused = ("name", "covariates", "fixed", "initial")
-        return repr(
-            ([item for item in vars(self).items() if item[0] not in unused], self._slots(data))
-        )
+        """Leave out the names, and all that the program is given as an input."""
+        given = ("name", "covariates", "indices", "fixed", "priors", "initial")
+        return [item for item in vars(self).items() if item[0] not in given], self._fitted(data)
+
+    def _derived_inputs(self, data: Data) -> tuple[Data, Data]:
+        yearly = {f"_covariate {at}": each for at, each in enumerate(self._standardised(data))}
+        return yearly | ({"index_se": self._stated_errors(data)} if "index_se" in data else {}), {}
+
+    @staticmethod
+    def _by_step(data: Data) -> tuple[Any, Any, list[Any]]:
+        """Return each year's catch, whether it is real, and its standardised covariates."""
+        count = sum(name.startswith("_covariate ") for name in data)
+        covariates = [data[f"_covariate {at}"] for at in range(count)]
+        return jnp.asarray(data["catch"], dtype=float), data[IS_YEAR] > 0, covariates
 
     def _slots(self, data: Data) -> list[str]:
         """Name the entries of ``d``: all the study's covariates, so that one program serves."""
@@ -192,7 +200,8 @@ class StockModel(BuiltIn):
     def _stated_errors(data: Data) -> Array:
         if "index_se" not in data:
             return np.zeros(columns_of(data, "index").shape)
-        return np.nan_to_num(columns_of(data, "index_se"))
+        errors = columns_of(data, "index_se")
+        return errors.__array_namespace__().nan_to_num(errors)
 
     def _log_index(self, data: Data) -> Any:
         columns, fitted = columns_of(data, "index"), self._fitted(data)
@@ -203,7 +212,7 @@ class StockModel(BuiltIn):
         sigma = parameters["sigma"]
         if "index_se" not in data:
             return sigma
-        return (self._stated_errors(data)[:, self._fitted(data)] ** 2 + sigma**2) ** 0.5
+        return (self._stated_errors(data)[:, np.array(self._fitted(data))] ** 2 + sigma**2) ** 0.5
 
     def fitted_data(self, fit: Fit, data: Data) -> Data:
         """Return the observations that the likelihood covers, so that AIC can be refused."""

@@ -16,7 +16,7 @@ import ccda_dask as ccda
 from ccda_dask.advice.averaged_inputs import _INPUTS
 from ccda_dask.experiments.papers.true_states import TrueState
 from ccda_dask.models.age import compositions
-from ccda_dask.models.binding import bind
+from ccda_dask.models.programs import bind
 from ccda_dask.population.equilibrium import Schedule
 from tests.support import EXAMPLES, public_data
 
@@ -191,7 +191,9 @@ def test_the_objective_is_that_of_the_papers_table(gappy, annual):
     assert annual[1].nll == pytest.approx(samples - densities[1].sum(), rel=1e-10)
     bound = bind(annual[0], gappy, ())
     with jax.enable_x64(True):
-        (objective,), _ = bound.program.slope(bound.layout.pack(p)[:, None], bound.lanes(1))
+        (objective,), _ = bound.program.evaluate(
+            "slope", bound.layout.pack(p)[:, None], bound.lanes(1)
+        )
     assert objective.item() == pytest.approx(
         penalty + samples - sum(map(np.sum, densities)), rel=1e-10
     )

@@ -19,7 +19,7 @@ SPICT = pd.read_csv(REFERENCE / "spict_fits.csv")
 class AsSpictReports(ccda.StateSpaceProduction):
     """Status at the last step of catch, over stochastic reference points. All fit one length."""
 
-    _padding = 48
+    pad_years = 48
 
     def _equations(self, data):
         return self.steps

@@ -1,0 +1,210 @@
+"""A likelihood's compiled program: its searches, its derivatives and its quantities."""
+
+import copy
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from ccda_dask.core.arrays import Array, Arrays
+from ccda_dask.fitting import derivatives
+from ccda_dask.fitting.compiler import Executables, one_kernel
+from ccda_dask.fitting.derivatives import PRIORS, Problem
+from ccda_dask.fitting.newton import Point
+from ccda_dask.fitting.search import Limits, search
+
+Family = Callable[[Mapping[str, Any]], Problem]
+"""From the arrays that all the lanes share, to their problem."""
+
+_PROGRAMS_KEPT = 64
+_MOST_IN_LANES = 40
+_KERNEL_WIDTH = 16
+_QUEUE_ENTRIES = 1 << 19
+_programs: OrderedDict[str, "Program"] = OrderedDict()
+_lock = threading.RLock()
+
+
+class Form(NamedTuple):
+    """A problem's parameters, the entries of one lane's data, and if all terms are `Normal`."""
+
+    size: int
+    entries: int
+    can_score: bool
+
+
+def _evaluation(function: Any, family: Family, points: Any, data: Any, shared: Any) -> Any:
+    return function(family(shared), points, data)
+
+
+def _part(problem: Problem, points: Any, data: Any) -> Any:
+    alone = Problem(problem.part or problem.likelihood, problem.quantities, problem.transform)
+    return derivatives.exact(alone, points, {n: v for n, v in data.items() if n != PRIORS})
+
+
+def _quantities(problem: Problem, points: Any, data: Any) -> Any:
+    return derivatives.across_lanes(problem.quantities, problem.transform)(points, data)
+
+
+def _search(function: Any, width: int, family: Family, *arguments: Any) -> Any:
+    *queue, shared = arguments
+    exact = function is derivatives.exact
+    return search(partial(function, family(shared)), *queue, width=width, exact=exact)
+
+
+def _fused(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make one kernel. It returns the shared arrays too, since it must use every argument."""
+    return one_kernel(lambda *arguments: (function(*arguments), arguments[-1]))
+
+
+class Program:
+    """A family of likelihoods, compiled for ``width`` lanes when first needed.
+
+    Its methods take points of shape (parameters, lanes) and the lanes' data. Only built-in models
+    have a ``key``, under which they are found on disk without a trace. They are also compiled as
+    single kernels, which a model with other operations might not survive.
+    """
+
+    def __init__(
+        self, family: Family, form: Form, key: str | None = None, is_large: bool = False
+    ) -> None:
+        self.size, self.can_score = form.size, form.can_score
+        self.is_large = is_large or form.size > _MOST_IN_LANES
+        # About 8,000 Hessian entries a batch keep the working arrays in the processor's cache.
+        lanes = int(2 ** np.clip(np.floor(np.log2(8192 / form.size**2)), 0, 7))
+        self.width = 1 if self.is_large else lanes
+        # Lanes stand idle while a queue's last fits finish, so a queue is long.
+        room = _QUEUE_ENTRIES // (form.entries + form.size**2)
+        self.room = 64 if self.is_large else int(np.clip(room, 2 * lanes, 4096))
+        evaluations = {n: getattr(derivatives, n) for n in ("scoring", "slope", "exact")}
+        functions: dict[str, Any] = {
+            name: partial(_evaluation, each, family)
+            for name, each in (evaluations | {"part": _part, "quantities": _quantities}).items()
+        }
+        for name in ("scoring", "exact"):
+            width = min(_KERNEL_WIDTH, lanes) if key else lanes
+            functions[f"{name} search"] = partial(_search, evaluations[name], width, family)
+        hot = [name for name in functions if name.endswith("search")]
+        self._kernels = hot if key else []
+        functions |= {name: _fused(functions[name]) for name in self._kernels}
+        self._executables = Executables(functions, hot, key)
+        self._shared: Arrays = {}
+        self._slots: Any = slice(None)
+        self._trim: Callable[[Arrays], Arrays] = dict
+
+    def given(self, shared: Arrays, slots: Any, trim: Callable[[Arrays], Arrays]) -> Self:
+        """Return the program of one member of the family.
+
+        Its parameters take these ``slots`` among the padded ones, and ``trim`` takes the padding
+        off its quantities.
+        """
+        member = copy.copy(self)
+        member._shared, member._slots, member._trim = shared, slots, trim
+        return member
+
+    @cached_property
+    def kind(self) -> Any:
+        """What the lanes of one batch must share."""
+        shared = [(name, each.tobytes()) for name, each in self._shared.items()]
+        return self._executables, tuple(shared), np.arange(self.size)[self._slots].tobytes()
+
+    @cached_property
+    def _on_device(self) -> Any:
+        with jax.enable_x64(True):
+            return jax.device_put(self._shared)
+
+    def _padded(self, points: Array) -> Array:
+        padded = np.zeros((self.size, points.shape[-1]))
+        padded[self._slots] = points
+        return padded
+
+    def _call(self, name: str, *arguments: Any) -> Any:
+        found = self._executables(name, *arguments, self._on_device)
+        return found[0] if name in self._kernels else found
+
+    def evaluate(self, name: str, points: Array, data: Mapping[str, Array]) -> list[Array]:
+        """Return the value, the gradient and any curvature, by a function of `derivatives`."""
+        value, gradient, *curvature = map(np.asarray, self._call(name, self._padded(points), data))
+        slots = self._slots
+        return [value, gradient[slots], *(each[slots][:, slots] for each in curvature)]
+
+    def part(self, points: Array, data: Mapping[str, Array]) -> tuple[Array, Array]:
+        """Return the mean gradient and Hessian of the problem's part, over 2^n points."""
+        points = np.tile(points, max(self.width // points.shape[-1], 1))
+        gradient = hessian = np.zeros(())
+        for batch in np.split(points, points.shape[-1] // self.width, axis=-1):
+            _, first, second = self.evaluate("part", batch, data)
+            gradient, hessian = gradient + first.sum(-1), hessian + second.sum(-1)
+        return gradient / points.shape[-1], hessian / points.shape[-1]
+
+    def quantities(self, points: Array, data: Mapping[str, Array]) -> Arrays:
+        """Return the quantities at any number of points."""
+        call = partial(self._call, "quantities")
+        return self._trim(in_batches(call, self.width, self._padded(points), data))
+
+    def search(
+        self, start: Array, free: Array, data: Arrays, iterations: Mapping[str, int], settle: bool
+    ) -> tuple[Point, Array]:
+        """Minimise with each kind of curvature in turn; return the ends, and which are at rest."""
+        parts = []
+        for first in range(0, start.shape[1], self.room):
+            count = min(self.room, start.shape[1] - first)
+
+            def queued(values: Array, first: int = first, count: int = count) -> Array:
+                queue = np.zeros((self.room, *values.shape[:-1]), values.dtype)
+                queue[:count] = np.moveaxis(values[..., first : first + count], -1, 0)
+                return queue
+
+            position, *rest = jax.tree.map(queued, (start, free, data))
+            stages = {
+                f"{name} search": (*rest, Limits(np.int64(count), np.int64(most), np.bool_(settle)))
+                for name, most in iterations.items()
+            }
+            self._executables.prepare(
+                {name: (position, *each, self._shared) for name, each in stages.items()}
+            )
+            for name, arguments in stages.items():
+                end = self._call(name, position, *arguments)
+                position = end[0].position
+            parts.append(jax.tree.map(lambda each, count=count: np.asarray(each)[:count], end))
+        return jax.tree.map(lambda *each: np.moveaxis(np.concatenate(each), 0, -1), *parts)
+
+
+def in_batches(
+    function: Any, width: int, points: Array, data: Mapping[str, Array], lanes: Array | None = None
+) -> Any:
+    """Apply a function of ``width`` lanes to any number of points, each with its lane of data."""
+    count, batches = points.shape[-1], []
+    lanes = np.arange(count) if lanes is None else lanes
+    for first in range(0, count, width):
+        at = np.minimum(np.arange(first, first + width), count - 1)
+        batch = {name: each.take(lanes[at], axis=-1) for name, each in data.items()}
+        batches.append(function(points.take(at, axis=-1), batch))
+    return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *batches)
+
+
+def program_for(family: Family, form: Form, data: Arrays, shared: Arrays) -> Program:
+    """Return the program of a user's problem, given one lane's ``data``.
+
+    Problems that trace to the same operations and constants share one program. So models that
+    differ only in which parameters are fixed compile once.
+    """
+
+    def whole(point: jax.Array, lane: Any, arrays: Any) -> Any:
+        problem = family(arrays)
+        natural = problem.transform(point[:, None])[:, 0]
+        part = problem.part and problem.part(natural, lane)
+        return problem.likelihood(natural, lane), problem.quantities(natural, lane), part
+
+    with _lock, jax.enable_x64(True):
+        lowered = jax.jit(whole, keep_unused=True).lower(np.zeros(form.size), data, shared)
+        text = f"{lowered.in_tree}{lowered.out_tree}{lowered.as_text()}"
+        if (key := hashlib.sha256(text.encode()).hexdigest()) not in _programs:
+            _programs[key] = Program(family, form)
+            if len(_programs) > _PROGRAMS_KEPT:
+                _programs.popitem(last=False)
+        return _programs[key]
