@@ -12,7 +12,7 @@ from ccda_dask.analysis.sample import Part, Sample, Sums
 from ccda_dask.core.arrays import Array
 
 _BITS = 12
-_FEW_ENOUGH = 1 << 20
+_FEW_ENOUGH = 1 << 22
 # Sums of masses are rounded, so a level counts as met exactly within this margin.
 _TIE = 1e-12
 
@@ -41,13 +41,18 @@ def _keys(values: Array) -> Array:
     return (bits ^ ((bits >> 63) | np.int64(-(2**63)))).view(np.uint64)
 
 
+def _values(keys: Array) -> Array:
+    """Undo `_keys`."""
+    bits = keys.view(np.int64)
+    return (bits ^ ((~bits >> 63) | np.int64(-(2**63)))).view(np.float64)
+
+
 class _Bracket(NamedTuple):
-    """A range of keys, how many estimates it holds, and the mass below it."""
+    """A range of keys, and about how many estimates it holds."""
 
     low: int
     high: int
     size: int
-    below: float
 
     @property
     def shift(self) -> int:
@@ -63,17 +68,21 @@ def _look_into(sample: Sample, mass: Array, brackets: Sequence[_Bracket]) -> Sum
 
     def sums(part: Part) -> Sums:
         present = mass[part.pivot] > 0
-        values = part.rows.T[present]
-        masses, keys = np.broadcast_to(mass[part.pivot, present, None], values.shape), _keys(values)
+        every, each_mass = part.rows.T[present], mass[part.pivot, present]
         found: Sums = {}
         for at, bracket in enumerate(brackets):
-            inside = (keys >= bracket.low) & (keys <= bracket.high)
+            low, high = _values(np.array(bracket[:2], np.uint64))
+            is_below = every < low
+            inside = np.flatnonzero((every <= high) ^ is_below)
+            values, masses = every.take(inside), each_mass[inside // max(every.shape[1], 1)]
+            found[f"below{at}"] = np.array([np.count_nonzero(row) for row in is_below]) @ each_mass
+            found[f"within{at}"] = masses.sum()
             if bracket.is_final:
                 some = slice(1 if bracket.low == bracket.high else None)
-                found[f"pairs{at}"] = [np.array([values[inside][some], masses[inside][some]])]
+                found[f"pairs{at}"] = [np.array([values[some], masses[some]])]
             else:
-                bins = ((keys[inside] - bracket.low) >> bracket.shift).astype(np.intp)
-                found[f"mass{at}"] = np.bincount(bins, masses[inside], 1 << _BITS)
+                bins = ((_keys(values) - bracket.low) >> bracket.shift).astype(np.intp)
+                found[f"mass{at}"] = np.bincount(bins, masses, 1 << _BITS)
                 found[f"count{at}"] = np.bincount(bins, minlength=1 << _BITS)
         return found
 
@@ -85,6 +94,20 @@ def _first_to_reach(masses: Array, level: float) -> int:
     return int(reached.argmax() if reached.any() else np.flatnonzero(masses)[-1])
 
 
+def _guesses(
+    sample: Sample, mass: Array, levels: Sequence[float], whole: _Bracket
+) -> list[_Bracket]:
+    """Return brackets that a large sample's first replicates make very likely."""
+    if whole.is_final or not sample.is_streamed or (head := sample.head) is None:
+        return [whole] * len(levels)
+    head_mass = mass * (sample.usable / head.usable)[:, None]
+    # This is at least four standard errors, however the candidates are correlated.
+    margin = 2 * np.sqrt(head_mass.sum(axis=1) ** 2 @ head.usable)
+    ends = quantiles(head, head_mass, np.add.outer(levels, [-margin, margin]).ravel().tolist())
+    size = int(3 * margin * whole.size)
+    return [_Bracket(low, high, size) for low, high in _keys(ends).reshape(-1, 2).tolist()]
+
+
 def quantiles(sample: Sample, mass: Array, levels: Sequence[float]) -> Array:
     """Return exact quantiles. One that falls between two estimates is midway between them.
 
@@ -92,26 +115,32 @@ def quantiles(sample: Sample, mass: Array, levels: Sequence[float]) -> Array:
     """
     sought = [level + side for level in levels for side in (-_TIE, _TIE)]
     low, high = map(int, _keys(np.array(sample.extremes)))
-    whole = _Bracket(low, high, int(sample.usable @ (mass > 0).sum(axis=1)), 0.0)
-    searches, ends = dict.fromkeys(range(len(sought)), whole), np.zeros(len(sought))
+    whole = _Bracket(low, high, int(sample.usable @ (mass > 0).sum(axis=1)))
+    guesses = _guesses(sample, mass, levels, whole)
+    searches, ends = {k: guesses[k // 2] for k in range(len(sought))}, np.zeros(len(sought))
+    is_guess = whole not in guesses
     while searches:
         brackets = list(dict.fromkeys(searches.values()))
         found = _look_into(sample, mass, brackets)
         for at, bracket in enumerate(brackets):
             mine = [k for k, each in searches.items() if each == bracket]
+            below, within = (found[f"{name}{at}"].sum() for name in ("below", "within"))
+            if is_guess:
+                missed = [k for k in mine if not below < sought[k] <= below + within]
+                searches |= dict.fromkeys(missed, whole)
+                mine = [k for k in mine if k not in missed]
             if bracket.is_final:
                 values, masses = np.hstack([pair for each in found[f"pairs{at}"] for pair in each])
                 order = values.argsort()
                 for k in mine:
-                    ends[k] = values[
-                        order[_first_to_reach(masses[order], sought[k] - bracket.below)]
-                    ]
+                    ends[k] = values[order[_first_to_reach(masses[order], sought[k] - below)]]
                     del searches[k]
                 continue
             masses, counts = found[f"mass{at}"].sum(axis=0), found[f"count{at}"].sum(axis=0)
             for k in mine:
-                b = _first_to_reach(masses, sought[k] - bracket.below)
+                b = _first_to_reach(masses, sought[k] - below)
                 low = bracket.low + (b << bracket.shift)
                 high = min(low + (1 << bracket.shift) - 1, bracket.high)
-                searches[k] = _Bracket(low, high, int(counts[b]), bracket.below + masses[:b].sum())
+                searches[k] = _Bracket(low, high, int(counts[b]))
+        is_guess = False
     return ends.reshape(-1, 2).mean(axis=1)

@@ -1,7 +1,7 @@
 """A cube with its options: the one entry of the command line, the report and `evaluate`."""
 
 from dataclasses import asdict, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import dask
@@ -59,7 +59,9 @@ class Analysis:
     def result(self, ra: Any = None) -> xr.Dataset:
         """Return what `decide` or `average` would, by default at the options' own ``ra``."""
         options = replace(self.options, ra=self.options.ra if ra is None else ra, weights=None)
-        return analyse(self.selection, options, (), list(map(self.solve, options.ra))).compute()
+        self.sample.check(options.ra)
+        solutions = self.sample.together([partial(self.solve, each) for each in options.ra])
+        return analyse(self.selection, options, (), solutions).compute()
 
     def cross_validation(self, **splits: Any) -> xr.Dataset:
         """Return what `cross_validate` would."""

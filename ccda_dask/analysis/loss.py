@@ -17,6 +17,8 @@ def deviation(values: Any, reference: Any, ra: float) -> Array:
     """
     if ra == 0:
         return values - reference
+    if ra == 2:
+        return 1 - reference / values  # The usual risk aversion needs no logarithm.
     log = np.log(values / reference)
     return log if ra == 1 else np.expm1((1 - ra) * log) / (1 - ra)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,11 @@ from ccda_dask.analysis import distribution
 from ccda_dask.analysis.loss import order_mean
 from ccda_dask.analysis.model_probabilities import model_probabilities
 from ccda_dask.analysis.options import Method, Options, Target
-from ccda_dask.analysis.risk import Problems
+from ccda_dask.analysis.risk import Problems, local_risk
 from ccda_dask.analysis.sample import Sample
 from ccda_dask.analysis.selection import Keep, Selection
 from ccda_dask.analysis.supplied_weights import on_simplex, supplied_weights
-from ccda_dask.analysis.uncertainty import HANDFUL, Solved, assess
+from ccda_dask.analysis.uncertainty import HANDFUL, Solved, assess, influences
 from ccda_dask.analysis.weights import optimal_weights
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError
@@ -198,19 +199,31 @@ def _solve(
 ) -> dict[str, Any]:
     sample.check(ras)
     sample.warn_if_pending()
-    results = []
-    for solved in solutions or (
-        solve_one(sample, method, ra, p, base, None if given is None else given[at])
-        for at, ra in enumerate(ras)
-    ):
-        mass = solved.mass(sample)
-        median, *others = distribution.quantiles(sample, mass, [0.5, *levels])
-        result: dict[str, Any] = assess(sample, solved) | {
+    chosen = [None] * len(ras) if given is None else given
+    solutions = solutions or sample.together(
+        [
+            partial(solve_one, sample, method, ra, p, base, w)
+            for ra, w in zip(ras, chosen, strict=True)
+        ]
+    )
+    works = [
+        (
+            partial(influences, sample, solved),
+            partial(local_risk, sample, solved.problems, solved.weights),
+            partial(distribution.quantiles, sample, solved.mass(sample), [0.5, *levels]),
+            partial(distribution.cumulative, sample, solved.mass(sample), [solved.optimum]),
+        )
+        for solved in solutions
+    ]
+    found, results = iter(sample.together([work for four in works for work in four])), []
+    for solved in solutions:
+        totals, local, (median, *others), (below,) = islice(found, 4)
+        result: dict[str, Any] = assess(sample, solved, totals, local) | {
             "weight": solved.weights,
             "optimum": solved.optimum,
             "median": median,
             "quantile": np.array(others),
-            "p_star": distribution.cumulative(sample, mass, [solved.optimum])[0],
+            "p_star": below,
             "pivot_optimum": solved.problems.targets[0],
         }
         if method == "ccda":

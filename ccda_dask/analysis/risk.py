@@ -62,9 +62,23 @@ class Local(NamedTuple):
     hessian: Array
 
 
+def _from_moments(sample: Sample, problems: Problems, weights: Array) -> Local:
+    """At ``ra = 0`` the risk is a quadratic, so it needs no pass."""
+    means, shares = sample.centres(0), problems.factors()[0]
+    # Each row takes the estimates to one edge, and the last takes them to their weighted average.
+    rows = np.concatenate([np.eye(len(means.T)) - weights[:, None], weights[:, None]], axis=1)
+    first = np.einsum("kij,pj->kpi", rows, means)
+    first[..., -1] -= problems.targets
+    second = rows[:, None] @ sample.covariances @ rows[:, None].swapaxes(2, 3)
+    total = np.einsum("kp,kpij->kij", shares, second + first[..., None] * first[:, :, None])
+    return Local(total[:, -1, -1].clip(0), 2 * total[:, -1, :-1], 2 * total[:, :-1, :-1])
+
+
 def local_risk(sample: Sample, problems: Problems, weights: Array) -> Local:
     """Evaluate each problem at its row of ``weights``."""
     count, models = weights.shape
+    if problems.ra == 0 and problems.subsets is None and sample.is_streamed:
+        return _from_moments(sample, problems, weights)
 
     def sums(part: Part) -> Sums:
         result = Local(

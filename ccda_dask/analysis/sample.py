@@ -12,14 +12,16 @@ import dask.array as da
 import numpy as np
 
 from ccda_dask.analysis.loss import deviation, displaced
+from ccda_dask.analysis.sharing import in_step, post
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import CcdaWarning, InputError, RunError
 
-Sums = dict[str, Any]
+Sums = dict[Any, Any]
 PENDING = np.inf
 """Marks a fit that has not been run. NaN marks one that is not kept."""
 
 _PART_CELLS = 1 << 16
+_HEAD_CELLS = 1 << 18
 
 
 class Part(NamedTuple):
@@ -70,6 +72,10 @@ def _merged(blocks: Array, axis: Any, keepdims: bool) -> Array:
     return np.full((1, 1, 1), totals, dtype=object)
 
 
+def _all_of(functions: Sequence[Callable[[Part], Sums]], part: Part) -> Sums:
+    return {(at, n): each for at, f in enumerate(functions) for n, each in f(part).items()}
+
+
 def _scheduler() -> AbstractContextManager[Any]:
     """On a Dask worker, give up this thread's slot while waiting, or the tasks might never run."""
     if (distributed := sys.modules.get("distributed")) is not None:
@@ -103,22 +109,40 @@ class Sample:
         """Each pivot's position among the candidates."""
         return np.array([self.candidates.index(name) for name in self.pivots])
 
-    def head(self, count: int) -> "Sample":
-        """Return the first replicates, in memory."""
+    @cached_property
+    def head(self) -> "Sample | None":
+        """A large sample's first replicates, in memory, unless some pivot has none usable."""
         with _scheduler() as client:
-            values = self.values[..., :count].compute(scheduler=client)
-        return replace(self, values=values)
+            count = max(_HEAD_CELLS // self.values[..., 0].size, 1)
+            head = replace(self, values=self.values[..., :count].compute(scheduler=client))
+        return head if head.usable.all() else None
+
+    def together(self, works: Sequence[Callable[[], Any]]) -> list[Any]:
+        """Return the results of some computations, which share each pass over a large sample."""
+        if not self.is_streamed or len(works) < 2:
+            return [work() for work in works]
+
+        def answer(functions: list[Callable[[Part], Sums]]) -> list[Sums]:
+            totals = self.reduce(partial(_all_of, functions))
+            return [
+                {name: each for (owner, name), each in totals.items() if owner == at}
+                for at in range(len(functions))
+            ]
+
+        return in_step(works, answer)
 
     @cached_property
     def _in_memory(self) -> list[Part]:
         return list(_parts(self.values, 0, 0))
 
-    def reduce(self, function: Callable[[Part], Sums]) -> dict[str, Any]:
+    def reduce(self, function: Callable[[Part], Sums]) -> Sums:
         """Add up a function of the parts, for each pivot.
 
         The function returns arrays, which are summed and then stacked by pivot, or lists, which
         are joined.
         """
+        if self.is_streamed and (ask := post.get()):
+            return ask(function)
         if self.is_streamed:
             starts = [np.cumsum((0, *lengths)) for lengths in self.values.chunks]
             meta = np.empty((0, 0, 0), object)
@@ -138,7 +162,7 @@ class Sample:
 
     @cached_property
     def census(self) -> Mapping[str, Any]:
-        """Counts, ranges and first moments by pivot, from one pass."""
+        """Counts, ranges and moments by pivot, from one pass."""
         return self.reduce(_census)
 
     @property
@@ -154,6 +178,7 @@ class Sample:
 
     def check(self, ras: Sequence[float]) -> None:
         """Refuse a sample that cannot be analysed at these risk aversions."""
+        self._first_pass(ras)
         census = self.census
         for pivot in np.flatnonzero(self.usable == 0):
             name, finished = self.pivots[pivot], census["finished"][pivot]
@@ -201,11 +226,49 @@ class Sample:
 
     def order_means(self, ra: float) -> Array:
         """Return the means of order ``1 - ra``, by pivot and candidate (step 2d)."""
-        centres = self.centres(ra)
         if ra in (0, 1):
-            return centres
-        sums = self.reduce(lambda part: {"d": deviation(part.rows, centres[part.pivot], ra).sum(0)})
-        return displaced(centres, sums["d"] / self.usable[:, None], ra)
+            return self.centres(ra)
+        if ra not in self._order_means:
+            self._order_means[ra] = self._around(self.centres(ra), ra)
+        return self._order_means[ra]
+
+    @cached_property
+    def _order_means(self) -> dict[float, Array]:
+        return {}
+
+    def _around(self, centres: Array, ra: float) -> Array:
+        def sums(part: Part) -> Sums:
+            return {"d": deviation(part.rows, centres[part.pivot], ra).sum(0), "n": len(part.rows)}
+
+        totals = self.reduce(sums)
+        return displaced(centres, totals["d"] / totals["n"][:, None], ra)
+
+    def _first_pass(self, ras: Sequence[float]) -> None:
+        """Take a large sample's census, covariances and order means in one pass."""
+        if not self.is_streamed or self.head is None or "census" in vars(self):
+            return
+        head, others = self.head, [ra for ra in ras if ra not in (0, 1)]
+        works = [lambda: self.reduce(_census), self._covariances]
+        works += [partial(self._around, head.centres(ra), ra) for ra in others]
+        with np.errstate(all="ignore"):
+            vars(self)["census"], vars(self)["covariances"], *means = self.together(works)
+        self._order_means.update(zip(others, means, strict=True))
+
+    @cached_property
+    def covariances(self) -> Array:
+        """The candidates' covariances under each pivot."""
+        return self._covariances()
+
+    def _covariances(self) -> Array:
+        centres = ((self.is_streamed and self.head) or self).centres(0)
+
+        def sums(part: Part) -> Sums:
+            centred = part.rows - centres[part.pivot]
+            return {"first": centred.sum(axis=0), "second": centred.T @ centred, "n": len(centred)}
+
+        totals = self.reduce(sums)
+        shifts = totals["first"] / totals["n"][:, None]
+        return totals["second"] / totals["n"][:, None, None] - shifts[..., None] * shifts[:, None]
 
     @cached_property
     def ranks(self) -> dict[tuple[int, int], int]:
@@ -226,7 +289,12 @@ def _census(part: Part) -> Sums:
         bad = (part.cells <= 0) & np.isfinite(part.cells).all(axis=0)
         column, candidate = np.argwhere(bad.T)[0]
         not_positive = [(part.first + column, candidate, part.cells[candidate, column])]
+    # The estimate nearest zero is a baseline that no wild candidate can disturb.
+    baseline = (rows if ends and ends[0] > 0 else abs(rows)).min(axis=1, keepdims=True)
+    edges = rows - baseline
     return {
+        "gram": edges.T @ edges,
+        "baseline_squares": (baseline**2).sum(),
         "usable": len(rows),
         "finished": finished.sum(),
         "failed": (np.isnan(part.cells) & finished).sum(axis=1),

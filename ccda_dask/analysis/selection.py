@@ -53,8 +53,9 @@ class Rule:
             kept &= np.isin(status, judged)
             kept &= ~(gradient > self.max_gradient) & ~(eigenvalue < self.min_eigenvalue)
         elif self.keep == "converged":
-            kept &= status == Status.CONVERGED
-        return np.where(status == Status.PENDING, PENDING, np.where(kept, values, np.nan))
+            kept &= status == Status.CONVERGED.value
+        marked = np.where(kept, values, np.nan)
+        return marked if status.all() else np.where(status == Status.PENDING, PENDING, marked)
 
 
 def quantities(cube: xr.Dataset) -> list[str]:

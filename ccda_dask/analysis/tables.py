@@ -74,11 +74,9 @@ def _moments(sample: Sample) -> tuple[Array, Array, Array]:
     means = sample.centres(0)
 
     def sums(part: Part) -> Sums:
-        centred = part.rows - means[part.pivot]
-        return {"second": centred.T @ centred, "third": (centred**3).sum(axis=0)}
+        return {"third": ((part.rows - means[part.pivot]) ** 3).sum(axis=0)}
 
-    totals, count = sample.reduce(sums), sample.usable[:, None]
-    return means, totals["second"] / count[..., None], totals["third"] / count
+    return means, sample.covariances, sample.reduce(sums)["third"] / sample.usable[:, None]
 
 
 def _risks(sample: Sample, result: xr.Dataset) -> dict[str, Array]:

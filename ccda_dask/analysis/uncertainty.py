@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccda_dask.analysis.loss import derivatives, deviation, displaced, unit
-from ccda_dask.analysis.risk import Problems, local_risk
+from ccda_dask.analysis.risk import Local, Problems
 from ccda_dask.analysis.sample import Part, Sample, Sums
 from ccda_dask.core.arrays import Array
 
@@ -45,12 +45,15 @@ def _largest(values: Array) -> list[float]:
 
 def _extremes(deviations: Array, weights: Array) -> list[tuple[float, float]]:
     """Return the largest weighted deviations, each with its candidate's weight."""
-    pulls = (deviations * weights).ravel()
-    chosen = np.argpartition(pulls, -min(HANDFUL, pulls.size))[-HANDFUL:]
-    return [(pulls[at], weights[at % weights.size]) for at in chosen]
+    # Only the replicates with the largest maxima can hold them.
+    pulls = deviations * weights
+    peaks = pulls.max(axis=1)
+    pulls = pulls[np.argpartition(peaks, -min(HANDFUL, peaks.size))[-HANDFUL:]].ravel()
+    return [(pulls[at], weights[at % weights.size]) for at in pulls.argsort()[-HANDFUL:]]
 
 
-def _influences(sample: Sample, solved: Solved) -> Sums:
+def influences(sample: Sample, solved: Solved) -> Sums:
+    """Return the sums from which `assess` works."""
     ra, targets, own = solved.problems.ra, solved.problems.targets[0], sample.own
 
     def sums(part: Part) -> Sums:
@@ -61,7 +64,7 @@ def _influences(sample: Sample, solved: Solved) -> Sums:
         edges = rows - average[:, None]
         offsets, used = deviation(rows[:, weights > 0], solved.optimum, ra), weights[weights > 0]
         moves = deviation(rows[:, own[part.pivot]], target, ra) * solved.targets_vary
-        each = np.column_stack([offsets @ used, moves, edges * (2 * error * slope)[:, None]])
+        each = np.vstack([offsets @ used, moves, edges.T * (2 * error * slope)]).T
         return {
             "first": each.sum(axis=0),
             "second": each.T @ each,
@@ -117,17 +120,15 @@ def _weight_errors(
     return errors
 
 
-def assess(sample: Sample, solved: Solved) -> dict[str, Array | float]:
+def assess(sample: Sample, solved: Solved, totals: Sums, local: Local) -> dict[str, Array | float]:
     """Return the risk, the standard errors, and the influence of the most extreme estimates."""
     problems, count, ra = solved.problems, sample.usable, solved.problems.ra
-    totals = _influences(sample, solved)
     factors, units = problems.factors()
     factor = factors[solved.problem, np.arange(count.size)]
     mean = totals["first"] / count[:, None]
     covariance = totals["second"] / count[:, None, None] - mean[:, :, None] * mean[:, None]
     covariance /= np.where(count > 1, count - 1, np.nan)[:, None, None]
 
-    local = local_risk(sample, problems, solved.weights)
     gains = solved.p[:, None] * deviation(solved.means, solved.optimum, ra)
     variance, weight_errors = 0.0, np.zeros_like(solved.weights)
     for k, weights in enumerate(solved.weights):

@@ -1,9 +1,11 @@
 """The weights of least risk (Thompson 2019, step 6)."""
 
+from functools import partial
+
 import numpy as np
 
 from ccda_dask.analysis.risk import Problems, conditional_risks, local_risk
-from ccda_dask.analysis.sample import Part, Sample, Sums
+from ccda_dask.analysis.sample import Sample
 from ccda_dask.analysis.simplex import idle_directions, newton_target, smallest_norm
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import RunError
@@ -13,7 +15,6 @@ _ITERATIONS = 400
 _SETTLED = 1e-12
 _TRIED = 4
 _EDGE_SHARES = (0.6, 0.8, 0.95)
-_HEAD_CELLS = 1 << 20
 
 
 def _descend(sample: Sample, problems: Problems, starts: Array) -> tuple[Array, Array, Array]:
@@ -104,40 +105,45 @@ def optimal_weights(sample: Sample, problems: Problems, usual: Array) -> Array:
     count, models = usual.shape
     starts = np.full((count, 1, models), 1 / models)
     if problems.ra != 0 and models > 1:
-        obvious = _ranked(sample, problems, np.vstack([np.eye(models), usual]))[:, :1]
-        if sample.is_streamed:
-            starts = _from_head(sample, problems, obvious)
-        else:
-            starts = np.concatenate([obvious, _scattered(sample, problems)], axis=1)
+        obvious = np.vstack([np.eye(models), usual])
+        if sample.is_streamed and sample.head is not None:
+            return evened(sample, problems, _from_head(sample, sample.head, problems, obvious))
+        starts = _starts(sample, problems, obvious)
     return evened(sample, problems, refined(sample, problems, starts))
 
 
-def _from_head(sample: Sample, problems: Problems, obvious: Array) -> Array:
+def _starts(sample: Sample, problems: Problems, obvious: Array) -> Array:
+    best = _ranked(sample, problems, obvious)[:, :1]
+    return np.concatenate([best, _scattered(sample, problems)], axis=1)
+
+
+def _from_head(sample: Sample, head: Sample, problems: Problems, obvious: Array) -> Array:
     """Spare a large cube the starts that, on its first replicates, lead to the same optimum."""
-    head = sample.head(max(_HEAD_CELLS // sample.values[..., 0].size, 1))
-    if not head.usable.all():
-        return np.concatenate([obvious, _scattered(sample, problems)], axis=1)
-    starts = np.concatenate([obvious, _scattered(head, problems)], axis=1)
+    starts = _starts(head, problems, obvious)
     count, tries, models = starts.shape
     each = problems.take(np.repeat(np.arange(count), tries))
     ends = _descend(head, each, starts.reshape(-1, models))[0].reshape(starts.shape)
-    if not np.allclose(ends, ends[:, :1], atol=1e-4):
-        return np.concatenate([obvious, ends], axis=1)
-    before, found = (local_risk(sample, problems, each[:, 0]).value for each in (obvious, ends))
-    return np.where((found <= before)[:, None, None], ends[:, :1], obvious)
+    ends = ends[:, :1] if np.allclose(ends, ends[:, :1], atol=1e-4) else ends
+    found, ranked = sample.together(
+        [
+            partial(refined, sample, problems, ends),
+            partial(_ranked, sample, problems, np.vstack([obvious, ends[:, 0]])),
+        ]
+    )
+    # Later replicates may differ, so the obvious weights are judged on them all.
+    if np.array_equal(ranked[:, 0], ends[:, 0]):
+        return found
+    return refined(sample, problems, np.stack([ranked[:, 0], found], axis=1))
 
 
 def evened(sample: Sample, problems: Problems, weights: Array) -> Array:
     """Where the optimum is not unique, take the weights of least norm, so that twins share."""
 
-    def sums(part: Part) -> Sums:
-        # The estimate nearest zero is a baseline that no wild candidate can disturb.
-        baseline = np.abs(part.rows).min(axis=1, keepdims=True)
-        edges = part.rows - baseline
-        return {"gram": edges.T @ edges, "size": (baseline**2).sum()}
-
-    totals = sample.reduce(sums)
+    totals = sample.census
     shares = (problems.chances > 0) / sample.usable
-    grams, squares = np.einsum("kp,pij->kij", shares, totals["gram"]), shares @ totals["size"]
+    grams, squares = (
+        np.einsum("kp,pij->kij", shares, totals["gram"]),
+        shares @ totals["baseline_squares"],
+    )
     idle = map(idle_directions, grams, squares)
     return np.array([smallest_norm(*pair) for pair in zip(weights, idle, strict=True)])

@@ -10,7 +10,6 @@ from ccda_dask.analysis.selection import is_ofl
 from ccda_dask.cli import advice_text, printing
 from ccda_dask.cli.analysis import results_of
 from ccda_dask.cli.notices import Notices, tell
-from ccda_dask.cli.options import computing
 from ccda_dask.compute.cluster import LazyClient
 from ccda_dask.core.errors import InputError
 from ccda_dask.cube.location import Location
@@ -35,14 +34,13 @@ def run_and_present(
 
         def work(stock: str, study: Study, store: str) -> xr.Dataset:
             cube = fitted(study, store, flags, client=cluster, progress=False)
-            with computing(None):
-                datasets, answers = results_of(cube, flags | {"csv": None})
+            datasets, answers = results_of(cube, flags | {"csv": None})
             if not documents:
                 tell(f"For {stock!r}:", *study.summary)
             documents[stock] = advice_text.document(cube, store, datasets, answers)
             return datasets["result"]
 
-        found, raised = each_stock(table, flags["by"], folder, work)
+        found, raised = each_stock(table, flags["by"], folder, work, cluster)
     errors = {stock: error for stock, error in found["error"].to_series().items() if error}
     if flags["as_json"]:
         stocks = {

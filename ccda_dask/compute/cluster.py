@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.machinery import ModuleSpec
@@ -110,11 +111,25 @@ class LazyClient(ExitStack):
             raise InputError(
                 "Give workers for a local cluster, or a client or scheduler, not both."
             )
-        self._client = client
+        self._client, self._lock = client, threading.Lock()
         self._workers = None if workers is None else whole_number("workers", workers, 1)
+
+    def threads(self) -> int:
+        """Return the threads of the workers that are known, without starting any."""
+        client = self._client
+        if isinstance(client, LazyClient):
+            return client.threads()
+        with suppress(OSError):
+            if isinstance(client, Client) and client.status == "running":
+                return sum(client.nthreads().values())
+        return 0
 
     def get(self) -> Client:
         """Return the client."""
+        with self._lock:
+            return self._get()
+
+    def _get(self) -> Client:
         if self._client is None and self._workers is None:
             with suppress(ValueError):
                 self._client = get_client()

@@ -1,6 +1,7 @@
 """Checking, before any fit, that the workers' packages agree with the client's."""
 
 from collections.abc import Callable, Mapping
+from functools import cache
 
 from ccda_dask.compute.task_queue import TaskQueue
 from ccda_dask.core.errors import InputError, warn
@@ -31,6 +32,7 @@ def _reporter() -> Callable[[], Versions]:
     return package_versions
 
 
+@cache
 def versions() -> Versions:
     """Return the versions of Python and of the packages that results depend on."""
     return _reporter()()

@@ -10,12 +10,13 @@ import os
 os.environ.setdefault("PJRT_NPROC", "1")
 
 import distributed.nanny  # noqa: F401
-import jax
 
 import ccda_dask.compute.tasks
 import ccda_dask.models.batch  # noqa: F401
+from ccda_dask.fitting.libraries import has_jax, jax
 
-# An iteration takes a fraction of a millisecond, so handing it to another thread costs a quarter.
-jax.config.update("jax_cpu_enable_async_dispatch", False)
+if has_jax():
+    # A call can take a fraction of a millisecond, so handing it to another thread costs a quarter.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
 # The garbage collector need not search the libraries' millions of objects again and again.
 gc.freeze()

@@ -1,10 +1,12 @@
 """Sending delayed tasks to a cluster, and waiting for them without ever waiting in silence."""
 
 import queue
+import threading
 import time
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
+from contextvars import ContextVar
 from typing import Any
 
 import dask
@@ -22,6 +24,10 @@ _NOTICE_EVERY = 60.0
 
 KILLED = object()
 """The result of a task that was on each of several workers when they died."""
+
+
+stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
+"""What stands for Ctrl-C in a thread that is not the main one."""
 
 
 class TaskQueue:
@@ -118,6 +124,8 @@ class TaskQueue:
         )
 
     def _watch(self) -> None:
+        if (event := stop.get()) and event.is_set():
+            raise KeyboardInterrupt
         now = time.monotonic()
         if now - self._counted > _COUNT_EVERY:
             if self.client.status != "running":

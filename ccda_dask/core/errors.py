@@ -3,7 +3,8 @@
 import difflib
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -31,9 +32,16 @@ class CcdaWarning(UserWarning):
         self.code = code
 
 
+listener: ContextVar[Callable[[CcdaWarning], None] | None] = ContextVar("listener", default=None)
+"""What takes this thread's warnings in Python's place, whose own way serves only one thread."""
+
+
 def warn(code: str, message: str) -> None:
     """Issue a `CcdaWarning`."""
-    warnings.warn(CcdaWarning(message, code), stacklevel=3)
+    if (listen := listener.get()) is None:
+        warnings.warn(CcdaWarning(message, code), stacklevel=3)
+    else:
+        listen(CcdaWarning(message, code))
 
 
 def listing(names: Iterable[object]) -> str:

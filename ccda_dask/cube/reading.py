@@ -61,7 +61,8 @@ def _read_values(
     values = _read(store, variable, block_id)
     status = status.reshape(status.shape[:3])
     store.check_estimates(variable.name, values[0], status[0])
-    values[status == Status.PENDING] = np.nan
+    if not status.all():
+        values[status == Status.PENDING] = np.nan
     return values
 
 

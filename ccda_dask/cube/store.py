@@ -2,7 +2,10 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,6 +26,12 @@ Item = TypeVar("Item")
 
 _STORES_KEPT = 16
 _groups: dict[tuple[Any, ...], zarr.Group] = {}
+
+
+@lru_cache(_STORES_KEPT)
+def _holds(folder: str, store_id: str, version: tuple[int, ...]) -> bool:
+    """Read each ``version`` of a local store's root only once."""
+    return store_id.encode() in Path(folder, ROOT).read_bytes()
 
 
 class DamageError(RunError):
@@ -78,6 +87,11 @@ class Store:
 
     def is_visible(self) -> bool:
         """Say whether this process finds this very store at its location."""
+        with suppress(OSError):
+            if self.location.is_local:
+                root = Path(self.location.url, ROOT).stat()
+                version = root.st_ino, root.st_ctime_ns, root.st_size
+                return _holds(self.location.url, self.manifest.store_id, version)
         return self.manifest.store_id.encode() in (self.location.read(ROOT) or b"")
 
     def is_locked_by(self, token: str) -> bool:
@@ -125,13 +139,13 @@ class Store:
     def check_estimates(self, name: str, values: Array, status: Array) -> None:
         """Refuse a block whose statuses outlived their estimates, as after a power cut."""
         reported = np.array([name in model.quantities for model in self.manifest.models])
-        expected = (status == Status.CONVERGED) & reported[:, None]
+        expected = (status == Status.CONVERGED.value) & reported[:, None]
         if values.ndim == 3:
             # A series has the years of its base fit, which may start later than the data.
             absent = np.full(values.shape[-1], np.nan)
             bases = np.array([model.quantities.get(name, absent) for model in self.manifest.models])
             expected = expected[..., None] & ~np.isnan(bases)[:, None]
-        if not np.isfinite(values[expected]).all():
+        if (expected & ~np.isfinite(values)).any():
             raise self.damage(name, "a converged fit has lost its estimate")
 
     def each(self, function: Callable[[Item], Any], items: Iterable[Item]) -> list[Any]:

@@ -1,9 +1,11 @@
 """Advice for every stock of a table, on one cluster."""
 
 import os
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
+from itertools import islice
 from typing import Any
 
 import dask
@@ -16,12 +18,21 @@ from ccda_dask.advice.harvest import advise
 from ccda_dask.compute.cluster import LazyClient
 from ccda_dask.compute.progress import Progress
 from ccda_dask.compute.runner import run
-from ccda_dask.core.errors import CcdaError, CcdaWarning, ClusterError, InputError, whole_number
+from ccda_dask.compute.task_queue import stop
+from ccda_dask.core.errors import (
+    CcdaError,
+    CcdaWarning,
+    ClusterError,
+    InputError,
+    listener,
+    whole_number,
+)
 from ccda_dask.cube.folders import add_to_index, store_of
 from ccda_dask.cube.location import Location
 from ccda_dask.study.loading import Study
 from ccda_dask.study.tables import StockTable
 
+_MOST_AT_ONCE = 16
 _COLUMNS = {
     "status": ("failed", "whether the stock got advice: advised or failed"),
     "ofl": (np.nan, "the overfishing limit"),
@@ -47,52 +58,63 @@ def _row(advice: xr.Dataset) -> dict[str, Any]:
     }
 
 
-@contextmanager
-def _collected(shown: Progress) -> Iterator[list[CcdaWarning]]:
-    """Keep a stock's warnings, once each. That the cluster has no workers is said at once."""
-    kept: list[CcdaWarning] = []
-
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        if getattr(message, "code", "no_workers") == "no_workers":
-            shown.note(f"Warning: {message}")
-        elif str(message) not in map(str, kept):
-            kept.append(message)
-
-    with warnings.catch_warnings(action="always", category=CcdaWarning):
-        warnings.showwarning = show
-        yield kept
-
-
 def each_stock(
     table: StockTable,
     by: str,
     folder: str | os.PathLike[str],
     work: Callable[[str, Study, str], xr.Dataset],
+    cluster: LazyClient,
     progress: bool = True,
     storage_options: Mapping[str, Any] | None = None,
 ) -> tuple[xr.Dataset, dict[str, list[CcdaWarning]]]:
-    """Get advice from each stock's name, study and store. Return the table, and the warnings."""
-    stocks, rows, refusals = table.stocks(by), [], []
-    raised: dict[str, list[CcdaWarning]] = {}
-    with closing(Progress(progress)) as shown:
-        for at, stock in enumerate(stocks, 1):
-            store, row = store_of(folder, stock), {n: each for n, (each, _) in _COLUMNS.items()}
-            with _collected(shown) as raised[stock]:
-                try:
-                    row |= _row(work(stock, table.study({by: stock}), store)) | {"store": store}
-                except ClusterError:
-                    raise
-                except Exception as error:
-                    known = isinstance(error, CcdaError)
-                    row["error"] = str(error) if known else f"{type(error).__name__}: {error}"
-                    refusals += [str(error)] if isinstance(error, InputError) else []
-            row["warning_codes"] = " ".join(dict.fromkeys(each.code for each in raised[stock]))
-            rows.append(row)
-            shown.note(f"Stock {at} of {len(stocks)}, {stock!r}: {row['status']}")
+    """Get advice from each stock's name, study and store. Return the table, and the warnings.
+
+    Several stocks are under way at once, so that workers have fits while the client analyses.
+    """
+    stocks, shown, stopped = table.stocks(by), Progress(progress), threading.Event()
+    raised: dict[str, list[CcdaWarning]] = {stock: [] for stock in stocks}
+    refusals: dict[str, str] = {}
+
+    def one(stock: str) -> dict[str, Any]:
+        def keep(warning: CcdaWarning) -> None:
+            if warning.code == "no_workers":
+                shown.note(f"Warning: {warning}")
+            elif str(warning) not in map(str, raised[stock]):
+                raised[stock].append(warning)
+
+        listener.set(keep)
+        stop.set(stopped)
+        store, row = store_of(folder, stock), {n: each for n, (each, _) in _COLUMNS.items()}
+        try:
+            row |= _row(work(stock, table.study({by: stock}), store)) | {"store": store}
+        except ClusterError:
+            raise
+        except Exception as error:
+            known = isinstance(error, CcdaError)
+            row["error"] = str(error) if known else f"{type(error).__name__}: {error}"
+            refusals.update({stock: str(error)} if isinstance(error, InputError) else {})
+        return row | {"warning_codes": " ".join(dict.fromkeys(w.code for w in raised[stock]))}
+
+    rows: dict[str, dict[str, Any]] = {}
+    waiting, running = iter(stocks), dict[Future[Any], str]()
+    # The workers may not see the stores, but this process writes them.
+    with ThreadPoolExecutor(_MOST_AT_ONCE) as pool, dask.config.set(scheduler="threads"):
+        try:
+            while len(rows) < len(stocks):
+                room = min(2 + cluster.threads() // 2, _MOST_AT_ONCE) - len(running)
+                for stock in islice(waiting, max(room, 0)):
+                    running[pool.submit(copy_context().run, one, stock)] = stock
+                for done in wait(running, 1, FIRST_COMPLETED).done:
+                    stock = running.pop(done)
+                    row = rows[stock] = done.result()
+                    shown.note(f"Stock {len(rows)} of {len(stocks)}, {stock!r}: {row['status']}")
+        finally:
+            stopped.set()
     # A fault of the options or of the whole table is no failure of the stocks.
-    if len(refusals) == len(stocks) > 1 and len(set(refusals)) == 1 and "Model " not in refusals[0]:
-        raise InputError(refusals[0])
-    found = pd.DataFrame(rows).to_dict("list")
+    causes = set(refusals.values())
+    if len(refusals) == len(stocks) > len(causes) == 1 and "Model " not in (cause := causes.pop()):
+        raise InputError(cause)
+    found = pd.DataFrame([rows[stock] for stock in stocks]).to_dict("list")
     add_to_index(folder, dict(zip(stocks, found["error"], strict=True)), storage_options)
     variables = {n: ("stock", found[n], {"long_name": each}) for n, (_, each) in _COLUMNS.items()}
     return xr.Dataset(variables, {"stock": stocks}), raised
@@ -141,7 +163,8 @@ def run_stocks(
         def work(_: str, study: Study, store: str) -> xr.Dataset:
             settings = study.run | options
             cube = run(study.models, study.data, store, client=cluster, progress=False, **settings)
-            with dask.config.set(scheduler="threads"):
-                return advise(cube, **study.analysis | dict(analysis or {}))
+            return advise(cube, **study.analysis | dict(analysis or {}))
 
-        return each_stock(stocks, by, folder, work, progress, options.get("storage_options"))[0]
+        return each_stock(
+            stocks, by, folder, work, cluster, progress, options.get("storage_options")
+        )[0]

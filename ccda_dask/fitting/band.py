@@ -8,10 +8,8 @@ year has. Every entry is its own array on (step, lane), so all is arithmetic acr
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-
 from ccda_dask.fitting.compiler import one_kernel
+from ccda_dask.fitting.libraries import jax, jnp
 
 Entries = dict[tuple[int, int], Any]
 """The upper triangle of a symmetric matrix. An entry that is left out is zero."""

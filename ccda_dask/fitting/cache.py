@@ -18,9 +18,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import jax
-import jaxlib
 import numpy as np
+
+from ccda_dask.fitting.libraries import jax, jaxlib
 
 _MEGABYTES = 500
 _CHECKSUM = hashlib.sha256().digest_size

@@ -9,12 +9,10 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
-import jax
 import numpy as np
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from ccda_dask.fitting.cache import kept
+from ccda_dask.fitting.libraries import jax, serialize_executable, xla_metadata
 
 _OPTIONS: dict[str, Any] = {
     # XLA stops at 256-bit vectors by default, even where the processor has wider ones.
@@ -61,7 +59,9 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
 
 def _loaded(parts: Any) -> Any:
     code, arguments, results = parts
-    return deserialize_and_load(code, arguments, results, execution_devices=jax.devices()[:1])
+    return serialize_executable.deserialize_and_load(
+        code, arguments, results, execution_devices=jax.devices()[:1]
+    )
 
 
 def compiled(
@@ -87,7 +87,7 @@ def compiled(
         return kept(
             key and repr((key, options, forms)),
             lambda: _compile(lowered(), options),
-            serialize,
+            serialize_executable.serialize,
             _loaded,
             wait=wait,
         )
@@ -133,7 +133,9 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def call(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(jax.jit(function)(*arguments))
-        first = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+        first = xla_metadata.set_xla_metadata(
+            leaves[0], xla_cpu_small_call="true", inlineable="false"
+        )
         return jax.tree.unflatten(tree, [first, *leaves[1:]])
 
     return call

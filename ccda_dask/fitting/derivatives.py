@@ -4,10 +4,9 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from ccda_dask.fitting.libraries import jax, jnp
 from ccda_dask.fitting.terms import Normal, as_terms
 
 LaneFunction = Callable[[Any, Mapping[str, Any]], Any]
@@ -142,8 +141,8 @@ def exact(problem: Problem, points: Any, data: Any) -> Any:
 def scoring(problem: Problem, points: Any, data: Any) -> Any:
     """Return the value, the gradient and the Fisher information, from first derivatives.
 
-    Each mean and each sd gives one row, whose derivative is scaled to unit information. The
-    cross-product of those rows, bordered by their scores, holds both gradient and information.
+    Each mean and each sd gives one row, whose derivative is scaled to unit information. Those
+    rows times their scores sum to the gradient, and their cross-product is the information.
     """
 
     def rows(at: Any) -> Any:
@@ -160,21 +159,22 @@ def scoring(problem: Problem, points: Any, data: Any) -> Any:
 
     (_, (scores, value)), (jacobians, _) = _differentiated(rows, points)
     size, width = points.shape
-    product = jnp.zeros((size + 1, size, width))
-    for jacobian, score in zip(jacobians, scores, strict=True):
-        product, _ = jax.lax.scan(
-            lambda so_far, row: (so_far + row[:, None] * row[:-1], None),
-            product,
-            jnp.concatenate([jacobian, score[:, None]], axis=1),
-            unroll=8,
-        )
+    sums = jnp.zeros((size, width)), jnp.zeros((size, size, width))
+
+    def add_row(so_far: Any, row: Any) -> Any:
+        slopes, score = row
+        return (so_far[0] + slopes * score, so_far[1] + slopes[:, None] * slopes), None
+
+    for each in zip(jacobians, scores, strict=True):
+        sums, _ = jax.lax.scan(add_row, sums, each, unroll=4)
+    gradient, information = sums
     if PRIORS not in data:
-        return value, product[-1], product[:-1]
+        return value, gradient, information
     # Each prior has one parameter, so one derivative serves them all.
     (residuals, priors), (slopes, _) = jax.jvp(
         lambda at: prior_residuals(problem.transform(at), data[PRIORS]),
         (points,),
         (jnp.ones_like(points),),
     )
-    information = product[:-1] + jnp.eye(size)[..., None] * slopes**2
-    return value + priors, product[-1] + residuals * slopes, information
+    information += jnp.eye(size)[..., None] * slopes**2
+    return value + priors, gradient + residuals * slopes, information

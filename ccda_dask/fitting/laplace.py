@@ -9,12 +9,11 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ccda_dask.fitting import band
 from ccda_dask.fitting.band import Band, Entries
+from ccda_dask.fitting.libraries import jax, jnp
 
 Lanes = Mapping[str, Any]
 States = list[Any]

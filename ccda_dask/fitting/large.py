@@ -7,11 +7,11 @@ identity, and then needs the exact Hessian only once, for its verdict.
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import linalg, optimize
 
 from ccda_dask.core.arrays import Array
+from ccda_dask.fitting.libraries import jax
 from ccda_dask.fitting.newton import GRADIENT_GOAL, Point
 from ccda_dask.fitting.program import Program
 

@@ -3,13 +3,12 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.fitting import laplace
 from ccda_dask.fitting.compiler import Executables
+from ccda_dask.fitting.libraries import jax, jnp
 from ccda_dask.fitting.newton import Point
 from ccda_dask.fitting.program import in_batches
 from ccda_dask.fitting.quasi_newton import STATES, Search, descend

@@ -2,8 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+from ccda_dask.fitting.libraries import jax, jnp
 
 # A lane is at rest below this gradient, or when its step is lost in rounding.
 GRADIENT_GOAL = 1e-6
@@ -136,7 +135,9 @@ def iterate(
     on_wall = jnp.where(settle & (state.uphill > 0), jnp.sqrt(dot(gradient, gradient)), 0)
     damped = curvature + jnp.eye(len(free))[..., None] * (state.damping + on_wall)
     step, positive = solve(damped + state.correction, -gradient)
-    step = jnp.where(positive, step, solve(damped, -gradient)[0])
+    step = jax.lax.cond(
+        positive.all(), lambda: step, lambda: jnp.where(positive, step, solve(damped, -gradient)[0])
+    )
     state = state._replace(correction=jnp.where(positive, state.correction, 0))
 
     length = jnp.abs(step).max(axis=0)

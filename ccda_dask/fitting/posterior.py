@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.fitting.large import Lane
+from ccda_dask.fitting.libraries import jax
 
 _WARM_UP = 60
 _ACCEPTANCE = 0.8

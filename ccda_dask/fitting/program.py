@@ -8,13 +8,13 @@ from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.fitting import derivatives
 from ccda_dask.fitting.compiler import Executables, one_kernel
 from ccda_dask.fitting.derivatives import PRIORS, Problem
+from ccda_dask.fitting.libraries import jax
 from ccda_dask.fitting.newton import Point
 from ccda_dask.fitting.search import Limits, search
 
@@ -23,7 +23,8 @@ Family = Callable[[Mapping[str, Any]], Problem]
 
 _PROGRAMS_KEPT = 64
 _MOST_IN_LANES = 40
-_KERNEL_WIDTH = 16
+# One or two vector registers of lanes: more would only stand idle at the end of a queue.
+_KERNEL_WIDTHS = {"scoring": 16, "exact": 8}
 _QUEUE_ENTRIES = 1 << 19
 _programs: OrderedDict[str, "Program"] = OrderedDict()
 _lock = threading.RLock()
@@ -85,8 +86,8 @@ class Program:
             name: partial(_evaluation, each, family)
             for name, each in (evaluations | {"part": _part, "quantities": _quantities}).items()
         }
-        for name in ("scoring", "exact"):
-            width = min(_KERNEL_WIDTH, lanes) if key else lanes
+        for name, narrow in _KERNEL_WIDTHS.items():
+            width = min(narrow, lanes) if key else lanes
             functions[f"{name} search"] = partial(_search, evaluations[name], width, family)
         hot = [name for name in functions if name.endswith("search")]
         self._kernels = hot if key else []

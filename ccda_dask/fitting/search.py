@@ -3,9 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-
+from ccda_dask.fitting.libraries import jax, jnp
 from ccda_dask.fitting.newton import Point, State, iterate
 
 _IN_RANGE: dict[str, Any] = {"allow_negative_indices": False}

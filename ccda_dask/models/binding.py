@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.rules import Replicate, Rules
 from ccda_dask.core.status import Status
 from ccda_dask.fitting.derivatives import PRIORS, value_of
+from ccda_dask.fitting.libraries import jnp
 from ccda_dask.fitting.optimiser import Solution, budget_for, estimates_at, minimise
 from ccda_dask.fitting.terms import Normal
 from ccda_dask.models import redrawing

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import inspect
+import os
 import site
 import sys
 import sysconfig
@@ -28,10 +29,10 @@ _BOOKKEEPING = {
 
 
 @cache
-def _library_folders() -> tuple[Path, ...]:
+def _library_folders() -> tuple[str, ...]:
     folders = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
     folders += [*site.getsitepackages(), site.getusersitepackages()]
-    return tuple(Path(folder) for folder in folders)
+    return tuple(f"{Path(folder)}{os.sep}" for folder in folders)
 
 
 def is_users_module(name: str) -> bool:
@@ -41,7 +42,7 @@ def is_users_module(name: str) -> bool:
     file = vars(sys.modules[name]).get("__file__") if inspect.ismodule(sys.modules[name]) else None
     if name.partition(".")[0] == _PACKAGE or not isinstance(file, str):
         return False
-    return file.endswith(".py") and not any(map(Path(file).is_relative_to, _library_folders()))
+    return file.endswith(".py") and not file.startswith(_library_folders())
 
 
 def _names(code: types.CodeType) -> set[str]:

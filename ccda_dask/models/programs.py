@@ -8,14 +8,13 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import whole_number
 from ccda_dask.fitting.cache import kept
 from ccda_dask.fitting.derivatives import PRIORS, Problem, prior_residuals
+from ccda_dask.fitting.libraries import jax, jnp
 from ccda_dask.fitting.program import Form, Program, program_for
 from ccda_dask.fitting.terms import Normal, Penalty, as_terms
 from ccda_dask.models import redrawing

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError
 from ccda_dask.core.rules import Replicate
 from ccda_dask.core.seeds import generator
+from ccda_dask.fitting.libraries import jnp
 from ccda_dask.fitting.terms import Normal, Penalty
 
 Shapes = Mapping[str, tuple[int, ...]]

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
-import jax
 import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
@@ -14,6 +13,7 @@ from ccda_dask.core.rules import Rules
 from ccda_dask.core.status import Status
 from ccda_dask.fitting.cache import kept
 from ccda_dask.fitting.derivatives import Problem
+from ccda_dask.fitting.libraries import jax
 from ccda_dask.fitting.marginal import MarginalProgram
 from ccda_dask.fitting.optimiser import Solution
 from ccda_dask.fitting.program import Form, Program

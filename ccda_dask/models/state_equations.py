@@ -4,13 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ccda_dask.core.errors import InputError, listing
 from ccda_dask.fitting.derivatives import value_of
 from ccda_dask.fitting.laplace import Chain, Lanes, States, moved
+from ccda_dask.fitting.libraries import jax, jnp
 from ccda_dask.fitting.quasi_newton import STATES
 from ccda_dask.fitting.terms import Penalty, as_terms
 from ccda_dask.models import redrawing

@@ -5,10 +5,10 @@ An observed composition is on (year, age), with NaN in a year or at an age that 
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ccda_dask.core.arrays import Array
+from ccda_dask.fitting.libraries import jnp
 
 
 def pooled(expected: Any, observed: Any) -> Any:

@@ -2,17 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import partial
 from typing import Any, ClassVar, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy import stats
 from scipy.special import expit
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing
+from ccda_dask.fitting.libraries import jax, jnp, stats
 from ccda_dask.fitting.terms import Normal, Penalty
 from ccda_dask.models.age import compositions
 from ccda_dask.models.age.reference_points import reference_points
@@ -29,9 +26,9 @@ COMPOSITIONS = ("fishery_composition", "survey_composition")
 # This keeps a first-year cohort that is never sampled identifiable, and hardly moves the others.
 _INITIAL_SD = 2.0
 _USUAL_PRIORS = {
-    "steepness": partial(stats.beta.logpdf, a=3, b=2, loc=0.2, scale=0.8),
-    "precision": partial(stats.gamma.logpdf, a=14.87, scale=1 / 20),
-    "rho": partial(stats.beta.logpdf, a=5.76, b=80.34),
+    "steepness": lambda x: stats.beta.logpdf(x, 3, 2, loc=0.2, scale=0.8),
+    "precision": lambda x: stats.gamma.logpdf(x, 14.87, scale=1 / 20),
+    "rho": lambda x: stats.beta.logpdf(x, 5.76, 80.34),
 }
 
 

@@ -4,13 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, suggestion
+from ccda_dask.fitting.libraries import jax, jnp
 from ccda_dask.models.contract import Data
 from ccda_dask.models.padding import IS_YEAR
 from ccda_dask.models.parameters import Parameter

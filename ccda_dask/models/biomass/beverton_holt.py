@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 
 from ccda_dask.core.arrays import Array
+from ccda_dask.fitting.libraries import jnp
 from ccda_dask.models.biomass.recruitment import RecruitmentModel
 from ccda_dask.models.contract import Data
 from ccda_dask.models.parameters import Parameter

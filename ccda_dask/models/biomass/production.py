@@ -5,11 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ccda_dask.core.arrays import Array
+from ccda_dask.fitting.libraries import jax, jnp
 from ccda_dask.fitting.terms import Normal
 from ccda_dask.models.binding import Bound
 from ccda_dask.models.biomass.stock import StockModel

@@ -6,11 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ccda_dask.core.arrays import Array
+from ccda_dask.fitting.libraries import jax, jnp
 from ccda_dask.fitting.terms import Normal
 from ccda_dask.models.biomass.stock import StockModel
 from ccda_dask.models.contract import Data, Fit

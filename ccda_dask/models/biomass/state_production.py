@@ -5,12 +5,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import suggestion, whole_number
+from ccda_dask.fitting.libraries import jax, jnp
 from ccda_dask.fitting.terms import Normal, Penalty
 from ccda_dask.models.biomass import state_priors
 from ccda_dask.models.biomass.stock import StockModel, columns_of

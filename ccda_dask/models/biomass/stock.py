@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import listing, suggestion
+from ccda_dask.fitting.libraries import jnp
 from ccda_dask.models.built_in import BuiltIn
 from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.padding import IS_YEAR
