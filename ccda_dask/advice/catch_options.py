@@ -16,6 +16,7 @@ from ccda_dask.core.seeds import generator
 from ccda_dask.cube.schema import DIMS
 from ccda_dask.population.production import Production
 
+PROJECTED = ("r", "k", "n", "umsy", "sdb", "biomass")
 _DISCRETE = ("Schaefer", "Fox", "PellaTomlinson")
 _MOST_YEARS, _MOST_CATCHES = 100, 200
 _EVENTS = {

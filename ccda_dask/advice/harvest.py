@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ccda_dask.advice.averaged_inputs import has_inputs, max_abc_by_approach
-from ccda_dask.advice.catch_options import ices_advice, why_not_projected
+from ccda_dask.advice.catch_options import PROJECTED, ices_advice, why_not_projected
 from ccda_dask.advice.checklist import lacks
 from ccda_dask.advice.sensitivity import sensitivity
 from ccda_dask.advice.stock_status import status_of, without_status
@@ -17,7 +17,7 @@ from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.mixture import Mixture
 from ccda_dask.analysis.model_probabilities import aic_differences
 from ccda_dask.analysis.options import Method, Options, Target
-from ccda_dask.analysis.selection import Keep, is_ofl
+from ccda_dask.analysis.selection import IN_MEMORY_BYTES, Keep, Selection, is_ofl
 from ccda_dask.core.errors import InputError, warn
 from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE
 from ccda_dask.pstar.buffers import multiplier, p_star_of
@@ -97,7 +97,12 @@ def _stock(analysis: Analysis) -> xr.Dataset:
     """Return those of the catches, the status and the ICES rule's advice that the cube allows."""
     cube, neutral, found = analysis.cube, analysis.solve(0), xr.Dataset()
     if not without_status(cube):
-        mixture = Mixture(analysis.selection, neutral.p[:, None] * neutral.weights[neutral.problem])
+        projected = PROJECTED * (not why_not_projected(cube))
+        names = {"b_bmsy", "f_fmsy", "u_umsy", *projected} & set(cube.data_vars)
+        if sum(cube[name].nbytes for name in names) <= IN_MEMORY_BYTES:
+            cube = cube.assign(cube[sorted(names)].compute().data_vars)
+        selection = Selection(cube, analysis.options.quantity, analysis.options.rule)
+        mixture = Mixture(selection, neutral.p[:, None] * neutral.weights[neutral.problem])
         found = status_of(mixture).compute()
         if analysis.options.quantity == "ofl" and not why_not_projected(cube):
             catch = ices_advice(mixture, found["b_bmsy"].sel(statistic="median").item())

@@ -12,7 +12,7 @@ from ccda_dask.analysis import distribution
 from ccda_dask.analysis.methods import analyse, inputs_of, solve_one
 from ccda_dask.analysis.options import Options
 from ccda_dask.analysis.sample import Sample
-from ccda_dask.analysis.selection import IN_MEMORY_BYTES, Selection, overflow_reported
+from ccda_dask.analysis.selection import IN_MEMORY_BYTES, Selection, checked_cube, overflow_reported
 from ccda_dask.analysis.uncertainty import Solved
 from ccda_dask.analysis.validation import cross_validate
 from ccda_dask.core.arrays import Array
@@ -22,7 +22,8 @@ class Analysis:
     """It computes at once, reads a small cube once, and solves each risk aversion once."""
 
     def __init__(self, cube: xr.Dataset, options: Options) -> None:
-        cube, quantity = Selection(cube, options.quantity, options.rule).cube, options.quantity
+        quantity = options.quantity
+        cube = checked_cube(cube, quantity, options.rule)
         if cube[quantity].nbytes <= IN_MEMORY_BYTES:
             needed = {quantity, "status", "max_gradient", "min_eigenvalue"} & set(cube.data_vars)
             cube = cube.assign(cube[sorted(needed)].compute().data_vars)

@@ -20,7 +20,7 @@ Sums = dict[Any, Any]
 PENDING = np.inf
 """Marks a fit that has not been run. NaN marks one that is not kept."""
 
-_PART_CELLS = 1 << 16
+_PART_CELLS = 1 << 17
 _HEAD_CELLS = 1 << 18
 
 

@@ -44,6 +44,11 @@ class Rule:
         """Whether the stored statuses are not enough to apply the rule."""
         return self.keep == "converged" and self != Rule()
 
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The variables that `marked` takes after the values."""
+        return "status", *("max_gradient", "min_eigenvalue") * self.uses_diagnostics
+
     def marked(self, values: Array, status: Array, *diagnostics: Array) -> Array:
         """Return the values, with NaN where a fit is not kept and `PENDING` where it is not run."""
         kept = np.isfinite(values)
@@ -95,23 +100,26 @@ def is_ofl(quantity: str) -> bool:
     return quantity.lower().startswith("ofl")
 
 
+def checked_cube(cube: xr.Dataset, quantity: str, rule: Rule) -> xr.Dataset:
+    """Return the `ensemble`, if it has this quantity and what the rule needs."""
+    cube = ensemble(cube)
+    if quantity not in quantities(cube):
+        hint = suggestion(quantity, quantities(cube))
+        if quantity in cube and (axis := schema.axis_of(quantity)) in cube[quantity].dims:
+            hint = f"It is a series: choose one {axis} with cube.sel({axis}=...)."
+        raise InputError(f"The cube has no quantity {quantity!r} to analyse. {hint}")
+    if not set(rule.needs) <= set(cube.data_vars):
+        raise InputError("The cube holds no gradients or eigenvalues, so thresholds cannot be set.")
+    return cube
+
+
 class Selection:
     """One quantity of a cube, under one rule."""
 
     def __init__(self, cube: xr.Dataset, quantity: str, rule: Rule) -> None:
-        self.cube = cube = ensemble(cube)
+        self.cube = cube = checked_cube(cube, quantity, rule)
         self.rule = rule
-        if quantity not in quantities(cube):
-            hint = suggestion(quantity, quantities(cube))
-            if quantity in cube and (axis := schema.axis_of(quantity)) in cube[quantity].dims:
-                hint = f"It is a series: choose one {axis} with cube.sel({axis}=...)."
-            raise InputError(f"The cube has no quantity {quantity!r} to analyse. {hint}")
-        names = [quantity, "status", *("max_gradient", "min_eigenvalue") * rule.uses_diagnostics]
-        if not set(names) <= set(cube.data_vars):
-            raise InputError(
-                "The cube holds no gradients or eigenvalues, so thresholds cannot be set."
-            )
-        arrays = [cube[name].transpose(*schema.DIMS).data for name in names]
+        arrays = [cube[name].transpose(*schema.DIMS).data for name in (quantity, *rule.needs)]
         if any(map(dask.is_dask_collection, arrays)):
             inputs = [item for array in arrays for item in (da.asarray(array), "ijk")]
             values = da.blockwise(rule.marked, "ijk", *inputs, meta=np.empty((0, 0, 0)))

@@ -4,7 +4,7 @@ The whole hierarchy is built in memory and copied out with the root last. Reader
 consolidated metadata alone, so that one atomic write commits the change.
 """
 
-import warnings
+import json
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -93,6 +93,21 @@ def _chunk_keys(manifest: Manifest, blocks: Iterable[Block]) -> Iterator[tuple[s
                 yield variable.name, "/".join((variable.name, "c", *map(str, position)))
 
 
+def _consolidated(root: Any, files: Mapping[str, Any]) -> bytes:
+    """Return the root with every node's metadata in it, as Zarr would but without its warning."""
+
+    def holding(group: Any, nodes: Any) -> Any:
+        inline = {"kind": "inline", "must_understand": False, "metadata": nodes}
+        return group | {"consolidated_metadata": inline}
+
+    paths = sorted(
+        (key for key in files if key.endswith(f"/{ROOT}")), key=lambda k: (k.count("/"), k)
+    )
+    nodes = {key.removesuffix(f"/{ROOT}"): json.loads(files[key].to_bytes()) for key in paths}
+    nodes |= {name: holding(nodes[name], {}) for name in schema.GROUPS}
+    return json.dumps(holding(json.loads(root.to_bytes()), nodes)).encode()
+
+
 def write_layout(
     location: Location,
     manifest: Manifest,
@@ -122,15 +137,11 @@ def write_layout(
     for variable, shape, chunks in block_arrays(manifest):
         _create(memory, variable, shape, chunks)[(slice(0, 1),) * len(shape)] = variable.fill
         blank[variable.name] = files.pop(variable.name + "/c" + "/0" * len(shape)).to_bytes()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        zarr.consolidate_metadata(memory)
-
     kept = set()
     if previous is not None:
         kept = set(_chunk_keys(previous, set(previous.blocks()) - set(damaged)))
     new = [chunk for chunk in _chunk_keys(manifest, manifest.blocks()) if chunk not in kept]
-    commit = files.pop(ROOT).to_bytes()
+    commit = _consolidated(files.pop(ROOT), files)
     with location.reaching():
         if previous is None:
             mark_as_ours(location)

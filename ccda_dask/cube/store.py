@@ -25,7 +25,7 @@ from ccda_dask.cube.schema import Variable
 Item = TypeVar("Item")
 
 _STORES_KEPT = 16
-_groups: dict[tuple[Any, ...], zarr.Group] = {}
+_groups: dict[tuple[Any, ...], tuple[zarr.Group, dict[str, Any]]] = {}
 
 
 @lru_cache(_STORES_KEPT)
@@ -98,23 +98,33 @@ class Store:
         """Say whether this process sees the store locked by the run that holds ``token``."""
         return (holder(self.location) or {}).get("token") == token
 
-    def group(self) -> zarr.Group:
-        """Return the root group, opened once in each process for each extent of the store."""
+    def _opened(self) -> tuple[zarr.Group, dict[str, Any]]:
+        """Open the root once in each process for each extent of the store, and each array too."""
         manifest = self.manifest
         key = (self.location.url, manifest.store_id, len(manifest.models), manifest.replicates)
-        group = _groups.get(key)
-        if group is None:
+        if (found := _groups.get(key)) is None:
             if len(_groups) >= _STORES_KEPT:
                 _groups.clear()
             store = _NoGaps(self.location.zarr_store())
             group = zarr.open_group(store, mode="r+", zarr_format=3, use_consolidated=True)
-            _groups[key] = group
-        return group
+            found = _groups[key] = group, {}
+        return found
+
+    def group(self) -> zarr.Group:
+        """Return the root group."""
+        return self._opened()[0]
+
+    def _array(self, name: str) -> Any:
+        group, arrays = self._opened()
+        if name not in arrays:
+            array: Any = group[name]
+            arrays[name] = zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, WRITE_ALL))
+        return arrays[name]
 
     def read(self, name: str, region: Any = ...) -> Array:
         """Read part of an array, or raise DamageError."""
         with self.location.reaching(RunError):
-            array: Any = self.group()[name]
+            array = self._array(name)
             try:
                 return array[region]
             except (_MissingChunkError, ValueError, RuntimeError) as error:
@@ -166,9 +176,9 @@ class Store:
 
     def _write(self, block: Block, arrays: dict[Variable, Array]) -> None:
         def write(variable: Variable) -> None:
-            array: Any = self.group()[variable.name]
-            target = zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, WRITE_ALL))
-            target.set_basic_selection(self.region(variable, block), arrays[variable][None])
+            self._array(variable.name).set_basic_selection(
+                self.region(variable, block), arrays[variable][None]
+            )
 
         with self.location.reaching(RunError):
             self.each(write, arrays)
