@@ -55,7 +55,7 @@ def against_tmb(folder):
 
     shutil.copytree(Path(__file__).parent / "tmb", folder, dirs_exist_ok=True)
     bars, rng = Bars(), np.random.default_rng(0)
-    for model in STUDY.models[::2]:
+    for model, bar in zip(STUDY.models[::2], (14, 12), strict=True):
         began = time.perf_counter()
         base = model.fit(STUDY.data)
         first = time.perf_counter()
@@ -78,16 +78,10 @@ def against_tmb(folder):
         each = 1e3 / (ROUNDS * REFITS)
         bars.check(
             f"a refit: {each * ours:.0f} ms against {each * theirs:.0f} ms, "
-            f"1/{theirs / ours:.1f} (1/5)",
-            theirs >= 5 * ours,
+            f"1/{theirs / ours:.1f} (1/{bar})",
+            theirs >= bar * ours,
         )
     bars.finish()
-
-
-def compilations():
-    from ccda_dask.fitting.derivatives import _programs
-
-    return len(_programs)
 
 
 def main(folder, study):
@@ -101,7 +95,7 @@ def main(folder, study):
         client = cluster.get()
         with memory_of(client.run(os.getpid)) as memory:
             cube = ccda.run(study.models, study.data, folder / "age.zarr", 500, client=client)
-        seconds, programs = time.perf_counter() - began, max(client.run(compilations).values())
+        seconds = time.perf_counter() - began
     usable, peak = (
         (cube["status"] == 1).all("candidate").values.mean(),
         max(map(max, memory.values())),
@@ -111,7 +105,6 @@ def main(folder, study):
         f"usable (90%)",
         usable >= 0.9,
     )
-    bars.check(f"a worker compiled {programs} programs for the 4 models", programs <= 4)
     bars.check(f"a worker's peak memory is {peak:.0f} MB (2,000)", peak < 2000)
     advice = ccda.advise(cube)
     for values in (

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from harness import DEMO, Bars, demo_study, memory_of, on_cores, timed_command
+from harness import DEMO, Bars, demo_study, empty_cache, memory_of, on_cores, timed_command
 
 import ccda_dask as ccda
 from ccda_dask.compute.cluster import LazyClient
@@ -54,10 +54,12 @@ def tmb_on_one_core(folder, indices):
 
 def main(folder):
     shutil.copytree(Path(__file__).parent / "tmb", folder, dirs_exist_ok=True)
-    cold, warm, tmb, theirs = [], [], [], []
+    cold, again, warm, tmb, theirs = [], [], [], [], []
     for turn in range(ROUNDS):
         store = folder / f"{turn}.zarr"
+        empty_cache()
         cold.append(timed_command("demo", "--store", store))
+        again.append(timed_command("demo", "--store", folder / f"{turn}-again.zarr"))
         indices = xr.open_zarr(store, group="simulated")["index"].values
         share = np.split(indices, ROUNDS, axis=1)[turn]
         seconds, ofl = tmb_on_one_core(folder, share.reshape(-1, share.shape[-1]))
@@ -66,7 +68,7 @@ def main(folder):
         warm.append(ours_on_one_core(folder, 2000)[0, 0] / (4 * FITS))
         print(
             f"round {turn + 1}: TMB {1e6 * seconds * ROUNDS / FITS:.0f} us a fit, "
-            f"ours {1e6 * warm[-1]:.0f} us, cold demo {cold[-1]:.1f} s",
+            f"ours {1e6 * warm[-1]:.0f} us, demo {cold[-1]:.1f} s and {again[-1]:.1f} s",
             flush=True,
         )
 
@@ -80,13 +82,16 @@ def main(folder):
     ratio = total / FITS / np.mean(warm)
     bars.check(
         f"a fit: {1e6 * np.mean(warm):.0f} us against {1e6 * total / FITS:.0f} us, 1/{ratio:.1f} "
-        f"(1/20)",
-        ratio >= 20,
+        "(1/40)",
+        ratio >= 40,
     )
-    ratio = total / np.mean(cold)
-    bars.check(
-        f"cold demo: {np.mean(cold):.1f} s against {total:.1f} s, 1/{ratio:.1f} (1/8)", ratio >= 8
-    )
+    for cache, times, bar in ("empty", cold, 8), ("warm", again, 16):
+        ratio = total / np.mean(times)
+        bars.check(
+            f"the demo, cache {cache}: {np.mean(times):.1f} s against {total:.1f} s, "
+            f"1/{ratio:.1f} (1/{bar})",
+            ratio >= bar,
+        )
 
     sizes = np.array([500, 1000, 2000, 5000])
     seconds, megabytes = ours_on_one_core(folder, *sizes).T

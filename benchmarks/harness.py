@@ -1,8 +1,10 @@
 """What the benchmarks share: the demo study, timing, and watching memory."""
 
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from contextlib import contextmanager, suppress
@@ -14,6 +16,19 @@ import ccda_dask as ccda
 
 DEMO = Path(ccda.__file__).parent / "examples" / "ccda"
 CORES = sorted(os.sched_getaffinity(0))
+# A benchmark starts with no compiled programs, and leaves the user's own alone.
+_CACHES = tempfile.TemporaryDirectory()
+os.environ["XDG_CACHE_HOME"] = _CACHES.name
+
+
+def empty_cache():
+    """Forget every compiled program that is on disk."""
+    shutil.rmtree(Path(_CACHES.name, "ccda-dask"), ignore_errors=True)
+
+
+def cached_programs():
+    """Name the entries of the cache. Whatever is traced or compiled adds one."""
+    return {path.name for path in Path(_CACHES.name).glob("ccda-dask/*")}
 
 
 def demo_study():
@@ -25,11 +40,11 @@ def on_cores(count):
     return {"preexec_fn": lambda: os.sched_setaffinity(0, CORES[:count])}
 
 
-def timed_command(*arguments, cores=2):
+def timed_command(*arguments, cores=2, cwd=None):
     """Return the seconds that a `ccda` command takes in a new process."""
     began = time.perf_counter()
     command = [sys.executable, "-m", "ccda_dask", *map(str, arguments)]
-    subprocess.run(command, check=True, capture_output=True, **on_cores(cores))
+    subprocess.run(command, check=True, capture_output=True, cwd=cwd, **on_cores(cores))
     return time.perf_counter() - began
 
 

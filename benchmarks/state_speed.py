@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import Bars, memory_of, on_cores, timed_command
+from harness import Bars, empty_cache, memory_of, on_cores, timed_command
 
 import ccda_dask as ccda
 from ccda_dask.compute.cluster import LazyClient
@@ -128,13 +128,11 @@ def main(folder):
         [sys.executable, __file__, folder], env=alone, **on_cores(1)
     ).returncode
     pd.DataFrame(simulated_stock()).to_csv(table := folder / "stock.csv", index=False)
-    times = [
-        [
-            timed_command("demo", "--store", folder / f"demo{turn}.zarr"),
-            timed_command("run", table, "--store", folder / f"stock{turn}.zarr"),
-        ]
-        for turn in range(ROUNDS)
-    ]
+    times = np.zeros((ROUNDS, 2))
+    for turn, at in np.ndindex(times.shape):
+        empty_cache()
+        command = (["demo"], ["run", table])[at]
+        times[turn, at] = timed_command(*command, "--store", folder / f"{turn}-{at}.zarr")
     demo, stock = np.mean(times, axis=0)
     bars.check(
         f"the default ensemble takes {stock:.1f} s from cold, and the demo {demo:.1f} s, "

@@ -96,7 +96,8 @@ def test_the_readme_leads_from_a_table_to_advice(client, tmp_path, monkeypatch, 
         exec(blocks("real-stocks.md", "python")[0].replace(', resilience="medium"', ""), {})
     assert "optimum_se" in capsys.readouterr().out
     assert "The overfishing limit" in (tmp_path / "cod.html").read_text()
-    exec(blocks("report.md", "python")[0], {})
+    for page in ("report.md", "status.md"):
+        exec(blocks(page, "python")[0], {})
     assert (tmp_path / "weights.png").stat().st_size
 
 

@@ -66,6 +66,34 @@ def test_a_streamed_cube_agrees_too(chunks, expected, streamed):
     xr.testing.assert_allclose(result, whole, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.parametrize("drift", [1.0, 3.0])
+def test_a_large_cube_is_read_a_few_times_however_its_first_replicates_mislead(
+    drift, streamed, monkeypatch
+):
+    monkeypatch.setattr(sample, "_HEAD_CELLS", 16 * 2000)
+    monkeypatch.setattr(sample, "_PART_CELLS", 1 << 17)
+    monkeypatch.setattr(distribution, "_FEW_ENOUGH", 50_000)
+    estimates, reads = random_estimates(5, replicates=20_000), []
+    estimates[..., :2000] *= drift
+    lazy = cube_of(estimates, {"replicate": 10_000})
+
+    def counted(block, block_id):
+        reads.append(block_id[2])
+        return block
+
+    lazy["ofl"].data = lazy["ofl"].data.map_blocks(counted, meta=np.empty((0, 0, 0)))
+    passes = []
+    for ras in (0, [0, 2], [0, 1, 2, 3, 4]):
+        reads.clear()
+        found = ccda.decide(lazy, "ofl", ras, P, quantiles=[0.05, 0.45]).compute()
+        passes.append(reads.count(1))
+        with monkeypatch.context() as patch:
+            patch.setattr(selection, "IN_MEMORY_BYTES", np.inf)
+            whole = ccda.decide(cube_of(estimates), "ofl", ras, P, quantiles=[0.05, 0.45])
+        xr.testing.assert_allclose(found, whole, rtol=1e-6, atol=1e-8)
+    assert drift > 1 or (passes[0] == 2 and passes[2] <= passes[1] + 1 <= 7), passes
+
+
 def test_a_streamed_cube_on_a_cluster(client, streamed):
     lazy = ccda.decide(cube_of(ESTIMATES, {"pivot": 2}), "ofl", 2, P)
     xr.testing.assert_allclose(

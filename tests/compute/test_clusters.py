@@ -2,7 +2,6 @@
 
 import os
 import signal
-import subprocess
 import uuid
 
 import fsspec
@@ -17,7 +16,13 @@ from ccda_dask.cube.lock import locked
 from tests.faults import fault_run, write_study
 from tests.plain_models import DATA, PAIR, Mean
 from tests.servers import Cluster, hiding, tls_settings
-from tests.support import COMMAND, assert_same_fits, ccda_here, ccda_process, wait_until
+from tests.support import (
+    assert_same_fits,
+    ccda_here,
+    ccda_process,
+    interruptible,
+    wait_until,
+)
 
 
 @pytest.fixture
@@ -167,16 +172,6 @@ def test_an_adaptive_cluster_grows_from_nothing(tmp_path):
 
 def test_ctrl_c_keeps_finished_work_and_a_reader_sees_it_meanwhile(tmp_path):
     study, store = write_study(tmp_path, "ab", seconds=0.05), tmp_path / "study.zarr"
-    command = [*COMMAND, "run", study, "--replicates", "2000"]
-    process = subprocess.Popen(
-        command,
-        cwd=tmp_path,
-        stderr=subprocess.PIPE,
-        text=True,
-        start_new_session=True,
-        # A suite that runs in the background would pass on its deafness to Ctrl-C.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    )
 
     def finished():
         try:
@@ -186,13 +181,11 @@ def test_ctrl_c_keeps_finished_work_and_a_reader_sees_it_meanwhile(tmp_path):
         assert (cube["ofl"].notnull() == (cube["status"] == 1)).all()
         return int((cube["status"] == 1).sum())
 
-    try:
+    with interruptible("run", study, "--replicates", 2000, "--store", store) as process:
         seen = wait_until(finished)
         second = ccda_here("run", study, "--store", store)
         os.killpg(process.pid, signal.SIGINT)
         errors = process.communicate(timeout=20)[1]
-    finally:
-        process.kill()
     assert (second.status, process.returncode) == (2, 130)
     assert f"process {process.pid} on host" in second.err
     assert "Traceback" not in errors

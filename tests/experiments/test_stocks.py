@@ -1,7 +1,9 @@
 """The default ensemble, on one stock and on many."""
 
 import json
+import os
 import re
+import signal
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -12,7 +14,14 @@ import pytest
 import ccda_dask as ccda
 from ccda_dask.cube.folders import store_of
 from ccda_dask.report.numbers import number
-from tests.support import assert_same_fits, ccda_here, files_of, simulated_stock
+from tests.support import (
+    assert_same_fits,
+    ccda_here,
+    files_of,
+    interruptible,
+    simulated_stock,
+    wait_until,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
 ESCAPE, REPLICATES = "=../../up", 40
@@ -187,3 +196,25 @@ def test_a_fault_in_a_table_of_stocks_is_placed(rows, words, tmp_path):
     output = ccda_here("run", tmp_path / "a.csv", "--by", "stock", "--store", tmp_path / "out")
     assert output.status in (1, 2)
     assert words in output.err
+
+
+def test_ctrl_c_stops_every_stock_that_is_under_way(tmp_path):
+    stock = pd.DataFrame(simulated_stock())
+    pd.concat([stock.assign(stock=name) for name in "abcdef"]).to_csv(tmp_path / "all.csv")
+    flags = (
+        "--by",
+        "stock",
+        "--models",
+        "schaefer",
+        "--replicates",
+        500_000,
+        "--store",
+        tmp_path / "out",
+    )
+    with interruptible("run", tmp_path / "all.csv", *flags) as process:
+        wait_until(lambda: len(list(tmp_path.glob("out/*/status/c"))) > 1)
+        os.killpg(process.pid, signal.SIGINT)
+        errors = process.communicate(timeout=30)[1]
+    assert (process.returncode, "Traceback" in errors) == (130, False)
+    assert not list(tmp_path.glob("out/*/ccda.lock"))
+    assert not (tmp_path / "out" / "f.zarr").exists()
