@@ -27,10 +27,11 @@ COMMAND = [sys.executable, "-m", "ccda_dask"]
 
 def public_data(name):
     """Return a path among the public assessment files, which are kept beside the checkout."""
-    path = ROOT.parent / "shared" / "data" / name
-    if not path.exists():
-        pytest.skip(f"the public data file {name} is not beside the checkout")
-    return path
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.exists():
+        pytest.skip("the public data are not beside the checkout")
+    assert (folder / name).exists(), f"the public data are there, but without {name}"
+    return folder / name
 
 
 class Output(NamedTuple):

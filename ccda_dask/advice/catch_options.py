@@ -181,7 +181,7 @@ def catch_options(
     chances = mixture.chance(
         _projected(mixture, partial(_events, levels), years, seed, sizes, bool)
     )
-    first = getattr(cube.encoding.get("evidence"), "advice_year", None) or 1
+    first = getattr(cube.encoding.get("evidence"), "next_year", None) or 1
     return xr.Dataset(
         {
             n: chances[at].drop_attrs().assign_attrs(long_name=_EVENTS[n])

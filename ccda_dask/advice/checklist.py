@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ccda_dask.advice.priors import priors_of
+from ccda_dask.advice.remarks import remarks_of
 from ccda_dask.advice.residual_checks import FEWEST, fit_checks
 from ccda_dask.advice.stock_status import without_status
 from ccda_dask.advice.warnings import RHO_LIMITS
@@ -27,6 +28,9 @@ class Topic(NamedTuple):
 
 TOPICS = {
     "pending": Topic("Every fit has been run", "The run is not finished", ("pending",)),
+    "basis": Topic(
+        "The OFL is taken at a limit on fishing", "The OFL may not be a limit", ("ofl_basis",)
+    ),
     "fit": Topic("The base fits follow their indices", "The models miss the data", ("misfit",)),
     "base": Topic(
         "No base fit failed or left a doubt", "A base fit is in doubt", ("base_fit", "dropped")
@@ -55,7 +59,7 @@ TOPICS = {
     "spread": Topic(
         "The refits spread as widely as the standard errors say",
         "The ensemble may be too certain",
-        ("narrow", "old_rules"),
+        ("narrow", "old_rules", "fixed_priors"),
     ),
     "buffer": Topic(
         "The ABC has a buffer that is larger than the refits' bias",
@@ -102,8 +106,10 @@ def _not_checked(cube: xr.Dataset, advice: xr.Dataset) -> dict[str, str]:
     fits, retro = part_of(cube, "fits"), part_of(cube, "retrospective")
     tested = fit_checks(fits)["p_value"].min(("index", "check")) if "predicted" in fits else None
     rho = without(retro.get("mohns_rho"), "Mohn's rho")
-    has_no_priors = not keeps_penalties(cube) and tested is not None and "biomass" in fits
+    has_no_priors = not keeps_penalties(cube) and "biomass" in fits and not remarks_of(cube)
+    is_chosen = "ices_advice" not in advice and ("biomass" not in fits or remarks_of(cube))
     return {
+        "basis": (advice.attrs["basis"] or "The models define it") if is_chosen else "",
         "fit": without(tested, f"predicted index of {FEWEST} or more values"),
         "base": "" if "seed" in cube.attrs else "The fits were imported",
         "retro": rho and f"{rho}. Keep one with ccda retro --store",

@@ -9,6 +9,7 @@ import xarray as xr
 from ccda_dask.advice.averaged_inputs import has_inputs, max_abc_by_approach
 from ccda_dask.advice.catch_options import PROJECTED, ices_advice, why_not_projected
 from ccda_dask.advice.checklist import lacks
+from ccda_dask.advice.remarks import basis_of, years_of
 from ccda_dask.advice.sensitivity import sensitivity
 from ccda_dask.advice.stock_status import status_of, without_status
 from ccda_dask.advice.warnings import RECENT_YEARS, concerns
@@ -159,9 +160,9 @@ def advice_of(analysis: Analysis) -> xr.Dataset:
         warn(code, message)
     if pending := analysis.sample.pending_notice():
         found.insert(0, ("pending", pending))
-    year = getattr(analysis.cube.encoding.get("evidence"), "advice_year", None)
     return result.assign_attrs(
-        **({"advice_year": year} if year else {}),
+        **years_of(analysis.cube, options.quantity),
+        basis=basis_of(analysis.cube, options.quantity),
         lacks=lacks(analysis.cube),
         p_star_level=options.p_star,
         sigma=sigma,

@@ -1,13 +1,14 @@
 """What weakens a piece of advice, in words, each with a code that never changes."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import compress
 
 import numpy as np
 import xarray as xr
 
 from ccda_dask.advice.priors import prior_changes
+from ccda_dask.advice.remarks import doubted_bases, fixed_priors
 from ccda_dask.advice.residual_checks import fit_checks, misfits
 from ccda_dask.advice.sensitivity import AIC_ROW, optima_of
 from ccda_dask.analysis.engine import Analysis
@@ -296,7 +297,8 @@ def _extremes(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
 
 
 # The gravest come first.
-_CHECKS = {
+_CHECKS: dict[str, Callable[[Analysis, xr.Dataset], Iterator[str]]] = {
+    "ofl_basis": lambda analysis, _: doubted_bases(analysis.cube, analysis.options.quantity),
     "misfit": _misfit,
     "base_fit": _base_fits,
     "retrospective": _retrospective,
@@ -309,6 +311,7 @@ _CHECKS = {
     "probabilities": _probabilities,
     "old_rules": _old_rules,
     "narrow": _narrow,
+    "fixed_priors": lambda analysis, _: fixed_priors(analysis.cube),
     "abc_above_ofl": _abc_above_ofl,
     "bias": _bias,
     "aic": _aic,

@@ -82,7 +82,7 @@ def document(
         },
         **({"stock_status": _status(result)} if "b_bmsy" in result else {}),
         "advice_year": result.attrs.get("advice_year"),
-        "lacks": result.attrs["lacks"],
+        **{name: result.attrs[name] for name in ("basis", "lacks")},
         **{name: result[name] for name in ("recent_catch", "ices_advice") if name in result},
         **({"fit_checks": as_lists(fit_checks(fits))} if "predicted" in fits else {}),
         **answers,
@@ -242,9 +242,8 @@ def _lead(cube: xr.Dataset, result: xr.Dataset) -> None:
                 f"{float(one['buffer']):.1%}; the ensemble's "
                 f"{percentile(one['abc_p_star'])} percentile)"
             )
-    for line in filter(
-        None, (catch_line(result), *status_lines(cube, result), result.attrs["lacks"])
-    ):
+    lines = catch_line(result), *status_lines(cube, result)
+    for line in filter(None, (result.attrs["basis"], *lines, result.attrs["lacks"])):
         say(f"  {line}")
     if groups := grouped_warnings(result):
         say(f"\nWarnings, gravest first, and in full at the end. {caution(result)}".rstrip())

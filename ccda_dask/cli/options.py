@@ -160,8 +160,9 @@ def computing(address: str | None) -> Iterator[None]:
         client = None
         if address is not None:
             from ccda_dask.compute.cluster import LazyClient
+            from ccda_dask.compute.environment import compare_with
 
-            client = stack.enter_context(LazyClient(address, None)).get()
+            compare_with(client := stack.enter_context(LazyClient(address, None)).get())
         stack.enter_context(dask.config.set(scheduler=client or "threads"))
         yield
 

@@ -11,7 +11,7 @@ from ccda_dask.cli.notices import Notices, tell
 from ccda_dask.core.errors import warn
 
 _INTERVAL = ("sigma", "lower", "upper", "df", "assessments")
-_PROJECTED = ("ofl", "spawning_biomass")
+_PROJECTED = ("ofl", "dead_catch", "spawning_biomass")
 
 
 def _targets(text: str) -> Any:

@@ -139,6 +139,7 @@ def _prepared(
         },
         priors=dict(fit.priors),
         steps=result.steps,
+        remarks=dict(result.remarks),
         **diagnostics,
     )
     ready = replace(

@@ -1,8 +1,10 @@
 """The loop that keeps a cluster supplied with tasks until no fit is pending."""
 
+import time
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,14 +16,17 @@ from ccda_dask.compute.tasks import Outcome, Run, Task, fit_block, owns_store
 from ccda_dask.core.errors import RunError
 from ccda_dask.core.status import Status
 from ccda_dask.cube import schema
+from ccda_dask.cube.blocks import BlockWriter, Cells
 from ccda_dask.cube.manifest import Block
-from ccda_dask.cube.store import Cells
 
 # Only a window of tasks is ever on the scheduler, so memory does not grow with the run. An
 # adaptive cluster grows when it sees more than about 5 s of work for each thread.
 _BACKLOG_SECONDS = 20.0
 _FEWEST_PER_THREAD = 2
 _MOST_PER_THREAD = 16
+# Google Cloud Storage allows an object one write a second.
+_WRITE_EVERY = 4.0
+_WRITERS_KEPT = 16
 
 
 def _wants_more(queue: TaskQueue, planner: Planner) -> bool:
@@ -42,16 +47,32 @@ def _crashed(task: Task) -> Outcome:
     return Outcome(task.cells, np.zeros(len(task.cells)), unwritten=[cells])
 
 
-def _write(run: Run, unwritten: dict[Block, list[Cells]]) -> None:
-    for block in list(unwritten):
-        with run.store.location.reaching(RunError):
-            if not run.store.is_locked_by(run.token):
-                raise RunError(
-                    f"This run no longer holds the lock on {run.store.location}, so it has stopped "
-                    "writing. Make sure that no other run is using the store, then run again."
-                )
-        run.store.update(block, unwritten[block])
-        del unwritten[block]
+class _Unwritten:
+    """The results that go through the client. It writes a block at most every few seconds."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self.cells: dict[Block, list[Cells]] = defaultdict(list)
+        self._written: dict[Block, float] = {}
+        self._writer = lru_cache(_WRITERS_KEPT)(partial(BlockWriter, run.store))
+
+    def write(self, *, everything: bool = False) -> None:
+        store = self._run.store
+        for block in list(self.cells):
+            if (
+                not everything
+                and time.monotonic() < self._written.get(block, -np.inf) + _WRITE_EVERY
+            ):
+                continue
+            with store.location.reaching(RunError):
+                if not store.is_locked_by(self._run.token):
+                    raise RunError(
+                        f"This run no longer holds the lock on {store.location}, so it has stopped "
+                        "writing. Make sure that no other run is using the store, then run again."
+                    )
+            self._writer(block).add(self.cells[block])
+            self._written[block] = time.monotonic()
+            del self.cells[block]
 
 
 def fit_pending(queue: TaskQueue, run: Run, planner: Planner, progress: Progress) -> None:
@@ -61,7 +82,7 @@ def fit_pending(queue: TaskQueue, run: Run, planner: Planner, progress: Progress
         progress.note(
             f"The workers cannot reach {run.store.location}: results go through the client."
         )
-    unwritten: dict[Block, list[Cells]] = defaultdict(list)
+    unwritten = _Unwritten(run)
 
     # Dask blames every task on a worker that dies, so a single fit is tried again on its own.
     accused: list[Task] = []
@@ -78,7 +99,7 @@ def fit_pending(queue: TaskQueue, run: Run, planner: Planner, progress: Progress
             outcome = _crashed(task) if outcome is KILLED else outcome
             planner.record(task, outcome)
             if outcome.unwritten:
-                unwritten[task.block] += outcome.unwritten
+                unwritten.cells[task.block] += outcome.unwritten
             progress.advance(int(outcome.done.sum()))
 
     progress.start("Bootstrap fits", planner.total)
@@ -87,7 +108,7 @@ def fit_pending(queue: TaskQueue, run: Run, planner: Planner, progress: Progress
             while _wants_more(queue, planner) and (task := planner.next_task(queue.threads)):
                 task = task if direct is True else replace(task, writes=False)
                 queue.submit(task, fit_block, run, task)
-            _write(run, unwritten)
+            unwritten.write(everything=not queue and not accused)
             if not queue and not accused:
                 break
             if not queue:
@@ -99,5 +120,5 @@ def fit_pending(queue: TaskQueue, run: Run, planner: Planner, progress: Progress
         with suppress(RunError):
             take(queue.collect(wait=False))
         with suppress(RunError):
-            _write(run, unwritten)
+            unwritten.write(everything=True)
         raise

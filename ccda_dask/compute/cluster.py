@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
+from typing import Self
 
 import dask
 import psutil
@@ -98,7 +99,7 @@ def _connected(address: str) -> Iterator[Client]:
 class LazyClient(ExitStack):
     """The client given, one for an address, the current one, or a new local one.
 
-    Nothing is started until it is needed, and what was started is closed on exit.
+    Nothing is started until it is needed, and what was started is closed on exit, even at SIGTERM.
     """
 
     def __init__(self, client: "Client | str | LazyClient | None", workers: int | None) -> None:
@@ -114,13 +115,21 @@ class LazyClient(ExitStack):
         self._client, self._lock = client, threading.Lock()
         self._workers = None if workers is None else whole_number("workers", workers, 1)
 
+    def __enter__(self) -> Self:
+        self.enter_context(launching.tidy_on_sigterm())
+        return self
+
     def threads(self) -> int:
         """Return the threads of the workers that are known, without starting any."""
         client = self._client
         if isinstance(client, LazyClient):
             return client.threads()
         with suppress(OSError):
-            if isinstance(client, Client) and client.status == "running":
+            if (
+                isinstance(client, Client)
+                and client.status == "running"
+                and not client.asynchronous
+            ):
                 return sum(client.nthreads().values())
         return 0
 
@@ -139,6 +148,12 @@ class LazyClient(ExitStack):
             self._client = self.enter_context(_local_cluster(self._workers))
         elif isinstance(self._client, str):
             self._client = self.enter_context(_connected(self._client))
+        if self._client.asynchronous:
+            raise InputError(
+                "The Dask client is asynchronous, and a run would block its event loop. Use an "
+                "ordinary Client, or a thread: "
+                "await asyncio.to_thread(ccda.run, ..., client=client)."
+            )
         return self._client
 
 

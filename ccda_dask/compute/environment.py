@@ -1,8 +1,12 @@
 """Checking, before any fit, that the workers' packages agree with the client's."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cache
 
+from distributed import Client
+
+from ccda_dask.compute.envelope import package_versions
+from ccda_dask.compute.shipping import as_text
 from ccda_dask.compute.task_queue import TaskQueue
 from ccda_dask.core.errors import InputError, warn
 
@@ -12,30 +16,13 @@ Versions = dict[str, str]
 _MUST_MATCH = {"python": 2, "ccda-dask": 4, "numpy": 1, "cloudpickle": 1, "zarr": 1}
 # A difference in the first two parts of these can change results in their last digits.
 _SHOULD_MATCH = ("numpy", "scipy", "jax", "jaxlib")
-
-
-def _reporter() -> Callable[[], Versions]:
-    """Return a function that pickles by value, and so runs where this package is missing."""
-    names = {*_MUST_MATCH, *_SHOULD_MATCH, "dask", "distributed", "xarray"} - {"python"}
-
-    def package_versions() -> Versions:
-        import platform
-        from contextlib import suppress
-        from importlib import metadata
-
-        found = {"python": platform.python_version()}
-        for name in sorted(names):
-            with suppress(metadata.PackageNotFoundError):
-                found[name] = metadata.version(name)
-        return found
-
-    return package_versions
+_NAMES = sorted({*_MUST_MATCH, *_SHOULD_MATCH, "dask", "distributed", "xarray"} - {"python"})
 
 
 @cache
 def versions() -> Versions:
     """Return the versions of Python and of the packages that results depend on."""
-    return _reporter()()
+    return package_versions(_NAMES)
 
 
 def compare(client: Mapping[str, str], workers: Mapping[str, Mapping[str, str]]) -> None:
@@ -69,6 +56,10 @@ def compare(client: Mapping[str, str], workers: Mapping[str, Mapping[str, str]])
 def check_workers(queue: TaskQueue) -> None:
     """Wait for a worker, then compare every worker's packages with this process's."""
     # Only a task makes an adaptive cluster start its first worker.
-    queue.map(_reporter(), [()])
-    reports = queue.client.run(_reporter(), on_error="ignore")
-    compare(versions(), reports)
+    queue.map(int, [()])
+    compare_with(queue.client)
+
+
+def compare_with(client: Client) -> None:
+    """Compare the packages of a cluster's present workers with this process's."""
+    compare(versions(), client.run(as_text(package_versions, _NAMES), on_error="ignore"))

@@ -18,7 +18,7 @@ from ccda_dask.core.rules import CURRENT, Replicate, Rules, fitting_under
 from ccda_dask.core.seeds import generator
 from ccda_dask.core.status import Status
 from ccda_dask.models.contract import Fit, as_array, check_data, is_built_in
-from ccda_dask.models.history import history_of, steps_of
+from ccda_dask.models.history import history_of, remarks_of, steps_of
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -54,6 +54,7 @@ class BaseFit(NamedTuple):
     fitted: Arrays
     history: Arrays
     steps: int = 0
+    remarks: Mapping[str, Any] = {}
 
 
 def same(first: Array, second: Array) -> bool:
@@ -206,7 +207,9 @@ class Caller:
         else:
             fitted = {name: values for name, values in self.data.items() if name in drawn}
         history = history_of(model, fit, self._fresh()) if self.rules.tries_remedies else {}
-        return BaseFit(plain, based.packed, drawn, fitted, history, steps_of(model))
+        return BaseFit(
+            plain, based.packed, drawn, fitted, history, steps_of(model), remarks_of(model, fit)
+        )
 
     def simulate(self, replicate: int) -> Arrays:
         """Return the arrays that this pivot redraws, for one replicate."""

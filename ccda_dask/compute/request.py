@@ -91,6 +91,9 @@ class Request:
             raise InputError(f"That is over {_MOST_FITS:,} fits. Ask for fewer replicates.")
         p = getattr(models, "p", None) if p is None else p
         stored = read_manifest(location)
+        optional = {name for model in members for name in getattr(model, "_optional_data", ())}
+        if stored is not None:
+            arrays = {n: v for n, v in arrays.items() if n in stored.data or n not in optional}
         held = {} if stored is None else {m.name: m.p for m in stored.models if not math.isnan(m.p)}
         chances = np.full(len(names), np.nan) if p is None else checked_probabilities(p, names)
         # A study without probabilities means equal ones, but a bare list of models says nothing.
@@ -201,6 +204,7 @@ class Request:
             series=self.series,
             candidate_chunk=len(self.names),
             replicate_chunk=replicate_chunk(self.replicates),
+            text_chunk=replicate_chunk(self.replicates) // 100,
         )
         records = manifest.models + [b.record for b in bases if b.record.name not in manifest.names]
         changes: dict[str, Any] = {"replicates": max(self.replicates, manifest.replicates)}

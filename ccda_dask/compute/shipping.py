@@ -1,17 +1,22 @@
 """Getting models and work to workers that may not have the user's files, or this package."""
 
+import inspect
+import platform
 import sys
 import threading
 import zlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cloudpickle
 
+from ccda_dask.compute import envelope
 from ccda_dask.core.errors import InputError
 from ccda_dask.models.contract import Model
 from ccda_dask.models.fingerprint import is_users_module
 
+_ENVELOPE = inspect.getsource(envelope)
 _registry_lock = threading.Lock()
 
 
@@ -43,24 +48,13 @@ def pack_model(model: Model) -> bytes:
         ) from error
 
 
-def sealed(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[bytes], Any], bytes]:
-    """Return a task's function and argument, which need only the standard library to unpickle.
+def as_text(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    """Return a call of a function of `envelope` that holds no bytecode, and needs no package."""
+    call = f"exec(source, names := {{}}) or names[{function.__name__!r}](*arguments)"
+    return partial(eval, call, {"source": _ENVELOPE, "arguments": arguments})
 
-    Dask shuts down a worker that cannot import what a task names, and the client then waits for
-    ever. Here the import happens inside the task, and the outcome is (result, error, traceback).
-    No exception reaches Dask, which would log the arguments, and with them storage options.
-    """
 
-    def unseal(payload: bytes) -> tuple[Any, str, str]:
-        import pickle
-        import traceback
-        import zlib
-
-        try:
-            call, values = pickle.loads(zlib.decompress(payload))
-            return call(*values), "", ""
-        except Exception as error:
-            ours = any(kind.__name__ == "CcdaError" for kind in type(error).__mro__)
-            return None, type(error).__name__, str(error) if ours else traceback.format_exc()
-
-    return unseal, zlib.compress(cloudpickle.dumps((function, arguments)), 1)
+def sealed(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    """Return a task that any worker can unpickle. Its outcome is that of `envelope.unseal`."""
+    payload = zlib.compress(cloudpickle.dumps((function, arguments)), 1)
+    return as_text(envelope.unseal, platform.python_version(), payload)

@@ -1,11 +1,13 @@
 """Sending delayed tasks to a cluster, and waiting for them without ever waiting in silence."""
 
+import asyncio
 import queue
 import threading
 import time
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
+from concurrent.futures import Future as Download
 from contextvars import ContextVar
 from typing import Any
 
@@ -30,6 +32,10 @@ stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
 """What stands for Ctrl-C in a thread that is not the main one."""
 
 
+async def _arrival(future: "Future[Any]") -> Any:
+    return await future
+
+
 class TaskQueue:
     """The tasks that a run has on a cluster.
 
@@ -44,7 +50,7 @@ class TaskQueue:
         self._progress = progress
         self._patience = patience
         self._tags: dict[Future[Any], Any] = {}
-        self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+        self._finished: queue.SimpleQueue[tuple[Future[Any], Download[Any]]] = queue.SimpleQueue()
         self._empty_since: float | None = None
         self._next_notice = _FIRST_NOTICE
         self._counted = -_COUNT_EVERY
@@ -56,13 +62,15 @@ class TaskQueue:
 
     def submit(self, tag: Any, function: Callable[..., Any], *arguments: Any) -> None:
         """Start a task. Its result comes back from `collect` with ``tag``."""
-        unseal, payload = sealed(function, *arguments)
         # A key of its own keeps a cluster from answering with an old result, and skipping a write.
         key = f"{function.__name__}-{uuid.uuid4().hex}"
-        task = dask.delayed(unseal, pure=False, name=key)(payload, dask_key_name=key)
+        task = dask.delayed(sealed(function, *arguments), pure=False, name=key)(dask_key_name=key)
         future = self.client.compute(task, optimize_graph=False)
         self._tags[future] = tag
-        future.add_done_callback(self._finished.put)
+        # The download has no time limit, and goes on if a worker dies holding the result.
+        loop: Any = self.client.loop
+        download = asyncio.run_coroutine_threadsafe(_arrival(future), loop.asyncio_loop)
+        download.add_done_callback(lambda done: self._finished.put((future, done)))
 
     def collect(self, *, wait: bool = True) -> list[tuple[Any, Any]]:
         """Return the tags and results of the tasks that have finished, after a short wait."""
@@ -76,15 +84,10 @@ class TaskQueue:
         if wait:
             self._watch()
         results = []
-        for future in futures:
-            try:
-                result = self._result(future)
-            except TimeoutError:
-                # Its worker died holding the result, so the task is running again.
-                future.add_done_callback(self._finished.put)
-            else:
-                results.append((self._tags.pop(future), result))
-                future.release()
+        for future, download in futures:
+            result = self._result(download)
+            results.append((self._tags.pop(future), result))
+            future.release()
         return results
 
     def map(self, function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
@@ -104,12 +107,12 @@ class TaskQueue:
             self.client.cancel(list(self._tags))
         self._tags.clear()
 
-    def _result(self, future: "Future[Any]") -> Any:
+    def _result(self, download: Download[Any]) -> Any:
         try:
-            result, kind, message = future.result(timeout=2)
+            result, kind, message = download.result()
         except KilledWorker:
             return KILLED
-        except CancelledError as error:
+        except (CancelledError, OSError) as error:
             raise self._lost() from error
         if kind == "InputError":
             raise InputError(message)

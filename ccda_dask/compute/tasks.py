@@ -16,8 +16,9 @@ from ccda_dask.core.rules import Replicate
 from ccda_dask.core.status import Status
 from ccda_dask.core.version import __version__
 from ccda_dask.cube import schema
+from ccda_dask.cube.blocks import BlockWriter, Cells
 from ccda_dask.cube.manifest import Block
-from ccda_dask.cube.store import Cells, Store
+from ccda_dask.cube.store import Store
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ def fit_block(run: Run, task: Task) -> Outcome:
             break
     finished = np.array_equal(outcome.done, task.cells)
     if task.writes and finished and owns_store(run.store, run.token):
-        run.store.update(task.block, outcome.unwritten)
+        BlockWriter(run.store, task.block).add(outcome.unwritten)
         outcome.unwritten = []
     return outcome
 

@@ -39,10 +39,11 @@ class Evidence:
         return xr.DataArray(catch.astype(float), {"year": self._labels("year", catch.size)})
 
     @property
-    def advice_year(self) -> int | None:
+    def next_year(self) -> int | None:
         """The year after the last catch, if the data name their years."""
-        years = self.store.manifest.axes.get("year")
-        return int(years[-1]) + 1 if years and self.catch is not None else None
+        manifest = self.store.manifest
+        is_stock = self.catch is not None or any(model.fitted for model in manifest.models)
+        return int(years[-1]) + 1 if is_stock and (years := manifest.axes.get("year")) else None
 
     @cached_property
     def fits(self) -> xr.Dataset:
@@ -56,7 +57,7 @@ class Evidence:
             {"pivot": manifest.names},
         )
         found = found.isel(pivot=[bool(model.fitted) for model in manifest.models])
-        shape = found.sizes["year"], found.sizes["index"]
+        shape = found.sizes["year"], found.sizes.get("index", 0)
         for name, array in ("observed", "index"), ("index_se", "index_se"):
             if array in manifest.data and (values := read(f"observed/{array}")).size == np.prod(
                 shape
@@ -65,9 +66,11 @@ class Evidence:
         labels = {
             dim: self._labels(str(dim), found.sizes[dim]) for dim in set(found.dims) - {"pivot"}
         }
-        if "index_names" in manifest.data:
-            labels["index"] = np.ravel(read("observed/index_names"))
-        labels["index"] = [str(each) for each in labels["index"]]
+        if "index" in labels:
+            is_named = "index_names" in manifest.data
+            names = np.ravel(read("observed/index_names")) if is_named else labels["index"]
+            labels["index"] = [str(each) for each in names]
+        found.attrs["spawning"] = int("spawning_biomass_series" in manifest.quantities)
         return found.assign_coords(labels).rename(pivot="model")
 
     @cached_property

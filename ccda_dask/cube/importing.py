@@ -15,11 +15,12 @@ from ccda_dask.core.probabilities import checked_probabilities
 from ccda_dask.core.status import Status
 from ccda_dask.core.version import __version__
 from ccda_dask.cube import schema
+from ccda_dask.cube.blocks import BlockWriter, Cells
 from ccda_dask.cube.layout import write_layout
 from ccda_dask.cube.location import Location
 from ccda_dask.cube.lock import locked
 from ccda_dask.cube.manifest import Manifest, ModelRecord, read_manifest, replicate_chunk
-from ccda_dask.cube.store import Cells, Store
+from ccda_dask.cube.store import Store
 
 _BASE_EXTRAS = {
     "nll": "base_nll",
@@ -170,4 +171,4 @@ def write_imported(cube: xr.Dataset, store: str | os.PathLike[str]) -> None:
                 name: each[block.pivot, :, block.start : block.stop].ravel()
                 for name, each in arrays.items()
             }
-            target.update(block, [Cells(candidate, block.start + column, cells)])
+            BlockWriter(target, block).add([Cells(candidate, block.start + column, cells)])

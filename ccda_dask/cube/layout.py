@@ -4,6 +4,7 @@ The whole hierarchy is built in memory and copied out with the root last. Reader
 consolidated metadata alone, so that one atomic write commits the change.
 """
 
+import itertools
 import json
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -37,7 +38,8 @@ def block_arrays(manifest: Manifest) -> list[tuple[Variable, Shape, Shape]]:
         shape = (models, models, manifest.replicates, *each)
         arrays.append((variable, shape, (1, manifest.candidate_chunk, length, *each)))
     for variable, one in manifest.simulated.values():
-        arrays.append((variable, (models, manifest.replicates, *one), (1, length, *one)))
+        own = manifest.text_chunk if variable.dtype == "str" else 0
+        arrays.append((variable, (models, manifest.replicates, *one), (1, own or length, *one)))
     return arrays
 
 
@@ -86,10 +88,14 @@ def _chunk_keys(manifest: Manifest, blocks: Iterable[Block]) -> Iterator[tuple[s
     arrays = block_arrays(manifest)
     columns = -(-len(manifest.models) // manifest.candidate_chunk)
     for block in blocks:
-        for variable, _, _ in arrays:
-            where = {"pivot": block.pivot, "replicate": block.start // manifest.replicate_chunk}
-            for column in range(columns if "candidate" in variable.dims else 1):
-                position = ((where | {"candidate": column}).get(dim, 0) for dim in variable.dims)
+        for variable, _, chunks in arrays:
+            length = chunks[variable.dims.index("replicate")]
+            where = {
+                "pivot": [block.pivot],
+                "candidate": range(columns),
+                "replicate": range(block.start // length, -(-block.stop // length)),
+            }
+            for position in itertools.product(*(where.get(dim, [0]) for dim in variable.dims)):
                 yield variable.name, "/".join((variable.name, "c", *map(str, position)))
 
 

@@ -2,9 +2,10 @@
 
 import os
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -14,6 +15,7 @@ import zarr.storage
 from zarr.abc.store import Store as ZarrStore
 
 from ccda_dask.core.errors import CcdaError, InputError
+from ccda_dask.cube.retrying import retried
 
 _EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
 TEMPORARY = ".partial"
@@ -88,6 +90,10 @@ class Location:
                 error if self.is_local else None
             )
 
+    def patiently(self, request: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        """Make a request of the storage, and repeat it if it is throttled or its file is open."""
+        return retried(self.is_local, request, *arguments, **options)
+
     def zarr_store(self) -> ZarrStore:
         """Return the location as Zarr sees it."""
         if self.is_local:
@@ -98,7 +104,7 @@ class Location:
         """Return a file's contents, or None if it does not exist."""
         filesystem, path = self._at(key)
         try:
-            return filesystem.cat_file(path)
+            return self.patiently(filesystem.cat_file, path)
         except (FileNotFoundError, NotADirectoryError):
             return None
 
@@ -106,7 +112,7 @@ class Location:
         """Name what the location holds. A plain file holds itself."""
         filesystem, root = self._filesystem
         try:
-            paths = filesystem.ls(root, detail=False)
+            paths = self.patiently(filesystem.ls, root, detail=False)
         except FileNotFoundError:
             return []
         return [name for path in paths if (name := path.rpartition("/")[2])]
@@ -122,9 +128,18 @@ class Location:
         """Write files, each of which appears whole or not at all."""
         if self.is_local:
             for key, content in files.items():
-                Path.replace(*self._staged(key, content))
+                self.patiently(Path.replace, *self._staged(key, content))
         elif files:
-            self._filesystem[0].pipe({self._at(key)[1]: content for key, content in files.items()})
+            # Each is retried alone, since writing them all again could be throttled for ever.
+            put = partial(self.patiently, self._filesystem[0].pipe_file)
+            self.each(lambda key: put(self._at(key)[1], files[key]), files)
+
+    def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        """Map a function that reads or writes, side by side where each request has to wait."""
+        if self.is_local:
+            return list(map(function, items))
+        with ThreadPoolExecutor(16) as pool:
+            return list(pool.map(function, items))
 
     def create(self, key: str, content: bytes) -> None:
         """Write a file, or raise FileExistsError if it exists."""
@@ -139,10 +154,10 @@ class Location:
             finally:
                 temporary.unlink()
         filesystem, path = self._at(key)
-        filesystem.pipe_file(path, content, mode="create")
+        self.patiently(filesystem.pipe_file, path, content, mode="create")
 
     def remove(self, key: str) -> None:
         """Delete a file, if it exists."""
         filesystem, path = self._at(key)
         with suppress(FileNotFoundError):
-            filesystem.rm_file(path)
+            self.patiently(filesystem.rm_file, path)

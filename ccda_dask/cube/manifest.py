@@ -66,6 +66,7 @@ class ModelRecord(_Record):
     standard_errors: dict[str, float] = {}
     priors: dict[str, PriorRecord] = {}
     steps: int = 0
+    remarks: dict[str, Any] = {}
     base_nll: float = float("nan")
     base_max_gradient: float = float("nan")
     base_min_eigenvalue: float = float("nan")
@@ -118,6 +119,8 @@ class Manifest(_Record):
     series: list[str] = []
     candidate_chunk: int
     replicate_chunk: int
+    # A simulated text, such as a whole data file, is large. Zero means as for other arrays.
+    text_chunk: int = 0
 
     @property
     def rules(self) -> Rules:
@@ -218,6 +221,7 @@ class Manifest(_Record):
             },
             "dropped": {name: each.reason for name, each in self.dropped.items()},
             "steps": {model.name: model.steps for model in self.models},
+            "remarks": {model.name: model.remarks for model in self.models},
         }
         return {
             "ccda_format_version": self.format_version,

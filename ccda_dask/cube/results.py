@@ -19,7 +19,8 @@ def write_result(result: xr.Dataset, store: str | os.PathLike[str]) -> xr.Datase
         if location.entries():
             raise InputError(f"{location} exists, and is left as it is. Choose another store.")
         warnings.filterwarnings("ignore", "Consolidated metadata")
-        writing = result.to_zarr(location.zarr_store(), mode="w-", zarr_format=3, compute=False)
-        writing.compute(scheduler="threads")
-        stored = xr.open_zarr(location.zarr_store())
+        options = {"mode": "w", "zarr_format": 3, "compute": False}
+        writing = location.patiently(result.to_zarr, location.zarr_store(), **options)
+        location.patiently(writing.compute, scheduler="threads")
+        stored = location.patiently(xr.open_zarr, location.zarr_store())
     return result.assign({name: stored[name].variable for name in result if result[name].chunks})

@@ -1,12 +1,10 @@
 """Reading and writing blocks of fits. Every chunk exists from the start, so a gap is damage."""
 
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import zarr
@@ -22,16 +20,20 @@ from ccda_dask.cube.lock import holder
 from ccda_dask.cube.manifest import ROOT, Block, Manifest, read_manifest
 from ccda_dask.cube.schema import Variable
 
-Item = TypeVar("Item")
-
 _STORES_KEPT = 16
+# A Zarr that can refuse a missing chunk itself does so on any path around `_NoGaps`.
+_CONFIG = (
+    WRITE_ALL | {"read_missing_chunks": False}
+    if "read_missing_chunks" in zarr.config.get("array")
+    else WRITE_ALL
+)
 _groups: dict[tuple[Any, ...], tuple[zarr.Group, dict[str, Any]]] = {}
 
 
 @lru_cache(_STORES_KEPT)
 def _holds(folder: str, store_id: str, version: tuple[int, ...]) -> bool:
     """Read each ``version`` of a local store's root only once."""
-    return store_id.encode() in Path(folder, ROOT).read_bytes()
+    return store_id.encode() in (Location(folder).read(ROOT) or b"")
 
 
 class DamageError(RunError):
@@ -46,25 +48,18 @@ class _NoGaps(WrapperStore[Any]):
     """Raises where Zarr would read a missing chunk as the fill value."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        content = await super().get(key, prototype, byte_range)
-        if content is None and key.rpartition("/")[2] not in (ROOT, ".zgroup", ".zattrs"):
-            raise _MissingChunkError(f"chunk {key} is missing")
-        return content
+        return _present(key, await super().get(key, prototype, byte_range))
+
+    if hasattr(WrapperStore, "get_sync"):
+
+        def get_sync(self, key: str, **options: Any) -> Any:
+            return _present(key, self._store.get_sync(key, **options))
 
 
-@dataclass
-class Cells:
-    """Finished fits of one block, in any order, and the data sets that they were fitted to.
-
-    ``values`` maps a variable of the cube to one entry for each fit, and ``simulated`` maps an
-    array of the data to one entry for each replicate in ``drawn``.
-    """
-
-    candidate: Array
-    replicate: Array
-    values: dict[str, Array]
-    drawn: Array = field(default_factory=lambda: np.zeros(0, int))
-    simulated: dict[str, Array] = field(default_factory=dict)
+def _present(key: str, content: Any) -> Any:
+    if content is None and key.rpartition("/")[2] not in (ROOT, ".zgroup", ".zattrs"):
+        raise _MissingChunkError(f"chunk {key} is missing")
+    return content
 
 
 @dataclass(frozen=True, repr=False)
@@ -106,7 +101,9 @@ class Store:
             if len(_groups) >= _STORES_KEPT:
                 _groups.clear()
             store = _NoGaps(self.location.zarr_store())
-            group = zarr.open_group(store, mode="r+", zarr_format=3, use_consolidated=True)
+            group = self.location.patiently(
+                zarr.open_group, store, mode="r+", zarr_format=3, use_consolidated=True
+            )
             found = _groups[key] = group, {}
         return found
 
@@ -118,7 +115,7 @@ class Store:
         group, arrays = self._opened()
         if name not in arrays:
             array: Any = group[name]
-            arrays[name] = zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, WRITE_ALL))
+            arrays[name] = zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, _CONFIG))
         return arrays[name]
 
     def read(self, name: str, region: Any = ...) -> Array:
@@ -126,7 +123,7 @@ class Store:
         with self.location.reaching(RunError):
             array = self._array(name)
             try:
-                return array[region]
+                return self.location.patiently(array.__getitem__, region)
             except (_MissingChunkError, ValueError, RuntimeError) as error:
                 raise self.damage(name, str(error)) from error
 
@@ -158,51 +155,10 @@ class Store:
         if (expected & ~np.isfinite(values)).any():
             raise self.damage(name, "a converged fit has lost its estimate")
 
-    def each(self, function: Callable[[Item], Any], items: Iterable[Item]) -> list[Any]:
-        """Map a function that reads or writes, side by side where each request has to wait."""
-        if self.location.is_local:
-            return list(map(function, items))
-        with ThreadPoolExecutor(16) as pool:
-            return list(pool.map(function, items))
-
-    def _blank(self, block: Block) -> dict[Variable, Array]:
-        blanks = {}
-        for variable, shape, _ in block_arrays(self.manifest):
-            sizes = dict(zip(variable.dims, shape, strict=True))
-            sizes["replicate"] = block.stop - block.start
-            dtype = np.dtypes.StringDType() if variable.dtype == "str" else variable.dtype
-            blanks[variable] = np.full(list(sizes.values())[1:], variable.fill, dtype)
-        return blanks
-
-    def _write(self, block: Block, arrays: dict[Variable, Array]) -> None:
-        def write(variable: Variable) -> None:
-            self._array(variable.name).set_basic_selection(
-                self.region(variable, block), arrays[variable][None]
-            )
-
+    def write(self, name: str, region: Any, values: Array) -> None:
+        """Write whole chunks of an array."""
         with self.location.reaching(RunError):
-            self.each(write, arrays)
-
-    def update(self, block: Block, results: Sequence[Cells]) -> None:
-        """Add finished fits to a block. The caller must be that block's only writer."""
-        status = self.read_block(schema.STATUS, block)
-        arrays = self._blank(block)
-        del arrays[schema.STATUS]
-        if not any(schema.MESSAGE.name in cells.values for cells in results):
-            del arrays[schema.MESSAGE]
-        if status.any():
-            stored = self.each(lambda variable: self.read_block(variable, block), arrays)
-            arrays = dict(zip(arrays, stored, strict=True))
-        named = {variable.name: values for variable, values in arrays.items()} | {"status": status}
-        simulated = self.manifest.simulated
-        for cells in results:
-            for name, values in cells.values.items():
-                named[name][cells.candidate, cells.replicate - block.start] = values
-            for name, values in cells.simulated.items():
-                arrays[simulated[name][0]][cells.drawn - block.start] = values
-        self._write(block, arrays)
-        # A write is atomic for one chunk only, so the statuses go last and vouch for the rest.
-        self._write(block, {schema.STATUS: status})
+            self.location.patiently(self._array(name).set_basic_selection, region, values)
 
     def inspect(self, block: Block) -> Array:
         """Read all of a block, and return its statuses, or raise DamageError."""
@@ -214,5 +170,5 @@ class Store:
             if variable in estimates:
                 self.check_estimates(variable.name, values, status)
 
-        self.each(check, (variable for variable, _, _ in block_arrays(self.manifest)))
+        self.location.each(check, (variable for variable, _, _ in block_arrays(self.manifest)))
         return status

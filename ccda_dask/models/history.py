@@ -11,7 +11,7 @@ from ccda_dask.models.contract import Fit, is_built_in
 
 def history_of(model: Any, fit: Fit, data: Arrays) -> Arrays:
     """Return all of a built-in stock model's course, or another model's predicted indices."""
-    if is_built_in(model) and hasattr(model, "history"):
+    if is_built_in(model) and hasattr(model, "fit") and hasattr(model, "history"):
         course = model.history(fit, data)
     elif "index" in data and callable(getattr(model, "predicted_index", None)):
         course = _predictions(model, fit, data)
@@ -39,3 +39,8 @@ def _predictions(model: Any, fit: Fit, data: Arrays) -> Arrays:
 def steps_of(model: Any) -> int:
     """Return the steps in a year of a built-in model with states, or else zero."""
     return getattr(model, "steps", 0) if is_built_in(model) else 0
+
+
+def remarks_of(model: Any, fit: Fit) -> dict[str, Any]:
+    """Return the year and the basis of each quantity, for a model whose user chooses them."""
+    return model._remarks(fit) if hasattr(model, "_remarks") else {}

@@ -62,7 +62,7 @@ def biomass(fits: xr.Dataset, ax: Axes | None = None, *, status: xr.Dataset | No
     style.legend(ax, handles, names)
     # A band that is wider than this would flatten the lines.
     ax.set(xlabel="Year", ylim=(0, min(ax.get_ylim()[1], 3 * float(fits["biomass"].max()))))
-    ax.set_ylabel("Spawning biomass" if "selectivity" in fits else "Biomass")
+    ax.set_ylabel("Spawning biomass" if fits.attrs.get("spawning") else "Biomass")
     return ax
 
 

@@ -9,7 +9,7 @@ from ccda_dask.core.errors import InputError
 from ccda_dask.population.equilibrium import Schedule
 
 _BY_AGE = ("numbers", "natural_mortality", "fecundity", "mature_weight")
-_BY_FLEET = ("fishing_mortality", "landed_weight")
+_BY_FLEET = ("fishing_mortality", "landed_weight", "dead_weight")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,8 @@ class Assessment:
         The share of a year's mortality that comes before spawning.
     doubts
         By year, why the estimates of that year may be misread.
+    dead_weight
+        As ``landed_weight``, with the discards that die. By default none do.
     """
 
     stock: str
@@ -52,6 +54,7 @@ class Assessment:
     recruitment_se: Array
     spawning_timing: float = 0.0
     doubts: dict[int, str] = field(default_factory=dict)
+    dead_weight: Array | None = None
 
     def __str__(self) -> str:
         return f"assessment {self.name!r} of {self.stock!r}"
@@ -59,7 +62,8 @@ class Assessment:
     def __post_init__(self) -> None:
         shape = self.years.size, self.numbers.shape[1], self.ages.size
         for name in (*_BY_AGE, *_BY_FLEET):
-            values = getattr(self, name)
+            if (values := getattr(self, name)) is None:
+                continue
             fleets = self.fishing_mortality.shape[1:2] if name in _BY_FLEET else ()
             if values.shape != (shape[0], *fleets, *shape[1:]):
                 raise self.error(f"has {name} of shape {values.shape}, for {shape} of numbers.")
@@ -75,6 +79,7 @@ class Assessment:
             "a sigma_r of 0 or more": self.sigma_r >= 0,
             "no negative recruitment_se": not (self.recruitment_se < 0).any(),
             "a spawning timing from 0 to 1": 0 <= self.spawning_timing <= 1,
+            "mature fish of some weight": self.mature_weight.any() and self.fecundity.any(),
             "recruits in every year": (self.numbers[..., 0].sum(axis=1) > 0).all(),
             "no spawning at age 0": self.ages[0] > 0 or not self.fecundity[..., 0].any(),
         }
@@ -96,13 +101,16 @@ class Assessment:
     def schedule(self, at: int, spawning: str = "fecundity") -> Schedule:
         """Return one year's biology and fleets, by sex. Its ``f`` multiplies that year's F.
 
-        `Schedule.catch` then gives equation 2.7 if ``spawning`` is ``"landings"``, and otherwise
-        `Schedule.spawning_biomass` sums that attribute.
+        `Schedule.catch` then gives equation 2.7 if ``spawning`` is ``"landings"`` or ``"deaths"``,
+        and otherwise `Schedule.spawning_biomass` sums that attribute.
         """
         fishing = self.fishing_mortality[at].sum(axis=0)
-        if spawning == "landings":
-            landed = (self.fishing_mortality[at] * self.landed_weight[at]).sum(axis=0)
-            weight = landed / np.where(fishing > 0, fishing, 1)
+        if spawning in ("landings", "deaths"):
+            dead = self.dead_weight if spawning == "deaths" else None
+            each = self.landed_weight if dead is None else dead
+            weight = (self.fishing_mortality[at] * each[at]).sum(axis=0) / np.where(
+                fishing > 0, fishing, 1
+            )
         else:
             weight = getattr(self, spawning)[at]
         timing, mortality = self.spawning_timing, self.natural_mortality[at]

@@ -23,6 +23,7 @@ Recruitment = Literal["deterministic", "future", "past-and-future"]
 
 QUANTITIES = {
     "ofl": "the landed catch at the target F",
+    "dead_catch": "that catch with the discards that die, which is Stock Synthesis's OFL",
     "spawning_biomass": "the weight of mature females",
     "spawning_output": "what sets recruitment, in the assessment's own units",
 }
@@ -63,8 +64,9 @@ def _survivors(assessment: Assessment, at: int, factors: Array) -> Array:
 
 def _trajectories(assessment: Assessment, at: int, f: float, past: Array, future: Array) -> Array:
     """Return the quantities on (quantity, year, replicate)."""
-    landings, biomass, output = (
-        assessment.schedule(at, each) for each in ("landings", "mature_weight", "fecundity")
+    *catches, biomass, output = (
+        assessment.schedule(at, each)
+        for each in ("landings", "deaths", "mature_weight", "fecundity")
     )
     lag, total = int(assessment.ages[0]), assessment.natural_mortality[at] + f * output.selectivity
     parents = [
@@ -78,7 +80,7 @@ def _trajectories(assessment: Assessment, at: int, f: float, past: Array, future
         recruits = beverton_holt(spawners, *curve) * factor
         numbers[..., 0] = recruits[:, None] * assessment.sex_ratio(at)
         spawning = (each.spawning_biomass(f, numbers) for each in (biomass, output))
-        rows.append(np.sum([landings.catch(f, numbers), *spawning], axis=-1))
+        rows.append(np.sum([*(each.catch(f, numbers) for each in catches), *spawning], axis=-1))
         parents.append(rows[-1][-1])
         numbers = aged(numbers, total)
     return np.stack(rows, axis=1)
@@ -213,9 +215,9 @@ def project(
     Returns
     -------
     xarray.Dataset
-        ``ofl``, ``spawning_biomass`` and ``spawning_output`` on (stock, assessment, start_year,
-        projection_year, replicate), NaN where an assessment is not ``present``; and the
-        ``f_multiplier`` of each start year's F.
+        ``ofl``, ``dead_catch``, ``spawning_biomass`` and ``spawning_output`` on (stock, assessment,
+        start_year, projection_year, replicate), NaN where an assessment is not ``present``; and
+        the ``f_multiplier`` of each start year's F.
     """
     members = list(assessments)
     _check(members, recruitment)

@@ -80,8 +80,8 @@ def _refuse_structure(report: _Report, numbers: pd.DataFrame, series: pd.DataFra
         raise report.unhandled("a model with Pope's approximation (F method 1)")
 
 
-def _fleet(selex: pd.DataFrame, fleet: str, f: Array, grid: Any) -> tuple[Array, Array]:
-    """Return a fleet's deadly F, and the weight landed for each death."""
+def _fleet(selex: pd.DataFrame, fleet: str, f: Array, grid: Any) -> list[Array]:
+    """Return a fleet's deadly F, and for each death the weight landed and the weight killed."""
     mine = selex[selex["fleet"] == fleet]
 
     def factor(name: str) -> Array | None:
@@ -96,7 +96,8 @@ def _fleet(selex: pd.DataFrame, fleet: str, f: Array, grid: Any) -> tuple[Array,
     selected, weight = (_by_year(mine[mine["factor"] == n], *grid) for n in ("Asel2", "bodywt"))
     caught, dead = f[:, None, None] * selected, factor("Fdead")
     dead = caught * share("dead_nums", "sel_nums") if dead is None else dead
-    return dead, caught * weight * share("sel*ret*wt", "sel*wt") / np.where(dead > 0, dead, 1)
+    each = caught * weight / np.where(dead > 0, dead, 1)
+    return [dead, *(each * share(part, "sel*wt") for part in ("sel*ret*wt", "dead*wt"))]
 
 
 def _assessment(report: _Report, stock: str, name: str) -> Assessment:
@@ -143,8 +144,16 @@ def _assessment(report: _Report, stock: str, name: str) -> Assessment:
     yearly = re.search(r"(?m)^Natural_Mortality report.*\n.*\nArea ", report.text)
     females = np.array([sex == "1" for sex in sexes])[:, None]
     fecund = _by_year(selex[selex["factor"] == "Fecund"], years, ["1"], ages)
+    is_empirical = report.setting(r"Empirical_wt_at_age\(0,1\)", 0)
+    has_weights = not is_empirical and "mat_f_wtatage" in biology and final("mat_f_wtatage").any()
+    if not has_weights:
+        warn(
+            "assessment",
+            f"{report.path} gives no weights of mature fish, so its spawning output stands for its "
+            "spawning biomass. Check that it is a weight, and not a number of eggs.",
+        )
     fleets = [str(each).removeprefix("f:_") for each in history if str(each).startswith("f:_")]
-    dead, landed = zip(
+    dead, landed, killed = zip(
         *(_fleet(selex, each, history[f"f:_{each}"].to_numpy(float), grid) for each in fleets),
         strict=True,
     )
@@ -158,7 +167,7 @@ def _assessment(report: _Report, stock: str, name: str) -> Assessment:
         _by_year(numbers[numbers["era"] == "TIME"], *grid),
         _by_year(report.table("Natural_Mortality", "Area"), *grid) if yearly else final("m"),
         fecund * females,
-        final("mat_f_wtatage") * females,
+        (final("mat_f_wtatage") if has_weights else fecund) * females,
         np.stack(dead, axis=1),
         np.stack(landed, axis=1),
         r0,
@@ -167,6 +176,7 @@ def _assessment(report: _Report, stock: str, name: str) -> Assessment:
         float(series[series["era"] == "VIRG"]["spawnbio"].iloc[0]),
         errors.where(errors > 0).groupby(level=0).first().reindex(years).to_numpy(float),
         (report.setting("Spawn_month", 1) - 1) / 12,
+        dead_weight=np.stack(killed, axis=1),
     )
     reported = history["spawnbio"].to_numpy(float)
     for label in parameters.index[parameters.index.str.startswith("FracFemale")][: 2 - len(sexes)]:
@@ -176,22 +186,28 @@ def _assessment(report: _Report, stock: str, name: str) -> Assessment:
             found = replace(
                 found, fecundity=share * found.fecundity, mature_weight=share * found.mature_weight
             )
-    landings = history[[f"retain(b):_{each}" for each in fleets]].to_numpy(float).sum(axis=1)
-    return _verified(report, found, reported, landings)
+    landings, deaths = (
+        history[[f"{column}(b):_{each}" for each in fleets]].to_numpy(float).sum(axis=1)
+        for column in ("retain", "dead")
+    )
+    return _verified(report, found, reported, landings, deaths)
 
 
 def _output(found: Assessment, at: int) -> float:
     return found.schedule(at).spawning_biomass(1.0, found.numbers[at]).sum()
 
 
-def _verified(report: _Report, found: Assessment, output: Array, landings: Array) -> Assessment:
-    """Check what was read against the report's own spawning output, landings and survivors."""
+def _verified(
+    report: _Report, found: Assessment, output: Array, landings: Array, deaths: Array
+) -> Assessment:
+    """Check what was read against the report's own spawning output, catches and survivors."""
     doubts = {}
     for at, year in enumerate(found.years):
         numbers = found.numbers[at]
         pairs = {
             "spawning output": (_output(found, at), output[at]),
             "landings": (found.schedule(at, "landings").catch(1.0, numbers).sum(), landings[at]),
+            "dead catch": (found.schedule(at, "deaths").catch(1.0, numbers).sum(), deaths[at]),
         }
         if year < found.years[-1]:
             survivors = aged(numbers, found.total_mortality(at))
@@ -216,6 +232,6 @@ def read_report(path: Path, stock: str, name: str) -> Assessment:
         raise
     except (LookupError, ValueError, TypeError, AttributeError) as error:
         raise report.error(
-            f"has a table that cannot be read ({type(error).__name__}: {error}). It may be "
-            "damaged or edited. Run Stock Synthesis again."
+            f"has a table that cannot be read ({type(error).__name__}: {error}). Its version may "
+            "lay it out otherwise, or it may have been edited. Run a recent Stock Synthesis on it."
         ) from error

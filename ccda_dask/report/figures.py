@@ -111,7 +111,8 @@ def of_stock(cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset) -> Iterator
         bands = "Each band is a base fit's 90% interval, from its standard errors."
         if status is not None and "biomass" in status:
             bands = "The lines are the base fits, and the band is the ensemble's 90% interval."
-        caption = f"The stock, in the units of the catch. {bands * ('biomass_log_sd' in fits)}"
+        what = "spawning stock" if fits.attrs["spawning"] else "stock, in the units of the catch"
+        caption = f"The {what}. {bands * ('biomass_log_sd' in fits)}"
         yield picture(plot.biomass, fits, style.tall(models + 1, 2.8), caption, status=status)
     if "b_bmsy" in fits or status is not None:
         caption, cloud = "Kobe plot.", None
@@ -138,7 +139,7 @@ def of_options(options: xr.Dataset | None) -> Iterator[Picture]:
 def of_fits(fits: xr.Dataset) -> Iterator[Picture]:
     """Yield the base fits to the indices, and any selectivity."""
     models = fits.sizes.get("model", 0)
-    for name in fits["index"].values.tolist() if models else ():
+    for name in fits["index"].values.tolist() if "predicted" in fits else ():
         height = style.tall(models + 1, 2.8)
         yield picture(plot.index_fit, fits, height, f"The fits to “{name}”.", index=name)
         caption = (

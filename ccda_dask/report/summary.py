@@ -13,7 +13,15 @@ _OPTION_TITLES = {
     "p_overfishing": "Chance of overfishing in each year (F above Fmsy)",
     "p_overfished": "Chance of being overfished at the end of each year (B below Bmsy)",
 }
-_GRAVE = {"pending", "misfit", "retrospective", "far_above_catch", "prior_driven", "few_usable"}
+_GRAVE = {
+    "pending",
+    "ofl_basis",
+    "misfit",
+    "retrospective",
+    "far_above_catch",
+    "prior_driven",
+    "few_usable",
+}
 
 
 def caution(advice: xr.Dataset) -> str:
@@ -27,7 +35,7 @@ def catch_line(advice: xr.Dataset) -> str:
     if "recent_catch" not in advice:
         return ""
     last, recent = advice["catch_series"].dropna("year")[-1], float(advice["recent_catch"])
-    when = f" in {last['year'].item():g}" if "advice_year" in advice.attrs else ""
+    when = f" in {last['year'].item():g}" if "status_year" in advice.attrs else ""
     ratio = f" The OFL is {float(advice['ofl']) / recent:.2f} times that mean." if recent else ""
     return (
         f"The last catch was {number(last)}{when}, and the mean of the last {RECENT_YEARS} was "
@@ -37,7 +45,7 @@ def catch_line(advice: xr.Dataset) -> str:
 
 def status_lines(cube: xr.Dataset, advice: xr.Dataset) -> Iterator[str]:
     """Give the ensemble's status, or failing that the base fits', or nothing."""
-    year = advice.attrs.get("advice_year")
+    year = advice.attrs.get("status_year")
     if "b_bmsy" in advice:
         for name, label, when, share, state in (
             ("b_bmsy", "B/Bmsy", year, "p_overfished", "being overfished (below Bmsy)"),

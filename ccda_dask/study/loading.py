@@ -116,7 +116,8 @@ def build(
     p = _probabilities(entries, groups, places, source)
     by_name = None if p is None else dict(zip(seen, p, strict=True))
     models = Ensemble([model for group in groups for model in group], by_name, text)
-    return Study(models, with_own_data(models, data), p, spec.run.model_dump(), summary)
+    data, lines_of_models = with_own_data(models, data)
+    return Study(models, data, p, spec.run.model_dump(), summary + lines_of_models)
 
 
 def _entry(values: Mapping[str, Any], place: str) -> ModelSpec:

@@ -4,6 +4,7 @@ import copy
 import hashlib
 import importlib
 import importlib.util
+import json
 import sys
 import traceback
 from collections.abc import Mapping, Sequence
@@ -128,10 +129,20 @@ class Ss3Spec(ModelSpec):
         ]
 
 
-def with_own_data(models: Sequence[Model], data: Mapping[str, Array]) -> dict[str, Array]:
-    """Add the data that Stock Synthesis models keep in their folders."""
-    from ccda_dask.models.external.ss3 import StockSynthesis
+def with_own_data(
+    models: Sequence[Any], data: Mapping[str, Array]
+) -> tuple[dict[str, Array], list[str]]:
+    """Add the data that Stock Synthesis models keep in their folders, and say what was read."""
+    from ccda_dask.models.external.ss3 import PARTIAL, StockSynthesis
 
     if not any(isinstance(model, StockSynthesis) for model in models):
-        return dict(data)
-    return {**data, **StockSynthesis.shared_data(models)}
+        return dict(data), []
+    shared = StockSynthesis.shared_data(models)
+    if data.keys() & shared.keys():
+        shared = {name: each for name, each in shared.items() if name.startswith("ss3_")}
+    lines = [f"Model {model.name!r} takes OFLCatch at {model.basis}." for model in models]
+    lines += [
+        f"Only some models use {label}. The others redraw it around its observed values."
+        for label in json.loads(str(shared.get(PARTIAL, "{}")))
+    ]
+    return {**data, **shared}, lines

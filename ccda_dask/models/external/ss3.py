@@ -1,6 +1,8 @@
 """A Stock Synthesis folder as a model. The folder is read once, and never written to."""
 
+import json
 import os
+import re
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,17 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from ccda_dask.core.arrays import Array
+from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError, RunError, suggestion
 from ccda_dask.core.status import Status
 from ccda_dask.models.contract import Data, Fit
-from ccda_dask.models.external import ss3_files
+from ccda_dask.models.external import ss3_bootstrap, ss3_data, ss3_files, ss3_sharing, ss3_stock
 from ccda_dask.models.external.process import DEFAULT_TIMEOUT, LOG, Ended, running, tail
-from ccda_dask.models.external.ss3_files import Par, Starter, Summary
+from ccda_dask.models.external.ss3_data import DataFile
+from ccda_dask.models.external.ss3_files import Forecast, Par, Starter, Summary
 
-DATA = "ss3_data"
+DATA, PARTIAL = "ss3_data", "ss3_partial"
+"""A whole data file; and, where the models' files differ, the data sets that only some use."""
 _PAR_FILES = ("ss3.par", "ss.par")
 _NEAR_BOUND = 0.01
+_STATUS = {"b_bmsy": -1, "f_fmsy": -2}
 
 
 def _read(path: Path) -> str:
@@ -37,7 +42,8 @@ class StockSynthesis:
     ----------
     quantities
         Labels of ss_summary.sso by name, as in ``{"ofl": "OFLCatch_2025"}``. By default ``ofl``,
-        ``ssb`` and ``b_ratio`` in the first forecast year, and ``msy`` and ``ssb_msy``.
+        ``ssb`` and ``b_ratio`` in the first forecast year, and ``msy`` and ``ssb_msy``. The status
+        and the spawning biomass series are added, where SS3 reports what they need.
     executable
         By default the worker's ``SS3_EXECUTABLE``, or else ``ss3`` on its PATH.
     hessian
@@ -47,6 +53,8 @@ class StockSynthesis:
     """
 
     ends_own_processes = True
+    # A store that was made without these is extended without them.
+    _optional_data = ss3_stock.YEARLY
 
     def __init__(
         self,
@@ -69,7 +77,10 @@ class StockSynthesis:
             for role, file in ("data.ss", self.starter.data), ("control.ss", self.starter.control):
                 self.files[role] = _read(path := Path(folder, file))
                 ss3_files.check_input(self.files[role])
+                if role == "data.ss":
+                    ss3_data.parse(self.files[role])
             self.files["forecast.ss"] = _read(path := Path(folder, "forecast.ss"))
+            Forecast.parse(self.files["forecast.ss"])
             if (path := Path(folder, "wtatage.ss")).exists():
                 self.files["wtatage.ss"] = _read(path)
         except OSError as error:
@@ -85,27 +96,52 @@ class StockSynthesis:
                 "Put those values in the control file, and remove it."
             )
 
+    @property
+    def _file(self) -> DataFile:
+        return ss3_data.parse(self.files["data.ss"])
+
+    @property
+    def _forecast(self) -> Forecast:
+        return Forecast.parse(self.files["forecast.ss"])
+
+    @property
+    def basis(self) -> str:
+        """The rate of fishing at which ``OFLCatch`` is taken, and the years of the forecast."""
+        first = self._file.years.stop
+        return f"{self._forecast.basis}, for {first} to {first + self._forecast.years - 1}"
+
     @staticmethod
     def shared_data(models: Sequence[Any]) -> dict[str, Array]:
-        """Return the data to pass to `run`, or say which two models cannot share any."""
-        first, *others = models
+        """Return the data to pass to `run`, or say which two models cannot be in one ensemble."""
         for model in models:
             if not isinstance(model, StockSynthesis):
                 raise InputError(
                     f"Model {model.name!r} cannot share data with Stock Synthesis models: it would "
                     "not read their bootstrap files, nor they its replicates. Use only type ss3."
                 )
-        for other in others:
-            if lines := ss3_files.first_difference(first.files["data.ss"], other.files["data.ss"]):
-                raise InputError(
-                    f"Models {first.name!r} and {other.name!r} cannot share data: their data files "
-                    f"differ, first at line {lines[0]} of {first.starter.data} and line {lines[1]} "
-                    f"of {other.starter.data}. Each is refitted to the other's bootstrap file, "
-                    f"which "
-                    "fixes the fleets, bins and error types, Dirichlet-multinomial included. Give "
-                    "both one data file, and switch data off with lambdas in the control file."
-                )
-        return {DATA: np.array(first.files["data.ss"])}
+        files = {model.name: model._file for model in models}
+        partial = ss3_sharing.partly_used(files)
+        if len({model.basis for model in models}) > 1 and not all(m.quantities for m in models):
+            bases = "; ".join(f"{model.name!r} is at {model.basis}" for model in models)
+            raise InputError(
+                f"The models' OFLs are not alike: {bases}. Give them the same basis and years in "
+                'forecast.ss, or say in each what is meant: quantities = { ofl = "OFLCatch_YEAR" }.'
+            )
+        data = {DATA: np.array(models[0].files["data.ss"])} | ss3_stock.observed(files.values())
+        if any(each != models[0]._file for each in files.values()):
+            data[PARTIAL] = np.array(json.dumps(partial))
+        return data
+
+    def _own_data(self, data: Data) -> str:
+        """Return this model's data file, with the observations of ``data``."""
+        if DATA not in data:
+            raise InputError(
+                f"Model {self.name!r} needs the data from StockSynthesis.shared_data(models)."
+            )
+        text = str(data[DATA])
+        if PARTIAL not in data:
+            return text
+        return ss3_sharing.translated(self._file, ss3_data.parse(text), str(data[PARTIAL])).text()
 
     def _arguments(self, *flags: str) -> list[str]:
         program = self.executable or os.environ.get("SS3_EXECUTABLE") or "ss3"
@@ -117,11 +153,7 @@ class StockSynthesis:
         return [str(Path(found).absolute()), *flags]
 
     def _inputs(self, data: Data, base: Fit | None, **starter: int) -> dict[str, bytes]:
-        if DATA not in data:
-            raise InputError(
-                f"Model {self.name!r} needs the data from StockSynthesis.shared_data(models)."
-            )
-        files = self.files | {"data.ss": str(np.asarray(data[DATA]).item())}
+        files = self.files | {"data.ss": self._own_data(data)}
         files["starter.ss"] = self.starter.text(from_par=base is not None, **starter)
         if base is not None:
             files |= dict.fromkeys(_PAR_FILES, base.parameters["par_file"])
@@ -129,10 +161,13 @@ class StockSynthesis:
 
     def fit(self, data: Data, start: Fit | None = None) -> Fit:
         """Run SS3, and judge the fit by its outputs, since exit status 0 does not mean success."""
-        inputs = self._inputs(data, start, data_files=int(start is None))
+        inputs = self._inputs(data, start, data_files=2 * (start is None))
         arguments = self._arguments(*["-nohess"] * (not self.hessian))
         with running(arguments, inputs, self.timeout) as ended:
-            return self.read_run(ended, stale=inputs)
+            fit = self.read_run(ended, stale=inputs)
+        if np.array_equal(data.get("year", []), self._file.years):
+            return fit
+        return replace(fit, quantities={n: v for n, v in fit.quantities.items() if not np.ndim(v)})
 
     def read_run(self, ended: Ended, stale: Mapping[str, bytes] | None = None) -> Fit:
         """Read the folder of a finished run. A file still as in ``stale`` is not SS3's output."""
@@ -154,20 +189,27 @@ class StockSynthesis:
             return ended.failed("SS3 left no readable parameter file and ss_summary.sso.")
         parameters: dict[str, Any] = {label: summary.values[label] for label in summary.estimated}
         parameters["par_file"] = text
+        parameters["course"] = course = ss3_stock.course(summary, self._file.years)
         if (folder / "control.ss_new").exists():
-            parameters["data_weighting"] = ss3_files.data_weighting(
-                _read(folder / "control.ss_new")
-            )
-        labels = self.quantities or summary.usual_labels()
+            control = _read(folder / "control.ss_new")
+            parameters["data_weighting"] = ss3_files.data_weighting(control)
+            parameters["expected"] = self._expected(folder, control)
+        labels = parameters["labels"] = self.quantities or summary.usual_labels()
+        more = {name: course[name][at] for name, at in _STATUS.items()}
+        more[ss3_stock.SERIES] = course["biomass"][:-1]
         no_hessian = self.hessian and not any(folder.glob("ss*.std"))
         fit = Fit(
-            {name: summary.values.get(label, np.nan) for name, label in labels.items()},
+            {name: summary.values.get(label, np.nan) for name, label in labels.items()}
+            | {n: v for n, v in more.items() if n not in labels and np.isfinite(v).all()},
             parameters,
             par.objective,
             converged=not no_hessian,
             max_gradient=par.max_gradient,
             n_parameters=par.n_parameters,
             n_observations=0,
+            standard_errors={
+                n: summary.errors[v] for n, v in labels.items() if v in summary.errors
+            },
         )
         for label in (label for label in labels.values() if label not in summary.values):
             stem = label.rstrip("0123456789")
@@ -183,26 +225,67 @@ class StockSynthesis:
         bound = [n for n, place in summary.estimated.items() if min(place, 1 - place) < _NEAR_BOUND]
         return replace(fit, message=f"Within 1% of a bound: {', '.join(bound)}." if bound else "")
 
+    def _expected(self, folder: Path, control: str) -> Arrays:
+        """Return the fits to the indices that count in the likelihood, if SS3 has written them."""
+        try:
+            written = ss3_data.parse(_read(folder / "data_expval.ss"))
+            expected = ss3_bootstrap.in_place_of(self._file, written)
+        except (OSError, ValueError):
+            return {}
+        found = ss3_stock.indices(expected, ss3_stock.unweighted_indices(control))
+        return {name: values for name, (values, _) in found.items()}
+
+    def history(self, fit: Fit, data: Data) -> Arrays:
+        """Return a base fit's yearly course, which the store keeps for figures and checks."""
+        if not np.array_equal(data.get("year", []), self._file.years):
+            return {}
+        found = {n: v[:-1] for n, v in fit.parameters["course"].items() if np.isfinite(v).any()}
+        expected, absent = fit.parameters.get("expected", {}), np.full(len(data["year"]), np.nan)
+        if expected.keys() & set(names := np.ravel(data.get("index_names", [])).tolist()):
+            found["predicted"] = np.transpose([expected.get(name, absent) for name in names])
+        return found
+
+    def _remarks(self, fit: Fit) -> dict[str, Any]:
+        """Return what the advice must say of this model."""
+        labels = fit.parameters["labels"]
+        years = {n: m[1] for n, each in labels.items() if (m := re.search(r"_(\d+)$", each))}
+        limits = [name for name, each in labels.items() if each.startswith("OFLCatch")]
+        return {
+            "years": {name: int(year) for name, year in years.items()},
+            "bases": dict.fromkeys(limits, self._forecast.basis),
+            "doubt": self._forecast.doubt,
+        }
+
     def fitted_data(self, fit: Fit, data: Data) -> Data:
         """Return the data with their weighting, since likelihoods weighted otherwise differ."""
-        return {DATA: data[DATA], "weighting": fit.parameters.get("data_weighting", "")}
+        weighting = fit.parameters.get("data_weighting", "")
+        return {DATA: np.array(self._own_data(data)), "weighting": weighting}
 
     def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
-        """Have SS3 draw one bootstrap data file at the fitted parameters."""
+        """Have SS3 draw one bootstrap data file at the fitted parameters.
+
+        A data set that only other models use is redrawn around its observed values.
+        """
         inputs = self._inputs(data, fit, data_files=3, seed=int(rng.integers(1, 2**31 - 1)))
+        drawn = self._bootstrap(inputs)
+        replicate = {DATA: drawn.text()}
+        if json.loads(partial := str(data.get(PARTIAL, "{}"))):
+            replicate[PARTIAL] = ss3_sharing.partial_replicate(partial, drawn, rng)
+        return {name: np.array(text) for name, text in replicate.items()}
+
+    def _bootstrap(self, inputs: Mapping[str, bytes]) -> DataFile:
         with running(self._arguments("-nohess", "-stopph", "0"), inputs, self.timeout) as ended:
             failure = ended.failure()
             try:
                 if failure is None:
-                    texts = (
-                        _read(ended.folder / name)
-                        for name in ("data_boot_001.ss", "data_echo.ss_new")
-                    )
-                    return {DATA: np.array(ss3_files.usable_bootstrap(*texts))}
+                    files = (ended.folder / name for name in ("data.ss", "data_boot_001.ss"))
+                    drawn = ss3_bootstrap.usable_bootstrap(*map(ss3_data.parse, map(_read, files)))
+                    ss3_files.check_input(drawn.text())
+                    return drawn
             except FileNotFoundError:
                 failure = ended.failed(
                     "SS3 wrote no data_boot_001.ss. Use version 3.30.19 or later."
                 )
-            except (ValueError, IndexError) as error:
+            except ValueError as error:
                 failure = ended.failed(f"SS3's bootstrap file cannot be used: {error}.")
             raise RunError(f"Model {self.name!r} could not simulate. {failure.message}")

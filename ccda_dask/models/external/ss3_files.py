@@ -3,10 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import zip_longest
 from typing import NamedTuple
-
-_TERMINATOR = "-9999"
 
 
 def tokens(text: str) -> Iterator[tuple[int, str]]:
@@ -26,16 +23,6 @@ def _as_number(token: str) -> float | str:
 def _values(text: str) -> list[tuple[int, float | str]]:
     values = [(line, _as_number(token)) for line, token in tokens(text)]
     return values[:-1] if values and values[-1][1] == "ENDDATA" else values
-
-
-def first_difference(first: str, second: str) -> tuple[int, int] | None:
-    """Return the lines at which two files first differ in a value, or None if they never do."""
-    for (line, value), (other_line, other) in zip_longest(
-        _values(first), _values(second), fillvalue=(0, "")
-    ):
-        if value != other:
-            return line, other_line
-    return None
 
 
 def check_input(text: str) -> None:
@@ -102,22 +89,67 @@ class Par(NamedTuple):
         return cls(int(count), float(objective), abs(float(gradient)))
 
 
+class Forecast(NamedTuple):
+    """What a forecast file makes of ``OFLCatch``: the rate of fishing, and for how many years."""
+
+    basis: str
+    years: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Forecast":
+        """Read by position, or raise ValueError."""
+        values = [value for _, value in _values(text)]
+        try:
+            benchmarks, msy = values[:2]
+            at = values.index(-9999) + 4 if msy == 5 else 2
+            spr, target = (f"{100 * float(each):g}%" for each in values[at : at + 2])
+            kind, years, multiple = [*values[at + 13 + (benchmarks == 3) :], 0, 0][:3]
+            at_target = "F0.1" if benchmarks == 2 else f"the F that leaves {target} of the stock"
+            rates = {1: f"F{spr}", 2: "Fmsy", 3: at_target, 4: "the last year's F", 5: "Fmey"}
+            others = {
+                2: rates[int(msy)],
+                4: "recent F",
+                0: "recent F",
+                5: f"a given F of {multiple}",
+            }
+            return cls(
+                (rates | others).get(int(kind), "no forecast"), int(years) if float(kind) > 0 else 1
+            )
+        except (KeyError, ValueError):
+            raise ValueError("it is not a whole forecast file of version 3.30") from None
+
+    @property
+    def doubt(self) -> str:
+        """Why the basis may not be an overfishing limit's, if there is a reason."""
+        if self.basis in ("F40%", "the F that leaves 40% of the stock", "F0.1", "Fmey"):
+            return "That is often a target or an ABC's rate: the North Pacific's OFL is at F35%."
+        is_chosen = self.basis in ("recent F", "the last year's F") or "given" in self.basis
+        return "That is a level of fishing, and no reference point." * is_chosen
+
+
 class Summary(NamedTuple):
-    """ss_summary.sso: each label's value, and the estimated parameters' places between bounds."""
+    """ss_summary.sso: the values and errors by label, and what the ``F_`` values are.
+
+    ``estimated`` holds the estimated parameters' places between their bounds.
+    """
 
     values: dict[str, float]
+    errors: dict[str, float]
     estimated: dict[str, float]
+    f_basis: str
 
     @classmethod
     def parse(cls, text: str) -> "Summary":
         """Read every line that is a label and a number."""
-        summary = cls({}, {})
-        for label, value, *rest in (c for line in text.splitlines() if len(c := line.split()) > 1):
-            number = _as_number(value)
-            if isinstance(number, float) and not label.startswith("#"):
-                summary.values.setdefault(label, number)
-                if rest[1:2] == ["Act"]:
-                    place = _as_number(rest[2]) if rest[2:] else ""
+        basis = re.search(r"(?m)^#_F Basis= *(.*\S)", text)
+        summary = cls({}, {}, {}, basis[1] if basis else "")
+        for label, *cells in filter(None, map(str.split, text.splitlines())):
+            value, error, state, place = [*map(_as_number, cells), "", "", "", ""][:4]
+            if isinstance(value, float) and label[0] != "#" and label not in summary.values:
+                summary.values[label] = value
+                if isinstance(error, float) and error > 0:
+                    summary.errors[label] = error
+                if str(state).lower() == "act":
                     summary.estimated[label] = place if isinstance(place, float) else 0.5
         return summary
 
@@ -137,63 +169,7 @@ class Summary(NamedTuple):
         return {name: label for name, label in wanted.items() if label in self.values}
 
 
-def _blocks(lines: list[str], heading: str) -> Iterator[tuple[list[str], list[int]]]:
-    """Yield the words of each comment that matches, and the positions of the rows below it."""
-    for at, line in enumerate(lines):
-        if line.lstrip().startswith("#") and re.search(heading, line):
-            rows = []
-            for row in range(at + 1, len(lines)):
-                first = lines[row].replace("#", " # ").split()[:1]
-                if _TERMINATOR in lines[row].replace("#", " ").split()[:1]:
-                    break
-                if first not in ([], ["#"]):
-                    rows.append(row)
-            yield line.split(), rows
-
-
 def data_weighting(control: str) -> str:
     """Return the variance adjustments and lambdas of a control.ss_new."""
     found = re.search(r"Input variance adjustments.*?-9999.*?-9999", control, re.S)
     return " ".join(token for _, token in tokens("#" + found[0])) if found else control
-
-
-def usable_bootstrap(bootstrap: str, echo: str) -> str:
-    """Return a bootstrap file with the input sample sizes, and without comments.
-
-    SS3 draws a composition at the effective size, after variance adjustment and any
-    Dirichlet-multinomial shrinkage, and writes that size. A refit would shrink it again.
-    ``echo`` is the same run's data_echo.ss_new, which has the same rows and the input sizes.
-    """
-    lines, originals = bootstrap.splitlines(), echo.splitlines()
-    heading = r"^\s*#_(year|yr) month fleet sex part .*Nsamp datavector"
-    drawn, given = list(_blocks(lines, heading)), list(_blocks(originals, heading))
-    if not drawn or [len(rows) for _, rows in drawn] != [len(rows) for _, rows in given]:
-        raise ValueError("its compositions are not laid out as in data_echo.ss_new")
-    for (words, rows), (_, original_rows) in zip(drawn, given, strict=True):
-        size = words.index("Nsamp")
-        for row, original_row in zip(rows, original_rows, strict=True):
-            cells, original = lines[row].split(), originals[original_row].split()
-            if [abs(float(c)) for c in cells[:3]] != [abs(float(c)) for c in original[:3]]:
-                raise ValueError(f"its line {row + 1} does not match data_echo.ss_new")
-            lines[row] = " ".join([*cells[:size], original[size], *cells[size + 1 :]])
-    _check_indices(lines)
-    text = "\n".join(filter(None, (line.partition("#")[0].strip() for line in lines))) + "\n"
-    check_input(text)
-    return text
-
-
-def _check_indices(lines: list[str]) -> None:
-    """For an error type that it cannot draw from, SS3 writes one constant in every year."""
-    by_fleet: dict[str, list[float]] = {}
-    for _, rows in list(_blocks(lines, r"^\s*#_(year|yr) month \w+ obs \w*err"))[:1]:
-        for cells in (lines[row].split() for row in rows):
-            by_fleet.setdefault(cells[2], []).append(float(cells[3]))
-    for fleet, values in by_fleet.items():
-        if (
-            not fleet.startswith("-")
-            and len(set(values)) == 1
-            and (len(values) > 2 or not values[0])
-        ):
-            raise ValueError(
-                f"it did not redraw the index of fleet {fleet}. Give that index error type 0 or -1"
-            )

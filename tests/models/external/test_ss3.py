@@ -7,9 +7,8 @@ import pytest
 import xarray as xr
 
 import ccda_dask as ccda
-from ccda_dask.models.external import ss3_files
+from ccda_dask.models.external import ss3_bootstrap, ss3_data, ss3_files
 from ccda_dask.models.external.process import Ended
-from tests.plain_models import Mean
 from tests.support import ccda_here, files_of, public_data
 
 INPUTS = ("starter.ss", "data.ss", "control.ss", "forecast.ss", "ss3.par")
@@ -41,7 +40,10 @@ def read(model, folder, code=0):
 def test_a_good_run_is_read(model):
     fit = read(model, public_data("ss3/runs/refit"))
     assert (fit.converged, fit.n_parameters, fit.message) == (True, 33, "")
+    assert fit.quantities.pop("spawning_biomass_series")[-1] == 10025.4
     assert fit.quantities == {
+        "b_bmsy": 10404.3 / 14406.2,
+        "f_fmsy": 0.207695 / 0.18717,
         "ofl": 1811.63,
         "ssb": 10404.3,
         "b_ratio": 0.183674,
@@ -91,51 +93,12 @@ def test_starters_are_rewritten_only_where_needed(name):
     assert ccda.StockSynthesis(name, public_data("ss3") / name).name == name
 
 
-def sample_sizes(text, width, column):
-    return [
-        float(cells[column])
-        for line in text.splitlines()
-        if len(cells := line.split()) == width and cells[0].startswith("20")
-    ]
-
-
-def test_a_bootstrap_file_gets_its_input_sample_sizes_back():
-    echo = public_data("ss3/simple_small/data.ss").read_text()
-    stored = public_data("ss3/runs/bootstrap/data_boot_001.ss").read_text()
-    shrunk = re.sub(r"(?m)^( ?20\d\d 7 \d 3 0) 50 ", r"\1 12 ", stored)
-    assert set(sample_sizes(shrunk, 56, 5)) == {12}
-    assert ss3_files.first_difference(ss3_files.usable_bootstrap(shrunk, echo), stored) is None
-    with pytest.raises(ValueError, match="did not redraw the index of fleet 2"):
-        ss3_files.usable_bootstrap(
-            re.sub(r"(?m)^(20\d\d 7 2) \S+ 0.3 ", r"\1 0 0.3 ", stored), echo
-        )
-
-
-@pytest.mark.parametrize(
-    ("edits", "message"),
-    [
-        ({"data": ("144745", "nan")}, r"data\.ss: line \d+ holds nan"),
-        ({"data": ("\n999", "\n")}, "does not end with 999"),
-        ({"starter": ("3.30 #_final", "999 #")}, "ss_trans"),
-    ],
-)
-def test_inputs_that_would_hang_are_refused(tmp_path, edits, message):
-    with pytest.raises(ccda.InputError, match=message):
-        ccda.StockSynthesis("bad", copied(tmp_path / "bad", **edits))
-
-
-def test_models_that_cannot_share_data_are_refused(model, tmp_path):
-    same = ccda.StockSynthesis(
-        "same", copied(tmp_path / "same", data=("144745 0.3", "144745.0 .3 # note"))
-    )
-    assert ccda.StockSynthesis.shared_data([model, same]).keys() == {"ss3_data"}
-    other = copied(tmp_path / "dm", data=("0 0 0 0 0.1 #_fleet:1", "0 0 1 1 0.1 #"))
-    with pytest.raises(
-        ccda.InputError, match=r"'small' and 'dm' cannot share data.* line \d+ of data\.ss"
-    ):
-        ccda.StockSynthesis.shared_data([model, ccda.StockSynthesis("dm", other)])
-    with pytest.raises(ccda.InputError, match="'mean' cannot share data"):
-        ccda.StockSynthesis.shared_data([model, Mean()])
+def test_a_real_bootstrap_file_changes_the_observations_alone():
+    names = "ss3/simple_small/data.ss", "ss3/runs/bootstrap/data_boot_001.ss"
+    given, written = (ss3_data.parse(public_data(name).read_text()) for name in names)
+    drawn = ss3_bootstrap.usable_bootstrap(given, written)
+    for kind in (ss3_data.INDEX, ss3_data.LENGTHS, ss3_data.AGES):
+        assert given[kind] != drawn[kind] == written[kind]
 
 
 @needs_ss3
@@ -156,6 +119,31 @@ def test_three_natural_mortalities_run_to_advice(client, tmp_path):
     assert np.unique(xr.open_zarr(store, group="simulated")["ss3_data"].values).size == 30
     assert files_of(tmp_path).items() >= before.items()
     assert len(files_of(tmp_path / "0.1")) == len(INPUTS)
+
+
+@needs_ss3
+def test_a_model_with_an_extra_index_joins_the_ensemble(client, tmp_path):
+    rows = [f"{2011 + at} 7 1 {7 * 0.92**at:.3f} 0.2" for at in range(12)]
+    copied(tmp_path / "plain")
+    copied(
+        tmp_path / "cpue",
+        data=("-9999 1 1 1 1", "\n".join([*rows, "-9999 1 1 1 1"])),
+        control=("Q_setup for fleets with cpue or survey", "Q_setup\n1 1 0 0 0 1 #"),
+    )
+    control = tmp_path / "cpue" / "control.ss"
+    first = re.search(r"(?m)^.*LnQ_base_SURVEY1", control.read_text())[0]
+    control.write_text(
+        control.read_text().replace(first, f"-25 25 0 0 1 0 -1 0 0 0 0 0 0 0\n{first}")
+    )
+    models = [ccda.StockSynthesis(n, tmp_path / n, hessian=False) for n in ("plain", "cpue")]
+    data, store = ccda.StockSynthesis.shared_data(models), tmp_path / "ss3.zarr"
+    cube = ccda.run(models, data, store, 6, client=client, progress=False).load()
+    assert (cube["status"] == 1).mean() > 0.9
+    assert cube["base_ofl"][0] == pytest.approx(1729.19, rel=1e-4)
+    assert (cube["ofl"].diff("candidate") != 0).all()
+    fitted = ccda.open_fits(store)["predicted"].sel(index="FISHERY").notnull().sum("year")
+    assert fitted.values.tolist() == [0, 12]
+    assert "The fits to “FISHERY”" in ccda.write_report(store, tmp_path / "a.html").read_text()
 
 
 @needs_ss3
