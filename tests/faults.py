@@ -8,13 +8,14 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import pandas as pd
 import psutil
 import xarray as xr
 
 import ccda_dask as ccda
 from tests import plain_models
 from tests.servers import Cluster, kill_tree
-from tests.support import COMMAND, EXAMPLES, assert_same_fits, ccda_process
+from tests.support import COMMAND, EXAMPLES, assert_same_fits, ccda_process, simulated_stock
 
 
 def write_study(folder, names, **settings):
@@ -57,6 +58,7 @@ VICTIMS = [
     ("client", "any"),
     ("worker", "any"),
 ]
+STOCKS = "abc"
 _LONGEST_DELAY = 2.5
 
 
@@ -110,49 +112,70 @@ def _strike(process, store, workers, rng, victim, moment, longest):
     return True
 
 
-def fault_run(folder: Path, kills, seed):
-    """Return the victim and the moment of each kill. Raise if any resumed store is wrong."""
-    rng, made = random.Random(seed), []
+def _studies(folder, cluster, turn):
+    """Yield each stage's arguments, its replicates and its stores, for one turn."""
+    store = folder / f"{turn}.zarr"
+    for stage in STAGES:
+        yield _arguments(folder, stage, store, cluster), stage[1], [store]
+
+
+def _stocks(folder, cluster, turn):
+    """As `_studies`, for a table of stocks, several of which are under way at once."""
+    for replicates in (300, 700, 1100):
+        flags = "--by", "stock", "--models", "schaefer", "--replicates", str(replicates)
+        places = "--store", str(folder / str(turn)), "--scheduler", cluster.address
+        stores = [folder / str(turn) / f"{name}.zarr" for name in STOCKS]
+        yield ["run", str(folder / "stocks.csv"), *flags, *places], replicates, stores
+
+
+def _check_whole(store, replicates, whole):
+    cube = ccda.open_cube(store)
+    assert cube.sizes["replicate"] == replicates
+    assert_same_fits(cube, ccda.open_cube(whole).isel(replicate=slice(replicates)))
+    drawn, expected = (xr.open_zarr(each, group="simulated") for each in (store, whole))
+    xr.testing.assert_equal(drawn, expected.sel(pivot=drawn["pivot"], replicate=drawn["replicate"]))
+
+
+def fault_run(folder: Path, kills, seed, many_stocks=False):
+    """Yield the victim and the moment of each kill. Raise if any resumed store is wrong."""
+    rng, made, stages = random.Random(seed), 0, _stocks if many_stocks else _studies
     shutil.copy(EXAMPLES / "ccda" / "data.csv", folder)
     (folder / "level.py").write_text(LEVEL)
+    tables = [pd.DataFrame(simulated_stock(seed=at)).assign(stock=n) for at, n in enumerate(STOCKS)]
+    pd.concat(tables).to_csv(folder / "stocks.csv", index=False)
     longest = _LONGEST_DELAY
     with Cluster(folder) as cluster:
         workers = [cluster.add_worker("--preload", "ccda_dask.compute.preload") for _ in range(2)]
-        whole = folder / "uninterrupted.zarr"
-        assert ccda_process(*_arguments(folder, STAGES[-1], whole, cluster)).status == 0
-        for turn, stage in ((turn, stage) for turn in itertools.count() for stage in STAGES):
-            if len(made) == kills:
-                return made
-            store = folder / f"{turn}.zarr"
-            arguments = _arguments(folder, stage, store, cluster)
-            victim, moment = VICTIMS[len(made) % len(VICTIMS)]
+        *_, (arguments, _, wholes) = stages(folder, cluster, "uninterrupted")
+        assert ccda_process(*arguments).status == 0
+        runs = (each for turn in itertools.count() for each in stages(folder, cluster, turn))
+        while made < kills:
+            arguments, replicates, stores = next(runs)
+            victim, moment = VICTIMS[made % len(VICTIMS)]
             process = subprocess.Popen(
                 [*COMMAND, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
             )
             try:
-                if _strike(process, store, workers, rng, victim, moment, longest):
-                    made.append((victim, moment))
-                    longest = _LONGEST_DELAY
-                else:
-                    longest /= 3  # The run ended first, so try the same victim sooner.
+                is_made = _strike(
+                    process, rng.choice(stores), workers, rng, victim, moment, longest
+                )
                 errors = process.communicate(timeout=240)[1]
             finally:
                 kill_tree(process.pid)
-            if victim == "worker":
+            # If the run ended first, the same victim is tried sooner.
+            made, longest = made + is_made, _LONGEST_DELAY if is_made else longest / 3
+            if victim == "worker" or not is_made:
                 assert process.returncode == 0, errors
             else:
-                _check_partial(store)
+                for store in stores:
+                    _check_partial(store)
                 resumed = ccda_process(*arguments)
                 assert resumed.status == 0, resumed.err
                 assert "Repairing" not in resumed.err
-            cube = ccda.open_cube(store)
-            assert cube.sizes["replicate"] == stage[1]
-            assert_same_fits(cube, ccda.open_cube(whole).isel(replicate=slice(stage[1])))
-            drawn, expected = (xr.open_zarr(each, group="simulated") for each in (store, whole))
-            xr.testing.assert_equal(
-                drawn, expected.sel(pivot=drawn["pivot"], replicate=drawn["replicate"])
-            )
-    return made
+            for store, whole in zip(stores, wholes, strict=True):
+                _check_whole(store, replicates, whole)
+            if is_made:
+                yield victim, moment
 
 
 def _check_partial(store):

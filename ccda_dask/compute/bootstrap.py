@@ -11,6 +11,7 @@ import numpy as np
 
 from ccda_dask.compute.planning import Planner
 from ccda_dask.compute.progress import Progress
+from ccda_dask.compute.shipping import Packed
 from ccda_dask.compute.task_queue import KILLED, TaskQueue
 from ccda_dask.compute.tasks import Outcome, Run, Task, fit_block, owns_store
 from ccda_dask.core.errors import RunError
@@ -82,7 +83,7 @@ def fit_pending(queue: TaskQueue, run: Run, planner: Planner, progress: Progress
         progress.note(
             f"The workers cannot reach {run.store.location}: results go through the client."
         )
-    unwritten = _Unwritten(run)
+    unwritten, packed = _Unwritten(run), Packed.of(run)
 
     # Dask blames every task on a worker that dies, so a single fit is tried again on its own.
     accused: list[Task] = []
@@ -107,13 +108,13 @@ def fit_pending(queue: TaskQueue, run: Run, planner: Planner, progress: Progress
         while True:
             while _wants_more(queue, planner) and (task := planner.next_task(queue.threads)):
                 task = task if direct is True else replace(task, writes=False)
-                queue.submit(task, fit_block, run, task)
+                queue.submit(task, fit_block, packed, task)
             unwritten.write(everything=not queue and not accused)
             if not queue and not accused:
                 break
             if not queue:
                 on_trial = accused.pop()
-                queue.submit(on_trial, fit_block, run, on_trial)
+                queue.submit(on_trial, fit_block, packed, on_trial)
             take(queue.collect())
             progress.advance()
     except BaseException:

@@ -22,7 +22,7 @@ def package_versions(names: list[str]) -> dict[str, str]:
     return found
 
 
-def unseal(python: str, payload: bytes) -> tuple[Any, str, str]:
+def unseal(python: str, parts: list[bytes]) -> tuple[Any, str, str]:
     """Make a pickled call, and return its result, or else the kind and the words of its error.
 
     No exception reaches Dask, which would log the arguments, and with them storage options.
@@ -31,7 +31,7 @@ def unseal(python: str, payload: bytes) -> tuple[Any, str, str]:
         words = f"python is {python} here but {mine} on a worker"
         return None, "InputError", f"The workers do not match: {words}. Use the same on both."
     try:
-        call, values = pickle.loads(zlib.decompress(payload))
+        call, *values = (pickle.loads(zlib.decompress(each)) for each in parts)
         return call(*values), "", ""
     except Exception as error:
         ours = any(kind.__name__ == "CcdaError" for kind in type(error).__mro__)

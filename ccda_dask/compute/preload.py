@@ -8,6 +8,8 @@ import os
 
 # One compute thread, as Dask arranges for BLAS. JAX reads this when it first computes.
 os.environ.setdefault("PJRT_NPROC", "1")
+# The child in which plain models run takes the setting below from here.
+os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
 
 import distributed.nanny  # noqa: F401
 

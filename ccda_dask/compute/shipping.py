@@ -54,7 +54,18 @@ def as_text(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
     return partial(eval, call, {"source": _ENVELOPE, "arguments": arguments})
 
 
+class Packed(bytes):
+    """An argument of many tasks, pickled once for them all."""
+
+    @classmethod
+    def of(cls, value: Any) -> "Packed":
+        """Pickle and compress."""
+        return cls(zlib.compress(cloudpickle.dumps(value), 1))
+
+
 def sealed(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
     """Return a task that any worker can unpickle. Its outcome is that of `envelope.unseal`."""
-    payload = zlib.compress(cloudpickle.dumps((function, arguments)), 1)
-    return as_text(envelope.unseal, platform.python_version(), payload)
+    parts = (
+        each if isinstance(each, Packed) else Packed.of(each) for each in (function, *arguments)
+    )
+    return as_text(envelope.unseal, platform.python_version(), list(map(bytes, parts)))

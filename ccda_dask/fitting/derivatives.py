@@ -12,6 +12,9 @@ from ccda_dask.fitting.terms import Normal, as_terms
 LaneFunction = Callable[[Any, Mapping[str, Any]], Any]
 Transform = Callable[[Any], Any]
 
+# A larger Hessian is made a few rows at a time, so that its working arrays stay in the cache.
+_MOST_AT_ONCE, _ROWS = 200, 16
+
 
 class Problem(NamedTuple):
     """What to compile.
@@ -134,6 +137,12 @@ def slope(problem: Problem, points: Any, data: Any) -> Any:
 
 def exact(problem: Problem, points: Any, data: Any) -> Any:
     """Return the value, the gradient and the Hessian."""
+    if len(points) > _MOST_AT_ONCE:
+        (value, gradient), along = jax.linearize(partial(slope, problem, data=data), points)
+        rows = jnp.eye(len(points) + -len(points) % _ROWS, len(points))
+        rows = jnp.broadcast_to(rows[..., None], (len(rows), *points.shape))
+        hessian = jax.lax.map(lambda row: along(row)[1], rows, batch_size=_ROWS)
+        return value, gradient, hessian[: len(points)]
     (value, gradient), (_, hessian) = _differentiated(partial(slope, problem, data=data), points)
     return value, gradient, hessian
 

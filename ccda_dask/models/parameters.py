@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,7 +80,6 @@ class Layout:
     def __init__(self, model: str, parameters: Mapping[str, Parameter]) -> None:
         self._model = model
         self._parameters = dict(parameters)
-        self.labels: list[str] = []
         free: list[bool] = []
         for name, parameter in self._parameters.items():
             if not isinstance(parameter, Parameter):
@@ -97,14 +97,25 @@ class Layout:
                     "negative. Remove the prior, or fix the value instead."
                 )
             shape = np.shape(parameter.start)
-            self.labels += [name + (str(list(at)) if at else "") for at in np.ndindex(shape)]
-            free += list(~np.broadcast_to(np.asarray(parameter.fixed, dtype=bool), shape).ravel())
+            free += (~np.full(shape, parameter.fixed, bool)).ravel().tolist()
         self.free = np.array(free, dtype=bool)
         if not self.free.any():
             raise InputError(f"Model {model!r} estimates nothing. Leave a parameter free.")
         self.priors = {n: Prior(*each.prior) for n, each in parameters.items() if each.prior}
-        self._start = self._vector({})
-        self._coefficients = np.hstack([each.coefficients() for each in parameters.values()])
+
+    @cached_property
+    def _start(self) -> Array:
+        return self._vector({})
+
+    @cached_property
+    def _coefficients(self) -> Array:
+        return np.hstack([each.coefficients() for each in self._parameters.values()])
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """Each entry's name, as in ``q[0]``."""
+        entries = ((name, at) for name, shape in self.shapes.items() for at in np.ndindex(shape))
+        return [name + (str(list(at)) if at else "") for name, at in entries]
 
     @property
     def bounded(self) -> Array:

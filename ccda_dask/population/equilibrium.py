@@ -17,14 +17,20 @@ _HALVINGS = 48
 _TIER_3_ALPHA = 0.05
 
 
-def _root(falling: Callable[[Array], Array], high: Array) -> Array:
-    """Bisect a function that is positive at zero. NaN where it still is at ``high``."""
-    low, exists = np.zeros_like(high), falling(high) <= 0
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        above = falling(middle) > 0
-        low, high = np.where(above, middle, low), np.where(above, high, middle)
-    return np.where(exists, (low + high) / 2, np.nan)
+def _root(falling: Callable[[Array], Array], high: Array, *, is_wide: bool = True) -> Array:
+    """Bisect a function that is positive at zero. NaN where it still is at ``high``.
+
+    A call for one stock costs no less than for a dozen. So if the function ``is_wide``, taking a
+    further axis in front, one stock's range is cut into sixteen at each step.
+    """
+    halvings = 4 if is_wide and np.size(high) == 1 else 1
+    low, width, exists = np.zeros_like(high), high, falling(high) <= 0
+    for _ in range(_HALVINGS // halvings):
+        width = width / 2**halvings
+        points = low + np.multiply.outer(np.arange(1, 2**halvings), width)
+        is_above = falling(points) > 0 if is_wide else (falling(points[0]) > 0)[None]
+        low = low + width * np.logical_and.accumulate(is_above).sum(axis=0)
+    return np.where(exists, low + width / 2, np.nan)
 
 
 @dataclass(frozen=True)
@@ -90,7 +96,7 @@ class Schedule:
 
         target = ratio * spawners(0.0)
         most = self._ceiling() if sexes is None else _LARGEST_F / self.selectivity.max()
-        return _root(lambda f: spawners(f) - target, most)
+        return _root(lambda f: spawners(f) - target, most, is_wide=sexes is None)
 
     def fmsy(self, steepness: Any) -> Array:
         """Return the F of greatest equilibrium catch, or NaN if that rises without end."""

@@ -11,6 +11,7 @@ import xarray as xr
 from ccda_dask.compute.cluster import LazyClient
 from ccda_dask.compute.runner import run, run_tasks
 from ccda_dask.core.errors import RunError, warn
+from ccda_dask.core.rules import Rules, fitting_under, in_force
 from ccda_dask.core.seeds import generator
 from ccda_dask.experiments.papers.true_states import STATES, TrueState
 from ccda_dask.experiments.retrospective import biomass_of, peeled, retrospective_statistics
@@ -39,11 +40,12 @@ class WithPeels:
 
     def __call__(self, data: Data, start: Fit | None = None) -> Fit:
         """Fit every peel, each from the same peel of the base fit, or afresh if that fails."""
-        fits = []
+        fits, rules = [], in_force()[0]._replace(tries_remedies=False)
         for peel in range(self.peels + 1):
             model, short = peeled(self.model, data, peel)
-            fit = model.fit(short, start and start.parameters["peels"][peel])
-            fits.append(fit if fit.converged or start is None else model.fit(short))
+            with fitting_under(rules):
+                fit = model.fit(short, start and start.parameters["peels"][peel])
+                fits.append(fit if fit.converged or start is None else model.fit(short))
             if not fits[-1].converged:
                 return Fit({}, status=fits[-1].status, message=f"Peel {peel}. {fits[-1].message}")
         full, *others = map(biomass_of, fits)
@@ -59,7 +61,8 @@ def first_trial_dic(model: BuiltIn, truth: TrueState, data: Data, seed: int) -> 
     """Return DIC on a true state's first trial, as the paper does on a single realisation."""
     rng = generator(seed, truth.name, 0)
     data = {**data, **truth.simulate(truth(data), data, rng)}
-    fit, bound = model.fit(data), bind(model, data, ())
+    with fitting_under(Rules("observations", tries_remedies=False)):
+        fit, bound = model.fit(data), bind(model, data, ())
     if not fit.converged or fit.hessian is None:
         return Deviance(np.nan, np.nan)
     mode, free = bound.layout.pack(fit.parameters), bound.layout.free

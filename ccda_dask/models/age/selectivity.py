@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Literal
 
 import numpy as np
@@ -20,7 +21,12 @@ FORMS = ("fixed", "blocks", "annual", "bicubic", "logistic")
 def spline_basis(values: Array, knots: int) -> Array:
     """Return the weights of a natural cubic spline's even knots, over the range of the values."""
     position = (values - values.min(-1, keepdims=True)) / np.ptp(values, -1, keepdims=True)
-    return CubicSpline(np.linspace(0, 1, knots), np.eye(knots), bc_type="natural")(position)
+    return _spline(knots)(position)
+
+
+@cache
+def _spline(knots: int) -> Any:
+    return CubicSpline(np.linspace(0, 1, knots), np.eye(knots), bc_type="natural")
 
 
 @dataclass(frozen=True)
