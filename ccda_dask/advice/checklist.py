@@ -41,7 +41,9 @@ TOPICS = {
         ("retrospective",),
     ),
     "catch": Topic(
-        "The OFL is within the catches seen", "The OFL is far above the catch", ("far_above_catch",)
+        "The OFL is not far above the catches",
+        "The OFL is far above the catch",
+        ("far_above_catch",),
     ),
     "priors": Topic(
         "The data, not the priors, decide the advice", "The priors decide", ("prior_driven",)

@@ -125,9 +125,12 @@ def advice_of(analysis: Analysis) -> xr.Dataset:
     sigma = implied if options.sigma is None else options.sigma
     weights = analysis.solve(0).weights[analysis.solve(0).problem]
     by_rule = ofl * multiplier(sigma, options.p_star)
+    lower, upper = distribution.quantiles(analysis.sample, analysis.mass(), [0.05, 0.95])
     added = {
         "ofl": ((), ofl, "the risk-neutral optimum, after any cap"),
         "ofl_limit": ((), limits.ofl_limit, "what capped the OFL, if anything"),
+        "ofl_lower": ((), lower, "the 5th percentile of the risk-neutral ensemble"),
+        "ofl_upper": ((), upper, "its 95th percentile"),
         "ofl_weight": (("pivot", "candidate"), weights, "the weights of the OFL"),
         "abc": ("ra", abc, "the risk-averse optimum, after any cap"),
         "abc_limit": ("ra", limit, "what capped the ABC, if anything"),

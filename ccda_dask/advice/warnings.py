@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterable, Iterator
 from itertools import compress
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -44,6 +45,11 @@ def percent(change: float) -> str:
         return "more than can be computed"
     factor = float(f"{1 + change:.3g}")
     return f"a factor of {factor:,.0f}" if abs(factor) < 1e9 else f"a factor of {factor:g}"
+
+
+def amount(value: Any) -> str:
+    """Write a catch without an exponent."""
+    return f"{float(value):.4g}" if abs(value) < 1e4 else f"{float(value):,.0f}"
 
 
 def _abc_above_ofl(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
@@ -123,9 +129,9 @@ def _far_above_catch(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
     catch = result["catch_series"].dropna("year").values
     if ofl > _FAR_ABOVE * recent:
         times = f"{ofl / recent:.1f} times" if recent else "above"
-        facts.append(f"{times} the mean of the last {RECENT_YEARS} catches ({recent:.4g})")
+        facts.append(f"{times} the mean of the last {RECENT_YEARS} catches ({amount(recent)})")
     if ofl > catch.max():
-        facts.append(f"above the largest catch ever taken ({catch.max():.4g})")
+        facts.append(f"above the largest catch ever taken ({amount(catch.max())})")
     if facts:
         yield (
             f"The OFL is {', and '.join(facts)}. Models can take a small stock for a large one "

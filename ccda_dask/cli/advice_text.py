@@ -64,6 +64,8 @@ def document(
             for name in (
                 "ofl",
                 "ofl_limit",
+                "ofl_lower",
+                "ofl_upper",
                 "p_star_abc",
                 "implied_sigma",
                 "sigma_abc",
@@ -234,7 +236,8 @@ def _lead(cube: xr.Dataset, result: xr.Dataset) -> None:
         year = f" for {result.attrs['advice_year']}" if "advice_year" in result.attrs else ""
         say(f"Advice{year}, in the units of the catch")
         held = f", held to {result['ofl_limit'].item()}" if result["ofl_limit"].item() else ""
-        say(f"  OFL  {number(result['ofl'])}  (ra = 0{held})")
+        ends = " to ".join(number(result[name], 3) for name in ("ofl_lower", "ofl_upper"))
+        say(f"  OFL  {number(result['ofl'])}  (ra = 0{held}; the ensemble's 90% range is {ends})")
         for one in (one for one in _along(result) if one["ra"] > 0):
             held = f", held to {one['abc_limit'].item()}" if one["abc_limit"].item() else ""
             say(

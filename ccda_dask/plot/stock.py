@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from ccda_dask.advice.warnings import amount
 from ccda_dask.core.arrays import Array
 from ccda_dask.plot import style
 
@@ -18,10 +19,6 @@ _CORNERS = {
     "overfishing only": (1, 1),
     "both": (0, 1),
 }
-
-
-def _amount(value: Any) -> str:
-    return f"{float(value):.4g}" if abs(value) < 1e4 else f"{float(value):,.0f}"
 
 
 def catch_history(advice: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -36,7 +33,7 @@ def catch_history(advice: xr.Dataset, ax: Axes | None = None) -> Axes:
         colour = style.line(at)["color"]
         ax.axhline(float(value), color=colour, linewidth=0.7, linestyle=":")
         handles += ax.plot(year, value, style.MARKERS[at % 5], color=colour, markersize=7 - at % 5)
-    style.legend(ax, handles, ["Catch", *(f"{n}: {_amount(v)}" for n, v in marks.items())])
+    style.legend(ax, handles, ["Catch", *(f"{n}: {amount(v)}" for n, v in marks.items())])
     style.whole_ticks(ax)
     ax.set(xlabel="Year", ylabel="Catch")
     return ax
@@ -120,7 +117,7 @@ def catch_options(options: xr.Dataset, ax: Axes | None = None, *, chance: str = 
     ]
     pairs = zip(options["catch"].values, options["label"].values, strict=True)
     style.legend(
-        ax, handles, [_amount(catch) + f" ({label})" * bool(label) for catch, label in pairs]
+        ax, handles, [amount(catch) + f" ({label})" * bool(label) for catch, label in pairs]
     )
     style.whole_ticks(ax)
     event = chance.removeprefix("p_").replace("green", "neither")

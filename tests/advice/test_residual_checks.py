@@ -121,7 +121,7 @@ def test_a_users_model_joins_by_predicting_its_index(run, tmp_path):
 
 
 def test_predictions_a_year_ahead_are_those_of_an_extended_kalman_filter():
-    """The filter linearises once where the model iterates, so they agree only if errors are small."""
+    """The filter linearises once where the model iterates, so the errors must be small."""
     data = simulated_stock()
     model = ccda.StateSpaceProduction(shape=2, fixed={"sdb": 0.05, "sdf": 0.05})
     data["index"][[7, 8]] = np.nan
