@@ -137,6 +137,26 @@ def test_a_failed_run_and_an_f_of_unknown_meaning(model, tmp_path):
     assert one.read_run(Ended(run, 0, 60)).status is ccda.Status.ERROR
 
 
+PROGRAM = """#!/bin/sh
+cp {run}/* . && cp data_expval.ss data_boot_001.ss
+case "$*" in {wrong}) sed 's/SSB_2004 600/SSB_2004 900/' {run}/ss_summary.sso >ss_summary.sso
+  sed 's/ 101 / 555 /' data_expval.ss >data_boot_001.ss;; esac
+"""
+
+
+def test_data_are_drawn_only_from_the_fitted_stock(model, tmp_path):
+    one, run = model("a"), small.finished_run(tmp_path / "run")
+    fit, data = one.read_run(Ended(run, 0, 60)), ccda.StockSynthesis.shared_data([one])
+    one.executable = str(program := tmp_path / "ss3")
+    program.touch(0o700)
+    program.write_text(PROGRAM.format(run=run, wrong="*stopph*"))
+    drawn = one.simulate(fit, data, np.random.default_rng(0))["ss3_data"].item()
+    assert parse(drawn)[INDEX][1][3] == 101
+    program.write_text(PROGRAM.format(run=run, wrong="*"))
+    with pytest.raises(ccda.RunError, match="does not come back to the same spawning biomass"):
+        one.simulate(fit, data, np.random.default_rng(0))
+
+
 class Replayed(ccda.StockSynthesis):
     """Stands in for the program: its OFL follows the survey."""
 
