@@ -23,8 +23,8 @@ def outcome(folder):
     base = model.fit(data)
     if base.status is ccda.Status.TIMEOUT:
         return "takes over five minutes", True
-    if "par_file" not in base.parameters:
-        return base.reason[:300], False
+    if base.status is ccda.Status.ERROR:
+        return base.reason[:300], "does not describe that fit" in base.message
     refit = model.fit(data | model.simulate(base, data, np.random.default_rng(1)), base)
     name = next(iter(base.quantities))
     ends = (

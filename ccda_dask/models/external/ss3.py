@@ -24,7 +24,7 @@ DATA, PARTIAL = "ss3_data", "ss3_partial"
 """A whole data file; and, where the models' files differ, the data sets that only some use."""
 _PAR_FILES = ("ss3.par", "ss.par")
 _NEAR_BOUND = 0.01
-_SAME_STOCK = 0.005
+_SAME = 0.005
 _STATUS = {"b_bmsy": -1, "f_fmsy": -2}
 
 
@@ -219,6 +219,13 @@ class StockSynthesis:
             return replace(
                 fit, status=Status.ERROR, message=f"{problem} {suggestion(label, list(near)[-15:])}"
             )
+        reported = summary.values.get("TOTAL_LogL", par.objective)
+        if fit.converged and abs(reported - par.objective) > _SAME * max(abs(par.objective), 100):
+            problem = (
+                f"SS3's report has an objective of {reported:g} where its fit has "
+                f"{par.objective:g}, so it does not describe that fit. This model cannot be used."
+            )
+            return replace(fit, status=Status.ERROR, message=problem)
         if not fit.converged:
             cause = f"The largest gradient is {par.max_gradient:.3g}"
             cause += ", and the Hessian is not positive definite." if no_hessian else "."
@@ -268,21 +275,14 @@ class StockSynthesis:
         A data set that only other models use is redrawn around its observed values.
         """
         inputs = self._inputs(data, fit, data_files=3, seed=int(rng.integers(1, 2**31 - 1)))
-        # Some models come out otherwise in a single evaluation, and so must be fitted once more.
-        drawn = self._bootstrap(fit, inputs, "-stopph", "0") or self._bootstrap(fit, inputs)
-        if drawn is None:
-            raise RunError(
-                f"Model {self.name!r} could not simulate. From its fitted parameters, SS3 does not "
-                "come back to the same spawning biomass. Check that the model has one optimum."
-            )
+        drawn = self._bootstrap(fit, inputs)
         replicate = {DATA: drawn.text()}
         if json.loads(partial := str(data.get(PARTIAL, "{}"))):
             replicate[PARTIAL] = ss3_sharing.partial_replicate(partial, drawn, rng)
         return {name: np.array(text) for name, text in replicate.items()}
 
-    def _bootstrap(self, fit: Fit, inputs: Mapping[str, bytes], *flags: str) -> DataFile | None:
-        """Return the data that a run draws, unless its stock is not the fitted one."""
-        with running(self._arguments("-nohess", *flags), inputs, self.timeout) as ended:
+    def _bootstrap(self, fit: Fit, inputs: Mapping[str, bytes]) -> DataFile:
+        with running(self._arguments("-nohess", "-stopph", "0"), inputs, self.timeout) as ended:
             failure = ended.failure()
             try:
                 if failure is None:
@@ -292,7 +292,9 @@ class StockSynthesis:
                     summary = Summary.parse(_read(ended.folder / "ss_summary.sso"))
                     found = ss3_stock.course(summary, self._file.years)["biomass"]
                     errors = found / fit.parameters.get("course", {}).get("biomass", found) - 1
-                    return None if (abs(errors[:-1]) > _SAME_STOCK).any() else drawn
+                    if (abs(errors[:-1]) > _SAME).any():
+                        raise ValueError("it was drawn at another spawning biomass than the fit's")
+                    return drawn
             except FileNotFoundError:
                 failure = ended.failed(
                     "SS3 wrote no data_boot_001.ss. Use version 3.30.19 or later."

@@ -137,24 +137,19 @@ def test_a_failed_run_and_an_f_of_unknown_meaning(model, tmp_path):
     assert one.read_run(Ended(run, 0, 60)).status is ccda.Status.ERROR
 
 
-PROGRAM = """#!/bin/sh
-cp {run}/* . && cp data_expval.ss data_boot_001.ss
-case "$*" in {wrong}) sed 's/SSB_2004 600/SSB_2004 900/' {run}/ss_summary.sso >ss_summary.sso
-  sed 's/ 101 / 555 /' data_expval.ss >data_boot_001.ss;; esac
-"""
-
-
-def test_data_are_drawn_only_from_the_fitted_stock(model, tmp_path):
+def test_a_report_or_a_draw_from_another_stock_than_the_fits_is_refused(model, tmp_path):
     one, run = model("a"), small.finished_run(tmp_path / "run")
     fit, data = one.read_run(Ended(run, 0, 60)), ccda.StockSynthesis.shared_data([one])
     one.executable = str(program := tmp_path / "ss3")
     program.touch(0o700)
-    program.write_text(PROGRAM.format(run=run, wrong="*stopph*"))
+    program.write_text(f"#!/bin/sh\ncp {run}/* . && cp data_expval.ss data_boot_001.ss")
     drawn = one.simulate(fit, data, np.random.default_rng(0))["ss3_data"].item()
     assert parse(drawn)[INDEX][1][3] == 101
-    program.write_text(PROGRAM.format(run=run, wrong="*"))
-    with pytest.raises(ccda.RunError, match="does not come back to the same spawning biomass"):
+    summary = run / "ss_summary.sso"
+    summary.write_text(summary.read_text().replace("SSB_2004 600", "TOTAL_LogL 15\nSSB_2004 900"))
+    with pytest.raises(ccda.RunError, match="another spawning biomass than the fit's"):
         one.simulate(fit, data, np.random.default_rng(0))
+    assert "objective of 15 where its fit has 12.5" in one.read_run(Ended(run, 0, 60)).reason
 
 
 class Replayed(ccda.StockSynthesis):
