@@ -127,7 +127,7 @@ def test_a_statistic_that_is_missing_says_why_and_a_strong_pattern_is_warned_of(
     data = ccda.table_study(CASES / "collapse.csv", ["schaefer"]).data
     ended = np.r_[data["index"][:20], np.full(10, np.nan)]
     data |= {"index": np.c_[data["index"], ended], "index_names": np.array(["new", "old"])}
-    data["index"][-4:, 0] = 4, 1.5, 0.6, 0.25
+    data["index"][-4:, 0] = 4.5, 2, 0.8, 0.3
     run([ccda.Schaefer()], 5, data)
     found = ccda.retrospective([ccda.Schaefer()], data, 3, store=run.store, client=client)
     assert found["mase"].isnull().values.tolist() == [[False, True]]
