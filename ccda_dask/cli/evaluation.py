@@ -37,6 +37,7 @@ def _chosen(models: list[Any], names: list[str] | None) -> list[Any]:
 @shared.as_json
 def evaluate(path: Path, **options: Any) -> None:
     """Test CCDA and its rivals on data drawn from a known truth."""
+    shared.warm_up(options)
     import numpy as np
 
     from ccda_dask.cli import printing

@@ -26,13 +26,6 @@ def _example(name: str) -> Path:
     return EXAMPLES / name
 
 
-def _warm_up(options: dict[str, Any]) -> None:
-    from ccda_dask.compute import launching
-
-    if options["scheduler"] is None:
-        launching.warm_up()
-
-
 def _fitted(study: "Study", store: str, flags: dict[str, Any], **settings: Any) -> "xr.Dataset":
     """Run a study as the flags ask."""
     from ccda_dask.analysis.engine import Analysis
@@ -75,7 +68,7 @@ def _fit_and_present(
 def demo(name: str, **options: Any) -> None:
     """Run a bundled study: ccda, order-means, recruitment, selectivity or r-tmb."""
     folder, notices = _example(name), Notices()
-    _warm_up(options)
+    shared.warm_up(options)
     from ccda_dask.study.loading import load_study
 
     with notices.caught():
@@ -118,7 +111,7 @@ def init(name_and_folder: tuple[str, ...]) -> None:
 def run(path: Path, **options: Any) -> int:
     """Fit a study, or a table's stock or stocks; store the fits; print the advice."""
     columns = shared.table_keys(path, options)
-    _warm_up(options)
+    shared.warm_up(options)
     from ccda_dask.cli.stocks import run_and_present
     from ccda_dask.study.loading import load_study
     from ccda_dask.study.tables import StockTable

@@ -167,6 +167,14 @@ def computing(address: str | None) -> Iterator[None]:
         yield
 
 
+def warm_up(options: dict[str, Any]) -> None:
+    """Start the local workers' imports, so that they overlap this process's own."""
+    from ccda_dask.compute import launching
+
+    if options["scheduler"] is None:
+        launching.warm_up()
+
+
 def table_keys(path: Path, options: dict[str, Any]) -> dict[str, Any] | None:
     """Return the keys of [data] that the flags give a table, or None for a study file."""
     columns = given(options, "year", "catch", "indices", "decimal")

@@ -23,6 +23,7 @@ from ccda_dask.cli.notices import Notices, tell
 def retro(path: Path, peels: int, **options: Any) -> None:
     """Retrospective bias and hindcast skill of a study's built-in models."""
     columns = shared.table_keys(path, options)
+    shared.warm_up(options)
     from ccda_dask.cli import printing
     from ccda_dask.experiments.retrospective import retrospective
     from ccda_dask.report.summary import missing_statistics
