@@ -21,7 +21,9 @@ Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 class Spec(BaseModel):
     """A table of a study file."""
 
-    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
+    model_config = ConfigDict(
+        protected_namespaces=(), extra="forbid", strict=True, frozen=True, defer_build=True
+    )
 
 
 class AtAgeSpec(Spec):

@@ -29,8 +29,11 @@ _STATUS = {"b_bmsy": -1, "f_fmsy": -2}
 
 
 def _read(path: Path) -> str:
+    content = path.read_bytes()
+    if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        content = content.decode("utf-16").encode()
     # Latin-1 keeps every byte, whatever the comments were written in.
-    return path.read_bytes().removeprefix(b"\xef\xbb\xbf").decode("latin-1").replace("\r\n", "\n")
+    return content.removeprefix(b"\xef\xbb\xbf").decode("latin-1").replace("\r\n", "\n")
 
 
 class StockSynthesis:

@@ -159,7 +159,8 @@ class Replayed(ccda.StockSynthesis):
         run = self.run / "run"
         fit = self.read_run(Ended(run, 0, 60))
         level = parse(self._own_data(data))[INDEX][0][3]
-        return ccda.Fit(fit.quantities | {"ofl": level}, fit.parameters, 1.0)
+        single = {name: each for name, each in fit.quantities.items() if not np.ndim(each)}
+        return ccda.Fit(single | {"ofl": level}, fit.parameters, 1.0)
 
     def simulate(self, fit, data, rng):
         return {
@@ -179,8 +180,17 @@ def test_the_advice_gives_its_basis_its_year_and_what_was_not_redrawn(model, run
     assert "B/Bmsy in 2005 is 1.25" in printed
 
 
+def test_a_store_that_has_only_the_data_file_is_extended(model, run, tmp_path):
+    one = model("a", kind=Replayed)
+    one.run = small.finished_run(tmp_path / "run").parent
+    data = ccda.StockSynthesis.shared_data([one])
+    run([one], 3, {"ss3_data": data["ss3_data"]})
+    assert run([one], 5, data).encoding["fits_run"] == 2
+
+
 def test_a_study_says_what_it_read(model, tmp_path):
     model("a"), model("b", cpue=small.CPUE)
+    (tmp_path / "a" / "data.ss").write_text(small.data(), "utf-16", newline="\r\n")
     (tmp_path / "study.toml").write_text(
         "".join(f'[[models]]\ntype = "ss3"\nfolder = "{n}"\n' for n in "ab")
     )
