@@ -108,13 +108,13 @@ def _not_checked(cube: xr.Dataset, advice: xr.Dataset) -> dict[str, str]:
     fits, retro = part_of(cube, "fits"), part_of(cube, "retrospective")
     tested = fit_checks(fits)["p_value"].min(("index", "check")) if "predicted" in fits else None
     rho = without(retro.get("mohns_rho"), "Mohn's rho")
-    has_no_priors = not keeps_penalties(cube) and "biomass" in fits and not remarks_of(cube)
-    is_chosen = "ices_advice" not in advice and ("biomass" not in fits or remarks_of(cube))
+    is_built_in = "biomass" in fits and not remarks_of(cube)
+    has_no_priors = is_built_in and not keeps_penalties(cube)
     return {
-        "basis": (advice.attrs["basis"] or "The models define it") if is_chosen else "",
+        "basis": "" if is_built_in else advice.attrs["basis"] or "The models define it",
         "fit": without(tested, f"predicted index of {FEWEST} or more values"),
         "base": "" if "seed" in cube.attrs else "The fits were imported",
-        "retro": rho and f"{rho}. Keep one with ccda retro --store",
+        "retro": rho and rho + ". Keep one with ccda retro --store" * is_built_in,
         "catch": "" if "recent_catch" in advice else "The store has no catches",
         "priors": "" if priors_of(cube) or has_no_priors else "The store has no record of priors",
         "probabilities": without(advice["delta_aic"], "comparable AIC"),

@@ -15,7 +15,8 @@ def index_fit(fits: xr.Dataset, ax: Axes | None = None, *, index: str | None = N
     """Draw one index, by default the first, and each model's fit to it."""
     fits = style.one(style.checked(fits, "predicted", _MAKER), "index", index)
     ax = style.axes(ax, fits.sizes["model"] + 1)
-    drawn = style.lines(ax, fits["predicted"], linewidth=1.3)
+    # Some models predict an index only in the years when it is observed.
+    drawn = style.lines(ax, fits["predicted"].dropna("year", how="all"), linewidth=1.3)
     dots = ax.plot(fits["year"], fits["observed"], "o", color="black", mfc="white", markersize=4)
     ax.set(xlabel="Year", ylabel=f"Index of abundance: {style.text(fits['index'].item())}")
     ax.set_ylim(bottom=0)
