@@ -1,7 +1,7 @@
 """A base fit, a bootstrap and a refit of every Stock Synthesis model under some folders.
 
-Usage: python ss3_models.py FOLDER..., with SS3_EXECUTABLE set. No Hessian is taken, and a fit is
-given five minutes.
+Usage: python ss3_models.py FOLDER..., with SS3_EXECUTABLE set. No Hessian is taken, and a base
+fit is given five minutes.
 """
 
 import sys
@@ -25,6 +25,7 @@ def outcome(folder):
         return "takes over five minutes", True
     if base.status is ccda.Status.ERROR:
         return base.reason[:300], "does not describe that fit" in base.message
+    model.timeout = 1800
     refit = model.fit(data | model.simulate(base, data, np.random.default_rng(1)), base)
     name = next(iter(base.quantities))
     ends = (
@@ -32,7 +33,7 @@ def outcome(folder):
         for fit in (base, refit)
     )
     kept = ", ".join(model.history(base, data))
-    is_done = "par_file" in refit.parameters or refit.status is ccda.Status.TIMEOUT
+    is_done = "par_file" in refit.parameters
     return f"{name} {' and then '.join(ends)}; {kept}", is_done
 
 
