@@ -136,6 +136,10 @@ class StockSynthesis:
             data[PARTIAL] = np.array(json.dumps(partial))
         return data
 
+    def _has_own_years(self, data: Data) -> bool:
+        """Say whether the data have this model's years, without which no series can be kept."""
+        return np.array_equal(data.get("year", []), self._file.years)
+
     def _own_data(self, data: Data) -> str:
         """Return this model's data file, with the observations of ``data``."""
         if DATA not in data:
@@ -169,7 +173,7 @@ class StockSynthesis:
         arguments = self._arguments(*["-nohess"] * (not self.hessian))
         with running(arguments, inputs, self.timeout) as ended:
             fit = self.read_run(ended, stale=inputs)
-        if np.array_equal(data.get("year", []), self._file.years):
+        if self._has_own_years(data):
             return fit
         return replace(fit, quantities={n: v for n, v in fit.quantities.items() if not np.ndim(v)})
 
@@ -248,7 +252,7 @@ class StockSynthesis:
 
     def history(self, fit: Fit, data: Data) -> Arrays:
         """Return a base fit's yearly course, which the store keeps for figures and checks."""
-        if not np.array_equal(data.get("year", []), self._file.years):
+        if not self._has_own_years(data):
             return {}
         found = {n: v[:-1] for n, v in fit.parameters["course"].items() if np.isfinite(v).any()}
         expected, absent = fit.parameters.get("expected", {}), np.full(len(data["year"]), np.nan)
