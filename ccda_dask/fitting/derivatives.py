@@ -13,7 +13,7 @@ LaneFunction = Callable[[Any, Mapping[str, Any]], Any]
 Transform = Callable[[Any], Any]
 
 # A larger Hessian is made a few rows at a time, so that its working arrays stay in the cache.
-_MOST_AT_ONCE, _ROWS = 200, 16
+_MOST_AT_ONCE, _ROWS = 200, 64
 
 
 class Problem(NamedTuple):
@@ -111,8 +111,8 @@ def prior_residuals(natural: Any, priors: Any) -> tuple[Any, Any]:
     return residuals, (residuals**2 / 2 + jnp.log(scale)).sum(axis=0)
 
 
-def _differentiated(function: Callable[[Any], Any], points: Any) -> Any:
-    """Return a function's values and its derivatives, with axes (..., parameter, lane).
+def _differentiated(function: Callable[[Any], Any], points: Any, axis: int) -> Any:
+    """Return a function's values and its derivatives, with the parameters on ``axis``.
 
     Mapping over parameters outside the map over lanes keeps the lanes innermost, which runs
     up to twice as fast as the usual order.
@@ -121,7 +121,7 @@ def _differentiated(function: Callable[[Any], Any], points: Any) -> Any:
     def along(direction: jax.Array) -> Any:
         return jax.jvp(function, (points,), (jnp.broadcast_to(direction[:, None], points.shape),))
 
-    return jax.vmap(along, out_axes=(None, -2))(jnp.eye(len(points)))
+    return jax.vmap(along, out_axes=(None, axis))(jnp.eye(len(points)))
 
 
 def slope(problem: Problem, points: Any, data: Any) -> Any:
@@ -141,9 +141,11 @@ def exact(problem: Problem, points: Any, data: Any) -> Any:
         (value, gradient), along = jax.linearize(partial(slope, problem, data=data), points)
         rows = jnp.eye(len(points) + -len(points) % _ROWS, len(points))
         rows = jnp.broadcast_to(rows[..., None], (len(rows), *points.shape))
-        hessian = jax.lax.map(lambda row: along(row)[1], rows, batch_size=_ROWS)
-        return value, gradient, hessian[: len(points)]
-    (value, gradient), (_, hessian) = _differentiated(partial(slope, problem, data=data), points)
+        # Without the barrier, XLA works out each entry anew in the slow loop that stores it.
+        several = jax.vmap(lambda row: jax.lax.optimization_barrier(along(row)[1]))
+        hessian = jax.lax.map(several, rows.reshape(-1, _ROWS, *points.shape))
+        return value, gradient, hessian.reshape(rows.shape)[: len(points)]
+    (value, gradient), (_, hessian) = _differentiated(partial(slope, problem, data=data), points, 0)
     return value, gradient, hessian
 
 
@@ -166,7 +168,7 @@ def scoring(problem: Problem, points: Any, data: Any) -> Any:
             (list(map(_flat, scores)), _total(terms))
         )
 
-    (_, (scores, value)), (jacobians, _) = _differentiated(rows, points)
+    (_, (scores, value)), (jacobians, _) = _differentiated(rows, points, -2)
     size, width = points.shape
     sums = jnp.zeros((size, width)), jnp.zeros((size, size, width))
 

@@ -1,10 +1,12 @@
 """Searching for hundreds of parameters, where one Hessian costs as much as fifty gradients.
 
 Fits go one at a time. A refit runs L-BFGS in coordinates in which the base fit's Hessian is the
-identity, and then needs the exact Hessian only once, for its verdict.
+identity, and then needs the exact Hessian only once, for its verdict. A first fit takes
+such coordinates from the Hessian after a rough search.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from ccda_dask.fitting.libraries import jax
 from ccda_dask.fitting.newton import GRADIENT_GOAL, Point
 from ccda_dask.fitting.program import Program
 
-_QUASI_NEWTON_ITERATIONS = 400
+_ROUGH_ITERATIONS, _QUASI_NEWTON_ITERATIONS = 80, 400
 # When Newton's step promises less than this, the Hessian will not change on the way.
 _ARRIVED = 1e-7
 
@@ -48,16 +50,27 @@ class Lane:
 
 def whitening(hessian: Array, free: Array) -> Array:
     """Return the matrix that maps coordinates of unit curvature to the free parameters."""
-    values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
+    return _basis(hessian[np.ix_(free, free)])
+
+
+def _basis(hessian: Array) -> Array:
+    values, vectors = np.linalg.eigh(hessian)
     return vectors / np.sqrt(np.maximum(np.abs(values), 1e-2))
 
 
-def _quasi_newton(lane: Lane, start: Array, basis: Array) -> Array:
+@lru_cache(maxsize=32)
+def _known_basis(hessian: bytes, free: bytes) -> Array:
+    """Keep a base fit's basis for all its refits. At 300 parameters it costs a fifth of one."""
+    chosen = np.frombuffer(free, bool)
+    return whitening(np.frombuffer(hessian).reshape(chosen.size, -1), chosen)
+
+
+def _quasi_newton(lane: Lane, start: Array, basis: Array, iterations: int) -> Array:
     def whitened(z: Array) -> tuple[float, Array]:
         value, gradient = lane.slope(start + basis @ z)
         return value, gradient @ basis
 
-    options = {"maxiter": _QUASI_NEWTON_ITERATIONS, "maxcor": 12, "ftol": 0, "gtol": 1e-5}
+    options = {"maxiter": iterations, "maxcor": 12, "ftol": 0, "gtol": 3e-5}
     found = optimize.minimize(whitened, 0 * start, jac=True, method="L-BFGS-B", options=options)
     return start + basis @ found.x
 
@@ -83,7 +96,10 @@ def _search(
     lane: Lane, x: Array, basis: Array | None, iterations: int
 ) -> tuple[Array, Array, bool]:
     """Return the best point, the Hessian there, and whether the search came to rest."""
-    x = _quasi_newton(lane, x, np.eye(x.size) if basis is None else basis)
+    if basis is None:
+        x = _quasi_newton(lane, x, np.eye(x.size), _ROUGH_ITERATIONS)
+        basis = _basis(lane.hessian(x))
+    x = _quasi_newton(lane, x, basis, _QUASI_NEWTON_ITERATIONS)
     hessian = lane.hessian(x)
     end, at_rest = _polished(lane, x, hessian), True
     if end is None and hessian.any():
@@ -113,7 +129,6 @@ def search_large(
         Point(start.copy(), np.zeros(count), np.zeros_like(start), curvature),
         np.zeros(count, bool),
     )
-    bases: dict[int, Array] = {}
     with jax.enable_x64(True), np.errstate(all="ignore"):
         for k in range(count):
             mine = free[:, k]
@@ -123,9 +138,9 @@ def search_large(
                 mine,
                 {name: each[..., k : k + 1] for name, each in data.items()},
             )
-            if (known := hessians[k]) is not None and id(known) not in bases:
-                bases[id(known)] = whitening(known, mine)
-            x, hessian, at_rest[k] = _search(lane, start[mine, k], bases.get(id(known)), iterations)
+            known = hessians[k]
+            basis = None if known is None else _known_basis(known.tobytes(), mine.tobytes())
+            x, hessian, at_rest[k] = _search(lane, start[mine, k], basis, iterations)
             value, gradient = lane.slope(x)
             end.position[mine, k], end.gradient[mine, k] = x, gradient
             end.value[k] = value if value < 1e100 else np.nan

@@ -1,6 +1,7 @@
 """Declaring parameters, and mapping them to the unbounded scale that the optimiser sees."""
 
 import hashlib
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -59,11 +60,13 @@ class Parameter:
             terms = self.upper, 0, -1, 0
         else:
             terms = 0, self.scale, 0, 0
-        return np.array([np.broadcast_to(t, np.shape(self.start)).ravel() for t in terms], float)
+        found = np.empty((4, *np.shape(self.start)))
+        found[0], found[1], found[2], found[3] = terms
+        return found.reshape(4, -1)
 
     def unbounded(self, natural: ArrayLike) -> Array:
         """Map to the optimiser's scale. A value outside the bounds gives NaN or infinity."""
-        value = np.broadcast_to(np.asarray(natural, dtype=float), np.shape(self.start))
+        value = np.full(np.shape(self.start), natural, float)
         with np.errstate(all="ignore"):
             if self.lower is not None and self.upper is not None:
                 return np.log((value - self.lower) / (self.upper - value))
@@ -125,9 +128,9 @@ class Layout:
     @property
     def owners(self) -> list[str]:
         """The parameter to which each entry belongs."""
-        return [name for name, each in self._parameters.items() for _ in np.ravel(each.start)]
+        return [name for name, each in self._parameters.items() for _ in range(np.size(each.start))]
 
-    @property
+    @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Each parameter's shape."""
         return {name: np.shape(each.start) for name, each in self._parameters.items()}
@@ -170,14 +173,13 @@ class Layout:
 
     def split(self, natural: Any) -> dict[str, Any]:
         """Return the values in a vector by name."""
-        values, first = {}, 0
-        for name, parameter in self._parameters.items():
-            size = np.size(parameter.start)
-            values[name] = natural[first : first + size].reshape(
-                np.shape(parameter.start) + natural.shape[1:]
-            )
-            first += size
-        return values
+        shapes = self.shapes
+        ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+        parts = natural.__array_namespace__().split(natural, ends[:-1])
+        return {
+            name: part.reshape(shape + natural.shape[1:])
+            for (name, shape), part in zip(shapes.items(), parts, strict=True)
+        }
 
     def unpack(self, vector: Array) -> dict[str, Any]:
         """Undo `pack`."""

@@ -5,6 +5,7 @@ Ages are on the last axis, and the last age is a plus group. ``f`` multiplies se
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,24 +14,29 @@ from ccda_dask.core.arrays import Array
 
 # Beyond this on the most selected age, a reference point is taken not to exist.
 _LARGEST_F = 20.0
-_HALVINGS = 48
+_HALVINGS = 24
 _TIER_3_ALPHA = 0.05
 
 
 def _root(falling: Callable[[Array], Array], high: Array, *, is_wide: bool = True) -> Array:
-    """Bisect a function that is positive at zero. NaN where it still is at ``high``.
+    """Bisect a function that is positive at zero, then interpolate. NaN if it is so at ``high``.
 
     A call for one stock costs no less than for a dozen. So if the function ``is_wide``, taking a
     further axis in front, one stock's range is cut into sixteen at each step.
     """
+
+    def at(points: Array) -> Array:
+        return falling(points) if is_wide else np.array(list(map(falling, points)))
+
     halvings = 4 if is_wide and np.size(high) == 1 else 1
-    low, width, exists = np.zeros_like(high), high, falling(high) <= 0
+    low, width = np.zeros_like(high), high
     for _ in range(_HALVINGS // halvings):
         width = width / 2**halvings
-        points = low + np.multiply.outer(np.arange(1, 2**halvings), width)
-        is_above = falling(points) > 0 if is_wide else (falling(points[0]) > 0)[None]
+        is_above = at(low + np.multiply.outer(np.arange(1, 2**halvings), width)) > 0
         low = low + width * np.logical_and.accumulate(is_above).sum(axis=0)
-    return np.where(exists, low + width / 2, np.nan)
+    above, below, last = at(np.array([low, low + width, high]))
+    share = np.clip(above / np.where(above > below, above - below, np.inf), 0, 1)
+    return np.where(last <= 0, low + share * width, np.nan)
 
 
 @dataclass(frozen=True)
@@ -72,14 +78,22 @@ class Schedule:
         """Return the equilibrium spawning biomass for each recruit."""
         return self.spawning_biomass(f, self.survivors(f))
 
+    @cached_property
+    def _unfished(self) -> Array:
+        return self.spawning_per_recruit(0.0)
+
+    def _recruits(self, spawning_per_recruit: Array, r0: Any, steepness: Any) -> Array:
+        ratio = self._unfished / spawning_per_recruit
+        return r0 * (4 * steepness - (1 - steepness) * ratio) / (5 * steepness - 1)
+
     def recruits(self, f: Any, r0: Any, steepness: Any) -> Array:
         """Return equilibrium Beverton-Holt recruitment. It is negative past extinction."""
-        ratio = self.spawning_per_recruit(0.0) / self.spawning_per_recruit(f)
-        return r0 * (4 * steepness - (1 - steepness) * ratio) / (5 * steepness - 1)
+        return self._recruits(self.spawning_per_recruit(f), r0, steepness)
 
     def sustainable_yield(self, f: Any, r0: Any, steepness: Any) -> Array:
         """Return the equilibrium catch."""
-        return self.recruits(f, r0, steepness) * self.catch(f, self.survivors(f))
+        alive = self.survivors(f)
+        return self._recruits(self.spawning_biomass(f, alive), r0, steepness) * self.catch(f, alive)
 
     def _ceiling(self) -> Array:
         return _LARGEST_F / self.selectivity.max(axis=-1)

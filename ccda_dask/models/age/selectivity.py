@@ -159,7 +159,7 @@ class Selectivity:
         else:
             basis, knots = data["_basis"], parameters["knots"]
             knots = knots if self.form == "annual" else data["_years"] @ knots
-            raw = knots @ basis.T if self.by == "age" else (basis * knots[:, None]).sum(axis=-1)
+            raw = knots @ basis.T if self.by == "age" else jnp.einsum("tak,tk->ta", basis, knots)
         return raw - jnp.log(jnp.exp(raw).mean(axis=1, keepdims=True))
 
     def penalty(self, logarithm: Any, data: Data) -> Any:
