@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ccda_dask.fitting.logarithm import log
 from ccda_dask.fitting.libraries import jax, jnp
 from ccda_dask.fitting.terms import Normal, as_terms
 
@@ -60,6 +61,8 @@ class _Standardised(NamedTuple):
 
     @classmethod
     def of(cls, term: Normal) -> "_Standardised":
+        # Left to itself, XLA moves the lanes off the last axis here, and loses its vectors.
+        term = jax.lax.optimization_barrier(term)
         seen = ~jnp.isnan(term.observed)
         count = _by_sd(seen.astype(float), term.sd)
         # Masking comes first: a NaN that is masked only afterwards still poisons the derivatives.
@@ -106,9 +109,9 @@ def _total(terms: list[Any]) -> Any:
 def prior_residuals(natural: Any, priors: Any) -> tuple[Any, Any]:
     """Return the parameters' standardised distances from their priors, and what those add."""
     centre, precision = priors
-    residuals = (jnp.log(jnp.where(precision > 0, natural, 1.0)) - centre) * precision
+    residuals = (log(jnp.where(precision > 0, natural, 1.0)) - centre) * precision
     scale = jnp.where(precision > 0, np.sqrt(2 * np.pi) / precision, 1.0)
-    return residuals, (residuals**2 / 2 + jnp.log(scale)).sum(axis=0)
+    return residuals, (residuals**2 / 2 + log(scale)).sum(axis=0)
 
 
 def _differentiated(function: Callable[[Any], Any], points: Any, axis: int) -> Any:
@@ -177,7 +180,7 @@ def scoring(problem: Problem, points: Any, data: Any) -> Any:
         return (so_far[0] + slopes * score, so_far[1] + slopes[:, None] * slopes), None
 
     for each in zip(jacobians, scores, strict=True):
-        sums, _ = jax.lax.scan(add_row, sums, each, unroll=4)
+        sums, _ = jax.lax.scan(add_row, sums, each, unroll=8)
     gradient, information = sums
     if PRIORS not in data:
         return value, gradient, information

@@ -70,7 +70,7 @@ def _quasi_newton(lane: Lane, start: Array, basis: Array, iterations: int) -> Ar
         value, gradient = lane.slope(start + basis @ z)
         return value, gradient @ basis
 
-    options = {"maxiter": iterations, "maxcor": 12, "ftol": 0, "gtol": 3e-5}
+    options = {"maxiter": iterations, "maxcor": 30, "ftol": 0, "gtol": 3e-5}
     found = optimize.minimize(whitened, 0 * start, jac=True, method="L-BFGS-B", options=options)
     return start + basis @ found.x
 

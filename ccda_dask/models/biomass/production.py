@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ccda_dask.fitting.logarithm import log
 from ccda_dask.core.arrays import Array
 from ccda_dask.fitting.libraries import jax, jnp
 from ccda_dask.fitting.terms import Normal
@@ -133,8 +134,8 @@ class PellaTomlinson(StockModel):
         def growth(depletion: Any) -> Any:
             if self.shape == 2:
                 return 1 - depletion
-            log = jnp.log(depletion)
-            return -log if self.shape == 1 else -log * _expm1_ratio((n - 1) * log)
+            logged = log(depletion)
+            return -logged if self.shape == 1 else -logged * _expm1_ratio((n - 1) * logged)
 
         @jax.checkpoint
         def year(biomass: Any, inputs: Any) -> tuple[Any, Any]:
@@ -159,7 +160,7 @@ class PellaTomlinson(StockModel):
         """Return the likelihood of the log indices."""
         series, last = self._biomass(parameters, data)
         log_q = jnp.where(last > 0, jnp.log(parameters["q"]), jnp.nan)
-        mean = jnp.log(self._exposed(series, last)) + log_q
+        mean = log(self._exposed(series, last)) + log_q
         return Normal(self._log_index(data), mean, self._log_sd(parameters, data))
 
     def quantities(self, parameters: Mapping[str, Any], data: Data) -> Mapping[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ccda_dask.fitting.logarithm import log
 from ccda_dask.core.arrays import Array
 from ccda_dask.fitting.libraries import jax, jnp
 from ccda_dask.fitting.terms import Normal
@@ -63,7 +64,7 @@ class RecruitmentModel(StockModel):
         """Return the likelihood of the log index."""
         series, last = self._stock(parameters, data)
         log_sd = self._log_sd(parameters, data)
-        mean = jnp.log(series)[:, None] + jnp.where(last > 0, self._log_bias(log_sd), jnp.nan)
+        mean = log(series)[:, None] + jnp.where(last > 0, self._log_bias(log_sd), jnp.nan)
         return Normal(self._log_index(data), mean, log_sd)
 
     def _median(self, fit: Fit, data: Data) -> Array:

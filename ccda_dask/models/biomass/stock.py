@@ -8,9 +8,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from ccda_dask.fitting.logarithm import log
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import listing, suggestion
-from ccda_dask.fitting.libraries import jnp
+from ccda_dask.fitting.libraries import jax, jnp
 from ccda_dask.models.built_in import BuiltIn
 from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.padding import IS_YEAR
@@ -204,8 +205,10 @@ class StockModel(BuiltIn):
         return errors.__array_namespace__().nan_to_num(errors)
 
     def _log_index(self, data: Data) -> Any:
-        columns, fitted = columns_of(data, "index"), self._fitted(data)
-        return jnp.log(columns if len(fitted) == columns.shape[1] else columns[:, np.array(fitted)])
+        # Without the barrier, XLA takes the logarithms after a transposition, one at a time.
+        logs = jax.lax.optimization_barrier(log(data["index"]))
+        columns, fitted = logs.reshape(len(data["catch"]), -1), self._fitted(data)
+        return columns if len(fitted) == columns.shape[1] else columns[:, np.array(fitted)]
 
     def _log_sd(self, parameters: Mapping[str, Any], data: Data) -> Any:
         """Return the fitted indices' log-scale standard deviations, for NumPy or JAX."""

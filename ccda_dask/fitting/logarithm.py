@@ -1,0 +1,40 @@
+"""A logarithm that runs across lanes. XLA's own, in float64, calls the C library for each number."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ccda_dask.fitting.libraries import jax, jnp
+
+_MANTISSA_BITS = 52
+_ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
+# With the mantissa within a factor of √2 of 1, the next term of the series is below 1e-17.
+_TERMS = 11
+
+
+def _value(x: Any) -> Any:
+    bits = jax.lax.bitcast_convert_type(x, np.int64)
+    exponent = (bits - _ROOT_HALF) >> _MANTISSA_BITS
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), np.float64)
+    # ln m = 2 atanh s, where s = (m - 1) / (m + 1).
+    s = (mantissa - 1) / (mantissa + 1)
+    square, series = s * s, 0.0
+    for term in reversed(range(_TERMS)):
+        series = series * square + 2 / (2 * term + 1)
+    found = exponent.astype(np.int32) * np.log(2) + s * series
+    unusual = jnp.where(x == 0, -np.inf, jnp.where(x > 0, x, np.nan))
+    return jnp.where((x > 0) & (x < np.inf), found, unusual)
+
+
+@cache
+def _differentiable() -> Any:
+    function = jax.custom_jvp(_value)
+    function.defjvps(lambda tangent, _, x: tangent / x)
+    return function
+
+
+def log(x: Any) -> Any:
+    """Return ``jnp.log(x)``, to within rounding."""
+    x = jnp.asarray(x, dtype=float)
+    return _differentiable()(x) if x.dtype == np.float64 else jnp.log(x)
