@@ -67,7 +67,7 @@ def quantities(cube: xr.Dataset) -> list[str]:
     """Name the quantities that a cube holds one number of for each fit."""
     return [
         str(name)
-        for name, values in cube.data_vars.items()
+        for name, values in cube.data_vars.variables.items()
         if set(values.dims) == set(schema.DIMS) and name not in schema.RESERVED
     ]
 
@@ -128,7 +128,9 @@ class Selection:
         pivots, candidates = ([str(each) for each in cube[dim].values] for dim in schema.DIMS[:2])
         replicates, explain = cube["replicate"].values, cube.encoding.get("explain")
         self.sample = Sample(values, quantity, pivots, candidates, replicates, explain)
-        self.base = cube[[name for name, each in cube.data_vars.items() if each.dims == ("pivot",)]]
+        self.base = cube[
+            [name for name, each in cube.data_vars.variables.items() if each.dims == ("pivot",)]
+        ]
         self.attrs = {"quantity": quantity, **asdict(rule)}
         self.attrs["store_id"] = cube.attrs.get("store_id", "")
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from ccda_dask.fitting.compiler import one_kernel
 from ccda_dask.fitting.libraries import jax, jnp
+from ccda_dask.fitting.logarithm import log
 
 Entries = dict[tuple[int, int], Any]
 """The upper triangle of a symmetric matrix. An entry that is left out is zero."""
@@ -91,7 +92,7 @@ def log_determinant(band: Band, size: int) -> tuple[Any, Band]:
         return pivots, pull_back([1 / each for each in pivots])
 
     pivots, slopes = both(band)
-    return sum(jnp.log(each).sum(axis=0) for each in pivots), Band._make([*slopes, band.ends])
+    return sum(log(each).sum(axis=0) for each in pivots), Band._make([*slopes, band.ends])
 
 
 @one_kernel

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccda_dask.fitting.logarithm import log
 from ccda_dask.fitting.libraries import jax, jnp
+from ccda_dask.fitting.logarithm import log
 from ccda_dask.fitting.terms import Normal, as_terms
 
 LaneFunction = Callable[[Any, Mapping[str, Any]], Any]
@@ -61,8 +61,6 @@ class _Standardised(NamedTuple):
 
     @classmethod
     def of(cls, term: Normal) -> "_Standardised":
-        # Left to itself, XLA moves the lanes off the last axis here, and loses its vectors.
-        term = jax.lax.optimization_barrier(term)
         seen = ~jnp.isnan(term.observed)
         count = _by_sd(seen.astype(float), term.sd)
         # Masking comes first: a NaN that is masked only afterwards still poisons the derivatives.
@@ -98,6 +96,8 @@ def _terms(problem: Problem, points: Any, data: Any) -> list[Any]:
         return [_aligned(term) for term in as_terms(problem.likelihood(natural, lane))]
 
     terms = across_lanes(one_lane, problem.transform)(points, data)
+    # Left to itself, XLA moves the lanes off the last axis here, and loses its vectors.
+    terms = [jax.lax.optimization_barrier(t) if isinstance(t, Normal) else t for t in terms]
     terms += [problem.tilt(points, data)] if problem.tilt else []
     return [_Standardised.of(term) if isinstance(term, Normal) else term for term in terms]
 

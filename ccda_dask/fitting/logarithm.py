@@ -1,4 +1,4 @@
-"""A logarithm that runs across lanes. XLA's own, in float64, calls the C library for each number."""
+"""A logarithm that runs across lanes. XLA's own calls the C library for each float64."""
 
 from functools import cache
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from ccda_dask.fitting.libraries import jax, jnp
 
-_MANTISSA_BITS = 52
+_MANTISSA_BITS, _BIAS = 52, 1023
 _ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
 # With the mantissa within a factor of √2 of 1, the next term of the series is below 1e-17.
 _TERMS = 11
@@ -15,11 +15,13 @@ _TERMS = 11
 
 def _value(x: Any) -> Any:
     bits = jax.lax.bitcast_convert_type(x, np.int64)
-    exponent = (bits - _ROOT_HALF) >> _MANTISSA_BITS
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), np.float64)
+    exponent = jnp.minimum((bits - _ROOT_HALF) >> _MANTISSA_BITS, _BIAS)
+    # Inside a loop JAX can drop the rule below and differentiate this instead, so the mantissa
+    # must be a product of x, and not cut from its bits.
+    twice = x * jax.lax.bitcast_convert_type((_BIAS + 1 - exponent) << _MANTISSA_BITS, np.float64)
     # ln m = 2 atanh s, where s = (m - 1) / (m + 1).
-    s = (mantissa - 1) / (mantissa + 1)
-    square, series = s * s, 0.0
+    s = (twice - 2) / (twice + 2)
+    square, series = s * s, jnp.zeros(())
     for term in reversed(range(_TERMS)):
         series = series * square + 2 / (2 * term + 1)
     found = exponent.astype(np.int32) * np.log(2) + s * series

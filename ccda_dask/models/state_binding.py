@@ -62,14 +62,8 @@ class StateBound(Bound):
 
     def simulated(self, rows: Mapping[str, Array]) -> Arrays:
         """Return the yearly arrays of some data sets."""
-        each = zip(*rows.values(), strict=True)
-        years = [
-            self.model.yearly({**self.data, **dict(zip(rows, one, strict=True))}) for one in each
-        ]
-        return {
-            name: self.padding.rows(name, np.stack([one[name] for one in years], -1))
-            for name in (years[0] if years else ())
-        }
+        found = self.model._yearly_of(self.data, rows) if rows else {}
+        return {name: self.padding.rows(name, each) for name, each in found.items()}
 
     def placed(self, inputs: Arrays) -> Arrays:
         """Part the process errors' shifts from the priors'."""

@@ -74,6 +74,15 @@ class StateSpaceModel(LikelihoodModel):
             if each.shape[:1] == (years,) and each.dtype.kind != "U"
         }
 
+    def _yearly_of(self, data: Data, rows: Data) -> Values:
+        """Return the `yearly` arrays that differ among some data sets, with those on the last axis.
+
+        ``rows`` has their own arrays, with the data sets on the first.
+        """
+        each = zip(*rows.values(), strict=True)
+        years = [self.yearly({**data, **dict(zip(rows, one, strict=True))}) for one in each]
+        return {name: np.stack([one[name] for one in years], -1) for name in years[0]}
+
     def _constants(self, data: Data) -> Mapping[str, float]:
         """Return the single numbers that the equations see. Refits keep the base fit's."""
         single = {name: each for name, each in data.items() if np.ndim(each) == 0}

@@ -58,7 +58,7 @@ class BevertonHolt(RecruitmentModel):
 
     def _dynamics(self, parameters: Mapping[str, Any]) -> tuple[Any, Callable[[Any], Any]]:
         a, b = self._slope(parameters), parameters["b"]
-        return parameters["x1"], lambda stock: a * b * stock / (b + stock)
+        return parameters["x1"], lambda stock: a * b * stock * (b + stock) ** -1
 
     def quantities(self, parameters: Mapping[str, Any], data: Data) -> Mapping[str, Any]:
         """Return reference points, and the stock's state in the year after the last catch."""

@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ccda_dask.fitting.logarithm import log
 from ccda_dask.core.arrays import Array
 from ccda_dask.fitting.libraries import jax, jnp
+from ccda_dask.fitting.logarithm import log
 from ccda_dask.fitting.terms import Normal
 from ccda_dask.models.binding import Bound
 from ccda_dask.models.biomass.stock import StockModel

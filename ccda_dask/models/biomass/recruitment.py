@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ccda_dask.fitting.logarithm import log
 from ccda_dask.core.arrays import Array
 from ccda_dask.fitting.libraries import jax, jnp
+from ccda_dask.fitting.logarithm import log
 from ccda_dask.fitting.terms import Normal
 from ccda_dask.models.biomass.stock import StockModel
 from ccda_dask.models.contract import Data, Fit

@@ -41,6 +41,10 @@ def _bend(n: Any) -> Any:
     return jnp.where(abs(n - 1) < 1e-7, 1e-7, n - 1)
 
 
+def _longer(values: Array, last: float) -> Array:
+    return np.concatenate([values, np.full((1, *values.shape[1:]), last)])
+
+
 def _growth(p: Values) -> tuple[Any, Any]:
     """Return r and MSY, of which one is a parameter."""
     per_r = p["k"] * jnp.exp(_log_bmsy_k(p["n"])) / p["n"]
@@ -246,29 +250,39 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         first = self._skipped(data)
         return {_DEPLETION: depletion[first:], _FISHING: (caught - depletion)[first:]}
 
-    def yearly(self, data: Data) -> Values:
-        """Return the log observations and their settings, with the year after the last catch."""
-        catch, fitted, timings = data["catch"], self._fitted(data), self._timings(data)
+    def _timed(self, values: Array, last: float, data: Data) -> Array:
+        """Put the fitted columns of values on (year, index, ...) in the years of their steps."""
+        values = _longer(values[:, self._fitted(data)], last)
+        is_next = self._timings(data) == self.steps
+        values[:, is_next] = np.roll(values[:, is_next], 1, axis=0)
+        return values
 
-        def longer(values: Array, last: float) -> Array:
-            return np.concatenate([values, np.full((1, *values.shape[1:]), last)])
-
-        def timed(values: Array, last: float) -> Array:
-            values = longer(values[:, fitted], last)
-            return np.where(timings == self.steps, np.roll(values, 1, axis=0), values)
-
+    def _observed(self, catch: Array, index: Array, data: Data) -> Values:
         # spict takes a catch of zero for a missing one.
         is_closed = (catch == 0) & (self.default_priors != "spict")
-        arrays = {
-            "catch": longer(np.log(np.where(catch > 0, catch, np.nan)), np.nan),
-            "open": longer(1.0 - is_closed, 1),
-            "index": np.log(timed(columns_of(data, "index"), np.nan)),
-            "index_se": timed(self._stated_errors(data), 0),
-            "timing": np.tile(timings % self.steps, (len(catch) + 1, 1)),
-            "covariates": longer(np.reshape(self._standardised(data), (-1, len(catch))).T, 0),
+        return {
+            "catch": _longer(np.log(np.where(catch > 0, catch, np.nan)), np.nan),
+            "open": _longer(1.0 - is_closed, 1),
+            "index": np.log(self._timed(index, np.nan, data)),
         }
-        first = self._skipped(data)
+
+    def yearly(self, data: Data) -> Values:
+        """Return the log observations and their settings, with the year after the last catch."""
+        catch, first = data["catch"], self._skipped(data)
+        arrays = {
+            **self._observed(catch, columns_of(data, "index"), data),
+            "index_se": self._timed(self._stated_errors(data), 0, data),
+            "timing": np.tile(self._timings(data) % self.steps, (len(catch) + 1, 1)),
+            "covariates": _longer(np.reshape(self._standardised(data), (-1, len(catch))).T, 0),
+        }
         return {name: each[first:] for name, each in arrays.items()}
+
+    def _yearly_of(self, data: Data, rows: Data) -> Values:
+        if not is_built_in(self) or rows.keys() != {"catch", "index"}:
+            return super()._yearly_of(data, rows)
+        catch, first = rows["catch"].T, self._skipped(data)
+        index = np.moveaxis(rows["index"], 0, -1).reshape(len(catch), -1, catch.shape[1])
+        return {name: each[first:] for name, each in self._observed(catch, index, data).items()}
 
     def first(self, parameters: Values, now: Data) -> Any:
         """Return the priors on the first depletion and the first fishing mortality."""

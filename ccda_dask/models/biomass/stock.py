@@ -8,10 +8,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ccda_dask.fitting.logarithm import log
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import listing, suggestion
 from ccda_dask.fitting.libraries import jax, jnp
+from ccda_dask.fitting.logarithm import log
 from ccda_dask.models.built_in import BuiltIn
 from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.padding import IS_YEAR
