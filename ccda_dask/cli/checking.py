@@ -1,27 +1,79 @@
 """``ccda check``."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
-from ccda_dask.cli.notices import Notices, tell
+from ccda_dask.cli import options as shared
+from ccda_dask.cli.notices import Notices, printable, tell
+from ccda_dask.core.errors import InputError
 
 
-@click.command()
-@click.argument("path", type=click.Path(path_type=Path), metavar="STUDY.toml")
-@click.option("--replicates", type=int, default=30, show_default=True, help="Refits of each model.")
-def check(path: Path, replicates: int) -> None:
-    """Check each model: the contract, repeatability, and recovery of its parameters."""
+def _show_years(data: dict[str, Any]) -> None:
+    """Print the arrays that models would be given, a year to a row."""
+    import numpy as np
+
+    from ccda_dask.models.surveys import BY_INDEX, by_survey
+
+    columns = {"catch": data["catch"]}
+    for at, name in enumerate(data["index_names"]):
+        for array, title in zip(BY_INDEX, ("{}", "{}: log se", "{}: time"), strict=True):
+            if array in data:
+                seen = ~np.isnan(by_survey(data)[:, at])
+                columns[title.format(name)] = np.where(seen, by_survey(data, array)[:, at], np.nan)
+    count = max(map(len, columns.values()))
+    cells = [["year", *map(str, data["year"][0] + np.arange(count))]] + [
+        [printable(title).replace("\n", " "), *(f"{v:.8g}" * (v == v) for v in each.tolist()), ""]
+        for title, each in columns.items()
+    ]
+    widths = [max(map(len, column)) for column in cells]
+    for row in zip(*cells, strict=False):
+        click.echo("".join(c.rjust(w + 2) for c, w in zip(row, widths, strict=True)).rstrip())
+
+
+def _check_table(path: Path, columns: dict[str, Any], options: dict[str, Any]) -> int:
+    from ccda_dask.study.tables import StockTable
+
+    table, by = StockTable(path, options["models"], options["resilience"], columns), options["by"]
+    if by is None:
+        data, summary = table.reading({})
+        click.echo(printable("\n".join([*summary, ""])))
+        _show_years(data)
+        return 0
+    status = 0
+    for stock in table.stocks(by):
+        click.echo(printable(f"For {stock!r}:"))
+        try:
+            click.echo(printable("\n".join([*table.reading({by: stock})[1], ""])))
+        except InputError as error:
+            tell(f"Error: {error}")
+            status = 2
+    return status
+
+
+def _check_models(path: Path, replicates: int) -> None:
     from ccda_dask.cli.printing import matrix
     from ccda_dask.experiments.checking import check_model
     from ccda_dask.study.loading import load_study
 
+    study = load_study(path)
+    tell(*study.summary)
+    for model in study.models:
+        found = check_model(model, study.data, replicates=replicates)
+        title = f"{model.name} passes, and {found.attrs['converged']:.0%} of its refits converged"
+        matrix(title, found.to_dataarray().T)
+
+
+@click.command()
+@shared.table
+@click.option("--by", metavar="COLUMN", help="Read each stock of the table.")
+@click.option("--replicates", type=int, default=30, show_default=True, help="Refits of each model.")
+def check(path: Path, replicates: int, **options: Any) -> int:
+    """Show how a table is read; or check that each model of a study recovers its parameters."""
+    columns = shared.table_keys(path, options)
     with Notices().caught():
-        study = load_study(path)
-        tell(*study.summary)
-        for model in study.models:
-            found = check_model(model, study.data, replicates=replicates)
-            title = (
-                f"{model.name} passes, and {found.attrs['converged']:.0%} of its refits converged"
-            )
-            matrix(title, found.to_dataarray().T)
+        if columns is not None:
+            return _check_table(path, columns, options)
+        _check_models(path, replicates)
+    return 0

@@ -101,7 +101,6 @@ def init(name_and_folder: tuple[str, ...]) -> None:
 
 
 @click.command()
-@click.argument("path", type=click.Path(path_type=Path), metavar="STUDY.toml|TABLE")
 @shared.table
 @click.option(
     "--by", metavar="COLUMN", help="Run each stock of the table, into the folder --store."

@@ -1,5 +1,6 @@
 """The options that several commands share."""
 
+import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -84,6 +85,8 @@ precision = click.option(
 )
 
 table = _all_of(
+    click.argument("path", type=click.Path(path_type=Path), metavar="STUDY.toml|TABLE"),
+    click.argument("more", type=click.Path(path_type=Path), nargs=-1, metavar="[TABLE]..."),
     click.option(
         "--models",
         type=names,
@@ -96,8 +99,15 @@ table = _all_of(
         help="very-low, low, medium or high, or the column that gives it.",
     ),
     click.option("--year", metavar="COLUMN", help="The table's years, if not found by name."),
-    click.option("--catch", metavar="COLUMN", help="The table's catch, if not found by name."),
+    click.option("--catch", metavar="LIST", help="The table's catch, or fleets to add up."),
     click.option("--indices", type=names, metavar="LIST", help="The table's indices."),
+    click.option("--index-se", metavar="LIST|FILE", help="The indices' errors, or their bounds."),
+    click.option(
+        "--index-error",
+        type=click.Choice(["log", "cv", "percent", "natural", "bounds"]),
+        help="The kind of those errors. [default: what their names say, else log]",
+    ),
+    click.option("--interval", type=share, metavar="SHARE", help="Of the bounds. [default: 95%]"),
     decimal,
 )
 fitting = _all_of(
@@ -177,7 +187,14 @@ def warm_up(options: dict[str, Any]) -> None:
 
 def table_keys(path: Path, options: dict[str, Any]) -> dict[str, Any] | None:
     """Return the keys of [data] that the flags give a table, or None for a study file."""
-    columns = given(options, "year", "catch", "indices", "decimal")
+    keys = "year", "catch", "indices", "index_se", "index_error", "interval", "decimal"
+    columns = given(options, *keys)
+    # A study's paths start from its first table, and a command's from the working directory.
+    if options["more"]:
+        others = (os.path.relpath(each, path.parent) for each in options["more"])
+        columns["files"] = [path.name, *others]
+    if Path(columns.get("index_se", "").partition("#")[0]).is_file():
+        columns["index_se"] = os.path.relpath(columns["index_se"], path.parent)
     is_study = path.suffix.lower() == ".toml"
     if is_study and (columns or given(options, "models", "resilience", "by")):
         raise click.UsageError("A study file names its own models and columns. Set them there.")

@@ -10,7 +10,6 @@ from ccda_dask.cli.notices import Notices, tell
 
 
 @click.command()
-@click.argument("path", type=click.Path(path_type=Path), metavar="STUDY.toml|TABLE")
 @click.option("--peels", type=int, default=4, show_default=True, help="Years to peel away.")
 @click.option(
     "--store", metavar="PATH", help="The study's store, to keep the result for its report."

@@ -71,7 +71,22 @@ class Evidence:
             names = np.ravel(read("observed/index_names")) if is_named else labels["index"]
             labels["index"] = [str(each) for each in names]
         found.attrs["spawning"] = int("spawning_biomass_series" in manifest.quantities)
-        return found.assign_coords(labels).rename(pivot="model")
+        found = found.assign_coords(labels)
+        if "next_predicted" in held:
+            found = self._with_next_survey(found)
+        return found.rename(pivot="model")
+
+    def _with_next_survey(self, fits: xr.Dataset) -> xr.Dataset:
+        """Add the year after the last catch, in which only the indices have values."""
+        manifest, years = self.store.manifest, fits["year"].values
+        fits = fits.reindex(year=np.append(years, years[-1] + 1))
+        models = [bool(model.fitted) for model in manifest.models]
+        for name, variable in schema.NEXT_FITTED.items():
+            fits[name.removeprefix("next_")][:, -1] = self.store.read(variable.name)[models]
+        for name, array in ("observed", "next_index"), ("index_se", "next_index_se"):
+            if name in fits and array in manifest.data:
+                fits[name][-1] = self.store.read(f"observed/{array}")
+        return fits
 
     @cached_property
     def retrospective(self) -> xr.Dataset:
@@ -115,6 +130,7 @@ def open_fits(
     xarray.Dataset
         On (model, year), each with its meaning in ``long_name``: ``biomass``, ``b_bmsy``,
         ``f_fmsy``, ``predicted`` (by index) and more; and the ``observed`` indices. It has the
-        built-in stock models, and any other that predicts its indices.
+        built-in stock models, and any other that predicts its indices. A survey after the last
+        catch adds a year, in which only the indices have values.
     """
     return Evidence(Store.open(Location(store, storage_options))).fits

@@ -61,7 +61,8 @@ def _small_arrays(manifest: Manifest, data: Mapping[str, Any]) -> Iterator[tuple
     yield Variable("parameters/value", ("pivot", "parameter"), "float64", "base parameters"), table
     for name, example in {n: v for model in models for n, v in model.fitted.items()}.items():
         absent = np.full(np.shape(example), np.nan)
-        yield schema.FITTED[name], [model.fitted.get(name, absent) for model in models]
+        variable = (schema.FITTED | schema.NEXT_FITTED)[name]
+        yield variable, [model.fitted.get(name, absent) for model in models]
     for name, values in data.items():
         dtype = "str" if values.dtype.kind == "U" else values.dtype.name
         dims = manifest.data_dims(name, values.shape)

@@ -85,6 +85,12 @@ FITTED = {
         ("selectivity", ["age"], "the fishery's selectivity"),
     )
 }
+NEXT_FITTED = {
+    f"next_{name}": Variable(
+        f"fitted/next_{name}", ("pivot", "index"), "float64", f"{name}, after the last catch"
+    )
+    for name in ("predicted", "expected", "log_sd")
+}
 GROUPS = ("observed", "simulated", "parameters", "fitted", "log")
 RESERVED = {
     *(variable.name for variable in (STATUS, *DIAGNOSTICS, *COORDINATES, *BASE)),

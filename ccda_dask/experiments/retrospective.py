@@ -24,9 +24,10 @@ from ccda_dask.models.biomass.stock import FEWEST_OBSERVATIONS
 from ccda_dask.models.built_in import BuiltIn
 from ccda_dask.models.contract import Data, Fit, Model, check_data, check_models
 from ccda_dask.models.padding import PEELED
+from ccda_dask.models.surveys import BY_INDEX, NEXT
 
 _FEWEST_YEARS = 5
-_NOT_YEARLY = ("age", "index_names", "covariate_names")
+_NOT_YEARLY = ("age", "index_names", "covariate_names", *(f"next_{n}" for n in BY_INDEX))
 
 
 def peeled(
@@ -40,6 +41,11 @@ def peeled(
         else values
         for name, values in data.items()
     }
+    # Each peel has the surveys that were then as far ahead of the catch as these are now.
+    for name in (name for name in BY_INDEX if peel and name in data and NEXT in data):
+        short[f"next_{name}"] = np.ravel(data[name][count - peel])
+    if peel and NEXT in data:
+        short[NEXT] = np.where(np.isnan(data[NEXT]), np.nan, short[NEXT])
     return model.for_years(short["year"]), short | {PEELED: np.array(peel)}
 
 
@@ -75,6 +81,7 @@ def _fit(packed: bytes, data: dict[str, Array], peel: int, hindcast: bool) -> _O
         for name in set(model.observations) - {"catch"}:
             data[name] = data[name].astype(float)
             data[name][-peel:] = np.nan
+        data |= {NEXT: np.nan * data[NEXT]} if NEXT in data else {}
     else:
         model, data = peeled(model, data, peel)
     index = data["index"].reshape(len(data["year"]), -1)
@@ -103,7 +110,8 @@ def _index_names(data: Mapping[str, Array]) -> Array:
 
 
 def _only_indices(kept: Array, data: dict[str, Array]) -> dict[str, Array]:
-    columns = {name: data[name][:, kept] for name in ("index", "index_se") if name in data}
+    arrays = (*BY_INDEX, *(f"next_{name}" for name in BY_INDEX))
+    columns = {name: data[name][..., kept] for name in arrays if name in data}
     return data | columns | {"index_names": _index_names(data)[kept]}
 
 

@@ -10,10 +10,12 @@ import numpy as np
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, suggestion
+from ccda_dask.models.binding import Bound
 from ccda_dask.models.contract import Data, Fit, is_built_in
 from ccda_dask.models.likelihood import LikelihoodModel
 from ccda_dask.models.padding import IS_YEAR
 from ccda_dask.models.parameters import Parameter, Prior
+from ccda_dask.models.surveys import NEXT
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,11 @@ class BuiltIn(LikelihoodModel):
             own = super()._inputs(data)
             yearly, others = {**own[0], **yearly}, {**own[1], **others}
         given = {name: data[name] for name in ("catch", *self.observations)}
-        return {**given, **yearly}, {**others, "_prepared": np.ones(())}
+        late = {NEXT: data[NEXT]} if NEXT in data else {}
+        return {**given, **yearly}, {**others, **late, "_prepared": np.ones(())}
+
+    def _bound_to(self, data: Data, redrawn: Sequence[str] = ()) -> Bound:
+        return super()._bound_to(data, [*redrawn, NEXT] if NEXT in data else redrawn)
 
     def _check_years(self, data: Data) -> None:
         years = data.get("year", np.zeros(0))
@@ -129,10 +135,18 @@ class BuiltIn(LikelihoodModel):
     def predicted_index(self, fit: Fit, data: Data) -> Array:
         """Return the median of each index in every year, on (year, index); NaN if not fitted."""
 
+    def _predicted(self, fit: Fit, data: Data) -> Array:
+        """Return `predicted_index`, with a row for any survey after the last catch."""
+        return self.predicted_index(fit, data)
+
     def _expected_index(self, fit: Fit, data: Data) -> tuple[Array, Array]:
-        """Return the medians and log-scale sds against which the indices' residuals are taken."""
-        predicted = self.predicted_index(fit, data)
+        """Return the medians and log-scale sds against which those rows' residuals are taken."""
+        predicted = self._predicted(fit, data)
         return predicted, np.full(predicted.shape, np.nan)
+
+    def _notices(self, data: Data) -> list[str]:
+        """Word whatever the model does to the times of the indices."""
+        return []
 
     def _with_indices(self, kept: Array, data: Data) -> Self:
         """Return the model for data that have only the ``kept`` indices of these."""

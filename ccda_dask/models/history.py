@@ -18,7 +18,11 @@ def history_of(model: Any, fit: Fit, data: Arrays) -> Arrays:
     else:
         return {}
     if hasattr(model, "_expected_index"):
-        course["expected"], course["log_sd"] = model._expected_index(fit, data)
+        years, (expected, log_sd) = len(data["index"]), model._expected_index(fit, data)
+        course["expected"], course["log_sd"] = expected[:years], log_sd[:years]
+        if len(expected) > years:
+            course["next_predicted"] = model._predicted(fit, data)[years]
+            course["next_expected"], course["next_log_sd"] = expected[years], log_sd[years]
     return course
 
 

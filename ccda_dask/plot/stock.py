@@ -77,7 +77,7 @@ def kobe(
     """
     paths: Any = ()
     if status is None or "b_bmsy" in fits:
-        fits = style.checked(fits, "b_bmsy", _FITS)
+        fits = style.checked(fits, "b_bmsy", _FITS).dropna("year", how="all", subset=["b_bmsy"])
         paths = zip(fits["model"].values, fits["b_bmsy"].values, fits["f_fmsy"].values, strict=True)
     ax, handles = style.axes(ax, fits.sizes.get("model", 0), height=4), {}
     for at, (name, x, y) in enumerate(paths):

@@ -11,8 +11,9 @@ import pandas as pd
 
 from ccda_dask.core.errors import listing, suggestion, warn
 from ccda_dask.readers import numerals
+from ccda_dask.readers.sections import Row
 from ccda_dask.readers.table import YEAR, Table, folded
-from ccda_dask.readers.table_layout import Row, read_table
+from ccda_dask.readers.table_layout import read_table
 
 _LABELS = {
     "stock": ("stock", "stock name", "stockname", "species"),

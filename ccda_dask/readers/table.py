@@ -35,6 +35,7 @@ class Table:
     """Named columns of cells. ``lines`` holds each row's number in the file.
 
     ``decimal`` is the decimal mark if the user gave it, and ``delimiter`` what parted the cells.
+    ``is_long`` says that rows belong to labelled series, even if there is only one.
     """
 
     source: str
@@ -44,6 +45,7 @@ class Table:
     lines: list[int]
     delimiter: str = ""
     decimal: str | None = None
+    is_long: bool = False
 
     def error(self, row: SupportsIndex, column: str, problem: str) -> InputError:
         """Word a problem with one cell."""
@@ -89,6 +91,10 @@ class Table:
         self.only([name for name in self.names if name == column], repr(column), "Rename one.")
         position = self.names.index(column)
         return [row[position] for row in self.rows]
+
+    def with_cells(self, column: str, cells: Sequence[str]) -> "Table":
+        """Return a table of that one column, with other cells."""
+        return replace(self, names=[column], rows=[[cell] for cell in cells])
 
     def values(self, name: str) -> list[str]:
         """Return a column's different values, as `where` tells them apart."""

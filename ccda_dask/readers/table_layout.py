@@ -10,10 +10,11 @@ from pathlib import Path
 
 from ccda_dask.core.errors import InputError, warn
 from ccda_dask.readers import files
+from ccda_dask.readers.aspic import is_aspic, read_aspic
 from ccda_dask.readers.numerals import is_missing, is_number
+from ccda_dask.readers.sections import Row, check_preamble, without_settings
 from ccda_dask.readers.table import Table, bare
-
-Row = tuple[int, list[str]]
+from ccda_dask.readers.times import is_date
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE = 300
@@ -29,13 +30,13 @@ def read_table(
     decimal: str | None = None,
     reshape: Callable[[list[Row]], list[Row]] | None = None,
 ) -> Table:
-    """Read delimited text or a workbook. ``data.xlsx#Catch`` names a sheet.
+    """Read delimited text, a workbook or an ASPIC input file. ``data.xlsx#Catch`` names a sheet.
 
     Parameters
     ----------
     keys
         The names, in lower case, that the table's key column may have. That column holds a
-        number, such as the year, in every row, and so marks out the table from its surroundings.
+        number or a date in every row, and so marks out the table from its surroundings.
     reshape
         Turns the rows of a special layout into those of a table.
     """
@@ -51,6 +52,8 @@ def read_table(
         text = files.decoded(path, content, encoding)
         if text.count("\n") > files.MOST_ROWS:
             raise files.too_large(path, f"{files.MOST_ROWS:,} rows")
+        if is_aspic(text):
+            return read_aspic(source, text)
         delimiter = max(_DELIMITERS, key=lambda each: _score(path, text, each, keys))
         raw = list(_split(path, text, delimiter))
     raw = reshape(raw) if reshape else raw
@@ -64,6 +67,10 @@ def read_table(
     names = [names[0].lstrip("#").strip(), *names[1:]]
     table = Table(source, line, names, [], [], delimiter, decimal)
     body = [row for row in rows[header + 1 :] if not _is_comment(row[1]) and row[1] != names]
+    body = _without_row_numbers(body, len(names))
+    if key is not None:
+        check_preamble(source, [row for row in rows[:header] if not _is_comment(row[1])], keys)
+        body = without_settings(source, body, key, keys)
     _fill(table, body, key, keys)
     if delimiter.strip(" "):
         _check_widths(table, {number: len(cells) for number, cells in raw})
@@ -126,27 +133,37 @@ def _score(path: Path, text: str, delimiter: str, keys: Collection[str]) -> tupl
     return _header(rows, keys)[0] if rows else ()
 
 
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_date(cell)
+
+
+def _keyed(names: list[str], keys: Collection[str]) -> list[int]:
+    """Return the places of the key columns, with any date last, since it may only be a note."""
+    places = [at for at, name in enumerate(names) if bare(name) in keys]
+    return sorted(places, key=lambda at: bare(names[at]) == "date")
+
+
 def _header(rows: list[Row], keys: Collection[str]) -> tuple[tuple[int, ...], int, int | None]:
     """Return a score for the best header, its position, and the key column's if it has one."""
-    numeric = [[is_number(cell) for cell in cells] for _, cells in rows]
+    numeric = [list(map(_is_value, cells)) for _, cells in rows]
     data = [at for at, flags in enumerate(numeric) if any(flags) and not _is_comment(rows[at][1])]
     widths = Counter(len(numeric[at]) for at in data)
+    places = {at: found for at, (_, cells) in enumerate(rows) if (found := _keyed(cells, keys))}
     candidates: list[tuple[tuple[int, ...], int, int | None]] = []
-    for at, (_, cells) in enumerate(rows):
-        key = next((k for k, cell in enumerate(cells) if bare(cell) in keys), None)
-        if key is not None:
-            below = [numeric[row] for row in data if row > at]
-            keyed = sum(flags[key : key + 1] == [True] for flags in below)
-            fitting = sum(len(flags) <= len(cells) for flags in below)
-            numbers = sum(sum(flags[: len(cells)]) for flags in below)
-            score = (
-                1,
-                keyed + fitting,
-                numbers,
-                not _is_comment(cells),
-                -abs(len(cells) - max(widths, default=0)),
-            )
-            candidates.append((score, at, key))
+    for at, (key, *_) in places.items():
+        cells, below = rows[at][1], [row for row in data if row > at]
+        # A remark such as "years of data" has a count under it, and then the real header.
+        real = (row for row in places if row > at and row not in data and rows[row][1] != cells)
+        if len(below) > 4 and any(row < below[2] and not _is_comment(rows[row][1]) for row in real):
+            below = [row for row in below if row > below[2]]
+        flags = [numeric[row] for row in below]
+        keyed = sum(each[key : key + 1] == [True] for each in flags)
+        fitting = sum(len(each) <= len(cells) for each in flags)
+        numbers = sum(sum(each[: len(cells)]) for each in flags)
+        nearness = -abs(len(cells) - max(widths, default=0))
+        candidates.append(
+            ((1, keyed + fitting, numbers, not _is_comment(cells), nearness), at, key)
+        )
     if candidates:
         return max(candidates, key=lambda each: each[:2])
     usual = widths.most_common(1)[0][0] if widths else 0
@@ -154,14 +171,23 @@ def _header(rows: list[Row], keys: Collection[str]) -> tuple[tuple[int, ...], in
     return (0, sum(map(sum, numeric)), len(rows[max(first - 1, 0)][1])), max(first - 1, 0), None
 
 
+def _without_row_numbers(body: list[Row], width: int) -> list[Row]:
+    """R's row numbers have no heading."""
+    if body and all(len(c) == width + 1 and c[0] == str(n) for n, (_, c) in enumerate(body, 1)):
+        return [(line, cells[1:]) for line, cells in body]
+    return body
+
+
 def _fill(table: Table, body: list[Row], key: int | None, keys: Collection[str]) -> None:
     """Keep the rows of data. Leave out notes, and refuse a row that might be either."""
-    width = len(table.names)
-    if body and all(len(c) == width + 1 and c[0] == str(n) for n, (_, c) in enumerate(body, 1)):
-        body = [(line, cells[1:]) for line, cells in body]  # R's row numbers have no heading.
+    width, places = len(table.names), _keyed(table.names, keys)
 
     def keyed(cells: list[str]) -> bool:
-        return any(map(is_number, cells if key is None else cells[key : key + 1]))
+        if key is None:
+            return any(map(is_number, cells))
+        # Series side by side may each have their own times, and end in different rows.
+        times = (cells[at] for at in places if at < len(cells) and not is_missing(cells[at]))
+        return _is_value(next(times, ""))
 
     last = max((line for line, cells in reversed(body) if keyed(cells)), default=0)
     for line, cells in body:

@@ -117,7 +117,8 @@ def of_stock(cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset) -> Iterator
     if "b_bmsy" in fits or status is not None:
         caption, cloud = "Kobe plot.", None
         if "b_bmsy" in fits:
-            caption += f" Each base fit's path ends in {fits['year'].values[-1]}."
+            last = fits["b_bmsy"].dropna("year", how="all")["year"].values[-1]
+            caption += f" Each base fit's path ends in {last}."
         if status is not None:
             cloud = cloud_of(cube, advice, _CLOUD)
             caption += (

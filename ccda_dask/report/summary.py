@@ -57,7 +57,7 @@ def status_lines(cube: xr.Dataset, advice: xr.Dataset) -> Iterator[str]:
                 f"The chance of {state} is {chance(advice[share])}."
             )
     elif "b_bmsy" in (fits := part_of(cube, "fits")):
-        last = fits[["b_bmsy", "f_fmsy"]].isel(year=-1).dropna("model")
+        last = fits[["b_bmsy", "f_fmsy"]].dropna("year", how="all").isel(year=-1).dropna("model")
         spans = (f"{each.min():.2f} to {each.max():.2f}" for each in last.data_vars.values())
         if count := last.sizes["model"]:
             biomass, fishing = spans

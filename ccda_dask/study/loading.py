@@ -18,6 +18,7 @@ from ccda_dask.study.model_types import TYPES
 from ccda_dask.study.own_models import with_own_data
 from ccda_dask.study.spec import StudySpec, checked
 from ccda_dask.study.stock import Reader, read_stock
+from ccda_dask.study.timing import tell_of_timing, with_timing_settled
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,7 @@ def build(
         wanted = spec.data.model_copy(update={"covariates": covariates})
         gaps = required and all(each.allows_missing_catch for each in entries if each.needs_stock)
         data, summary = read_stock(wanted, folder, required=required, gaps=gaps, read=read)
+        data = with_timing_settled(data, entries)
     elif required:
         raise InputError(f'{source} has no [data] table. Add one, with files = ["..."].')
 
@@ -116,6 +118,7 @@ def build(
     p = _probabilities(entries, groups, places, source)
     by_name = None if p is None else dict(zip(seen, p, strict=True))
     models = Ensemble([model for group in groups for model in group], by_name, text)
+    tell_of_timing(models, data)
     data, lines_of_models = with_own_data(models, data)
     return Study(models, data, p, spec.run.model_dump(), summary + lines_of_models)
 

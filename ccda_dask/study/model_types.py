@@ -53,7 +53,7 @@ class ProductionSpec(StockSpec):
     """Schaefer and Fox."""
 
     initial: Literal["unfished", "estimated"] = "unfished"
-    index_timing: Annotated[float, Field(ge=0, le=1)] = 0.0
+    index_timing: Annotated[float, Field(ge=0, le=1)] | list[float] | dict[str, float] = 0.0
 
     def build(self, folder: Path) -> list[Model]:
         """Make the models."""

@@ -40,9 +40,11 @@ class DataSpec(Spec):
 
     files: Annotated[Names, Field(min_length=1)]
     year: str | None = None
-    catch: str | None = None
+    catch: str | list[str] | None = None
     indices: Names | None = None
     index_se: str | list[str] | None = None
+    index_error: Literal["log", "cv", "percent", "natural", "bounds"] | None = None
+    interval: Annotated[float, Field(gt=0, lt=1)] | None = None
     covariates: Names = []
     columns: Names = []
     where: dict[str, str | int] = {}

@@ -1,6 +1,6 @@
 """Joining a stock's tables, year by year, into the arrays that models are given."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -9,219 +9,271 @@ import numpy as np
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing, warn
-from ccda_dask.readers.table import YEAR, Table, folded
+from ccda_dask.readers.table import Table, folded
 from ccda_dask.readers.table_layout import read_table
-from ccda_dask.study import columns
+from ccda_dask.study import catches, index_errors, indices, names
 from ccda_dask.study.at_age import read_at_age
-from ccda_dask.study.columns import Column
+from ccda_dask.study.catches import Catch
+from ccda_dask.study.columns import Column, columns_of, lacking, matching, named, names_of
+from ccda_dask.study.indices import MISSING_CODES, Index
+from ccda_dask.study.sheet import KEYS, MOST_YEARS, Sheet, span, year_column
 from ccda_dask.study.spec import DataSpec
 
 Reader = Callable[[str], Table]
 
-MOST_YEARS = 5000
-_MISSING_CODES = (-1, -99, -999, -9999)
 _RESERVED = ("year", "catch", "index", "index_se", "index_names", "covariate_names")
 
 
-def _span(years: Array) -> str:
-    return f"{years.min()} to {years.max()}" if years.size > 1 else listing(years).strip("'")
+class _Stock:
+    """Puts columns in the stock's years, and keeps a record of what was read."""
 
-
-class _Yearly:
-    """Reads columns onto the stock's years, and keeps a record of what was read."""
-
-    def __init__(self, spec: DataSpec) -> None:
-        self._spec = spec
+    def __init__(self, spec: DataSpec, read: Reader) -> None:
+        self._spec, self._read = spec, read
+        tables = [read(name) for name in spec.files]
+        for name in (*spec.where, *([spec.year] if spec.year else [])):
+            if not any(table.find(name) for table in tables):
+                named([Column(Sheet(t, None, set()), n, n) for t in tables for n in t.names], name)
+        self.sheets = [self.sheet(name) for name in spec.files]
+        self.columns: list[Column] = []
         self.years = np.zeros(0, np.int64)
-        self.used: list[Column] = []
+        self.data: dict[str, Any] = {}
         self.summary: list[str] = []
+        self._used: set[tuple[int, str]] = set()
 
-    def year_column(self, table: Table) -> str | None:
-        given = None if self._spec.year is None else table.find(self._spec.year)
-        remedy = 'Choose one with year = "..." under [data], or with --year.'
-        return given or table.usual(YEAR, "year", remedy)
+    def sheet(self, file: str) -> Sheet:
+        table = self._read(file)
+        where = {name: value for name, value in self._spec.where.items() if table.find(name)}
+        keys = {table.require(name) for name in where}
+        return Sheet(table.where(where), year_column(table, self._spec.year), keys)
 
-    def years_of(self, table: Table) -> Array:
-        column = self.year_column(table)
-        if column is None:
-            raise table.missing("year column", 'Name it "year", or give its name with --year.')
-        years = table.whole_numbers(column)
-        first: dict[int, int] = {}
-        for row, year in enumerate(years.tolist()):
-            if first.setdefault(year, row) != row:
-                raise table.error(
-                    row,
-                    column,
-                    f"duplicate year {year}, also in row {table.lines[first[year]]}. Keep one row "
-                    "for each year. From a table of several stocks, pick one with `where`, or "
-                    "run them all with --by.",
-                )
-        if np.ptp(years) >= MOST_YEARS:
-            raise InputError(
-                f"{table.source}: column {column!r} runs from {_span(years)}, more than the limit "
-                f"of {MOST_YEARS:,} years. Check that it holds years."
-            )
-        return years
+    def use(self, columns: Iterable[Column]) -> None:
+        self._used |= {(id(c.table), name) for c in columns for name in (c.name, c.heading)}
 
-    def place(self, role: str, column: Column, values: Array) -> Array:
-        """Return a column's values in the stock's years, with NaN where it has none."""
-        years = self.years_of(column.table)
-        inside = np.isin(years, self.years)
-        placed = np.full(self.years.size, np.nan)
-        placed[np.searchsorted(self.years, years[inside])] = values[inside]
-        if role.startswith("Index") and (outside := years[~inside & ~np.isnan(values)]).size:
-            warn(
-                "years",
-                f"{column.table.source}: the values of {column.name!r} in {_span(outside)} lie "
-                f"outside the years of catch, {_span(self.years)}, and are left out.",
-            )
-        present = self.years[~np.isnan(placed)]
-        self.note(role, column, f"{present.size} years, {_span(present)}")
-        return placed
+    def note(self, role: str, columns: Sequence[Column], extent: str) -> None:
+        self.use(columns)
+        is_one_file = len({id(each.table) for each in columns}) == 1
+        places = [repr(c.name) if is_one_file else c.place for c in columns[:-1]]
+        self.summary.append(f"{role}: {' + '.join([*places, columns[-1].place])}, {extent}")
 
-    def note(self, role: str, column: Column, extent: str) -> None:
-        self.used.append(column)
-        self.summary.append(
-            f"{role}: {column.name!r} in {Path(column.table.source).name}, {extent}"
-        )
-
-    def unused(self, tables: Sequence[Table]) -> list[Column]:
-        taken = {(id(table), name) for table, name in self.used}
-        taken |= {(id(table), self.year_column(table) or "") for table in tables}
-        taken |= {(id(table), table.find(n) or "") for table in tables for n in self._spec.where}
+    def free(self) -> list[Column]:
         return [
-            Column(t, name)
-            for t in tables
-            for name in t.names
-            if name and (id(t), name) not in taken
+            each
+            for each in self.columns
+            if (id(each.table), each.name) not in self._used and each.name not in each.sheet.keys
         ]
 
-    def catch(self, column: Column, gaps: bool) -> Array:
-        table, name = column
-        years, values = self.years_of(table), table.numbers(name)
-        for row in np.flatnonzero(values < 0):
-            raise table.error(
-                row,
-                name,
-                f"the catch in {years[row]} is negative ({values[row]:g}). Give zero or more.",
-            )
-        known = np.sort(years[~np.isnan(values)])
-        if not known.size:
-            raise InputError(
-                f"{table.source}: column {name!r} is empty. Give the catch of each year."
-            )
+    def placed(self, years: Array, values: Array, axis: Array | None = None) -> Array:
+        """Return values in the stock's years, or in others, with NaN where there is none."""
+        axis = self.years if axis is None else axis
+        inside, placed = np.isin(years, axis), np.full(axis.size, np.nan)
+        placed[np.searchsorted(axis, years[inside])] = values[inside]
+        return placed
+
+    def add_catch(self, catch: Catch, gaps: bool) -> None:
+        column, known = catch.columns[0], np.array(sorted(catch.yearly))
+        if np.ptp(known) >= MOST_YEARS:
+            raise InputError(f"The catches run from {span(known)}. Check their years.")
         self.years = np.arange(known[0], known[-1] + 1)
         if (missing := np.setdiff1d(self.years, known)).size and gaps:
             warn(
                 "missing_values",
-                f"{table.source} has no catch in {', '.join(map(str, missing))}. Those catches are "
-                "estimated. Give 0 for a year without fishing.",
+                f"{column.table.source} has no catch in {', '.join(map(str, missing))}. Those "
+                "catches are estimated. Give 0 for a year without fishing.",
             )
         for year in () if gaps else missing:
-            blank = year in years
-            row = np.flatnonzero(years == (year if blank else known[known > year][0]))[0]
-            problem = (
-                f"the catch in {year} is missing"
-                if blank
-                else f"year {year} is missing before this row"
+            gap = "which leaves a gap. Give a catch for every year, 0 if there was none."
+            for at in np.flatnonzero(column.years == year):
+                raise column.error(at, f"the catch in {year} is missing, {gap}")
+            row = column.rows[np.argmin(np.where(column.years > year, column.years, np.inf))]
+            raise column.table.error(
+                row, column.sheet.year, f"year {year} is missing before this row, {gap}"
             )
-            raise table.error(
-                row,
-                name if blank else str(self.year_column(table)),
-                f"{problem}, which leaves a gap. Give a catch for every year, 0 if there was none.",
-            )
-        if (edge := years[np.isnan(values)]).size:
+        self.data["catch"] = self.placed(known, np.array([catch.yearly[y] for y in known.tolist()]))
+        over = [n for c in catch.columns for n in _summed_over(c)]
+        how = f", added over {listing(dict.fromkeys(over))}" if over else ""
+        self.note("Catch", catch.columns, _extent(known) + how)
+        self.use(catch.parts)
+
+    def tell_of_edges(self, catch: Catch) -> None:
+        edge = np.setdiff1d(np.concatenate([each.years for each in catch.columns]), self.years)
+        if (edge := edge[(edge != self.years[-1] + 1) | ("next_index" not in self.data)]).size:
             warn(
                 "years",
-                f"{table.source} has no catch in {_span(edge)}, so the stock's years are "
-                f"{_span(self.years)}.",
+                f"{catch.columns[0].table.source} has no catch in {span(edge)}, so the stock's "
+                f"years are {span(self.years)}.",
             )
-        return self.place("Catch", column, values)
 
-    def index(self, column: Column) -> Array:
-        table, name = column
-        years, values = self.years_of(table), table.numbers(name)
-        if (coded := np.isin(values, _MISSING_CODES)).any():
-            codes = ", ".join(f"{code:g}" for code in np.unique(values[coded]))
-            warn(
-                "missing_values",
-                f"{table.source}: {codes} in {name!r} is taken as missing ({coded.sum()} years).",
-            )
-        if (zero := values == 0).any():
-            warn(
-                "missing_values",
-                f"{table.source}: {name!r} is zero in {', '.join(map(str, years[zero]))}. A "
-                "lognormal index cannot be zero, so those years are left out.",
-            )
-        values[coded | zero] = np.nan
-        for row in np.flatnonzero(values < 0):
-            raise table.error(
-                row,
-                name,
-                f"the index is negative ({values[row]:g}). Give a positive value, not its "
-                f"logarithm, or leave it blank.",
-            )
-        return self.place("Index", column, values)
-
-    def complete(
-        self, role: str, column: Column, values: Array, needed: Array, remedy: str
-    ) -> Array:
-        """Place a column that must have a value in each of the ``needed`` years."""
-        placed = self.place(role, column, values)
-        for year in self.years[needed & np.isnan(placed)]:
-            problem = f"there is no value for {year}. {remedy}"
-            for row in np.flatnonzero(self.years_of(column.table) == year):
-                raise column.table.error(row, column.name, problem)
+    def add_column(self, name: str, *, is_covariate: bool) -> None:
+        column = named(self.columns, name)
+        values = column.values
+        for at in np.flatnonzero(np.isin(values, MISSING_CODES[1:]) & is_covariate):
+            raise column.error(at, "this looks like a code for a missing value. Fill it in.")
+        once = indices.once_a_year(column)
+        placed = self.data[name] = self.placed(once.years, once.values)
+        for year in self.years[np.isnan(placed) & is_covariate]:
+            problem = f"there is no value for {year}. A covariate needs one in every year."
+            for at in np.flatnonzero(column.years == year):
+                raise column.error(at, problem)
             raise InputError(f"{column.table.source}, column {column.name!r}: {problem}")
-        return placed
+        role = "Covariate" if is_covariate else "Column"
+        self.note(role, [column], _extent(self.years[~np.isnan(placed)]))
 
-    def standard_error(self, column: Column, index: Array) -> Array:
-        table, name = column
-        values = table.numbers(name)
-        values[np.isin(values, _MISSING_CODES)] = np.nan
-        for row in np.flatnonzero(values < 0):
-            raise table.error(row, name, "a standard error cannot be negative. Correct it.")
-        seen = ~np.isnan(index)
-        needed = seen & (not np.isnan(values).all())
-        placed = self.complete(
-            "Standard error", column, values, needed, "Give one wherever the index has a value."
-        )
-        if (placed[seen] > 3).any():
+    def find_indices(self, catch: Catch | None) -> list[Index]:
+        if self._spec.indices is None:
+            chosen = indices.usual_indices(self.free(), catch)
+        else:
+            chosen = [named(self.columns, name) for name in self._spec.indices]
+        wanted = [each.name for each in chosen]
+        caught = {(id(each.table), each.name) for each in catch.columns} if catch else set()
+        is_repeated = len(set(wanted)) < len(wanted) or caught & {
+            (id(each.table), each.name) for each in chosen
+        }
+        found = [] if is_repeated else indices.indices_of(chosen)
+        if is_repeated or len({each.name for each in found}) < len(found):
             raise InputError(
-                f"{table.source}, column {name!r}: {np.nanmax(placed[seen]):g} is too large for a "
-                "standard error of the log index. Divide the standard errors by the index."
+                f"The indices {listing(wanted)} repeat a column or a name. Use each once."
             )
-        return np.where(seen, placed, np.nan)
+        if not found and catch and self._spec.indices is None:
+            return indices.from_effort(self.free(), catch)
+        return found
 
+    def add_indices(self, found: list[Index]) -> None:
+        last = int(self.years[-1])
+        axis = np.append(self.years, last + 1) if "catch" in self.data else self.years
+        found = [self._within(index, axis) for index in found]
+        arrays = {"index": [self.placed(each.years, each.values, axis) for each in found]}
+        if any(errors := self._errors(found)):
+            arrays["index_se"] = []
+            for index, columns in zip(found, errors, strict=True):
+                values = np.nan * index.values
+                if columns:
+                    values, kind = index_errors.log_errors(columns, index, last, self._spec)
+                    extent = _extent(index.years[~np.isnan(values)])
+                    self.note("Standard error", columns, f"{extent}, {kind}")
+                arrays["index_se"].append(self.placed(index.years, values, axis))
+        if any(each.timing is not None and each.timing.any() for each in found):
+            arrays["index_timing"] = [self._timing(each, axis) for each in found]
+        has_next = not np.isnan(np.array(arrays["index"])[:, self.years.size :]).all()
+        for name, each in arrays.items():
+            values = np.stack(each, axis=1)
+            self.data[name] = values[: self.years.size, 0 if len(found) == 1 else slice(None)]
+            if has_next:
+                self.data[f"next_{name}"] = values[-1]
+            self.data["index_names"] = np.array([index.name for index in found])
 
-def _error_columns(
-    yearly: _Yearly, table: Table, indices: Sequence[Column], index: Array
-) -> list[Column]:
-    """Match a file of standard errors to the indices: by name, or by order if the years agree."""
-    if all(table.find(name) for _, name in indices):
-        return [Column(table, table.require(name)) for _, name in indices]
-    others = yearly.unused([table])
-    years = yearly.years_of(table)
-    if len(others) == len(indices) and all(
-        np.array_equal(np.isin(yearly.years, years[table.numbers(name) >= 0]), ~np.isnan(values))
-        for (_, name), values in zip(others, index.T, strict=True)
-    ):
-        warn(
-            "columns",
-            f"{table.source} names its columns {listing(name for _, name in others)}. They were "
-            f"matched, in order, to {listing(name for _, name in indices)}, whose years they "
-            "share.",
+    def _within(self, index: Index, axis: Array) -> Index:
+        """Return an index in the years that can be used, and record it."""
+        column, inside = index.column, np.isin(index.years, axis)
+        if not inside.all():
+            warn(
+                "years",
+                f"{column.table.source}: the values of {index.name!r} in "
+                f"{span(index.years[~inside])} lie outside the years of catch, {span(self.years)}, "
+                "and the year after. They are left out.",
+            )
+        index = index.only(inside)
+        extent = _extent(index.years)
+        if index.timing is not None and index.timing.size:
+            times = dict.fromkeys(f"{each(index.timing):.2f}" for each in (np.min, np.max))
+            extent += f", at {' to '.join(times)} of the year"
+        if (index.years > self.years[-1]).any():
+            extent += ", one after the last catch"
+        source = "" if index.name == column.name else f"{index.name!r}, from "
+        source += "the catch over " * (index.rows is None)
+        self.use([column])
+        self.summary.append(f"Index: {source}{column.place}, {extent}")
+        return index
+
+    def _timing(self, index: Index, axis: Array) -> Array:
+        """Give the years without a value the usual time, at which the fit is drawn."""
+        if index.timing is None or not index.timing.size:
+            return np.zeros(axis.size)
+        placed = self.placed(index.years, index.timing, axis)
+        return np.where(np.isnan(placed), np.median(index.timing), placed)
+
+    def _errors(self, found: list[Index]) -> list[list[Column]]:
+        given, free = self._spec.index_se, self.free()
+        if given is None:
+            # In a plain table the choice stays the user's. An export's errors are part of it.
+            return [
+                index_errors.own_errors(each.only(each.years <= self.years[-1]), free)
+                if each.column.sheet.is_long or _is_stock_size(each, self._spec)
+                else []
+                for each in found
+            ]
+        if isinstance(given, str) and not matching(self.columns, given):
+            if "," not in given or Path(given).suffix:
+                sheet = self.sheet(given)
+                columns = [each for each in columns_of(sheet) if each.name not in sheet.keys]
+                return index_errors.errors_in_file(columns, found, self.years)
+            given = [name.strip() for name in given.split(",")]
+        given = [given] if isinstance(given, str) else given
+        return index_errors.given_errors(given, found, self.columns, self._spec.index_error)
+
+    def with_years(self, file: str) -> tuple[Table, str | None, Array]:
+        sheet = self.sheet(file)
+        years = sheet.table.whole_numbers(sheet.year)
+        sheet.check_once(sheet.rows)
+        return sheet.table, sheet.year, years
+
+    def tell_of_unused(self) -> None:
+        if not (unused := self.free()):
+            return
+        self.summary.append(f"Not used: {names_of(unused)}")
+        numeric = [each for each in unused if each.is_numeric]
+        errors = [each for each in numeric if names.is_error(each.name)]
+        others = [each for each in numeric if each not in errors]
+        alike = {
+            "a catch": [
+                c for c in others if names.speaks_of_catch(c.name) or names.is_total(c.name)
+            ],
+            "an index": indices.look_alikes(others),
+            "an error": errors,
+        }
+        remedies = (
+            f"To add to the catch, list it all with {catches.REMEDY}.",
+            indices.REMEDY,
+            "To use an index's own, name it with `index_se` under [data], or with --index-se.",
         )
-        return others
-    return [Column(table, table.require(name)) for _, name in indices]
+        for (what, columns), remedy in zip(alike.items(), remedies, strict=True):
+            if columns:
+                looks, is_not = ("looks", "is") if len(columns) == 1 else ("each look", "are")
+                said = f"{names_of(columns)} {looks} like {what}, but {is_not} not used."
+                warn("columns", f"{said} {remedy}")
+
+
+def _is_stock_size(index: Index, spec: DataSpec) -> bool:
+    is_found = spec.indices is None and not names.is_index(index.name)
+    return is_found and names.stock_size_rank(index.name) is not None
+
+
+def _extent(years: Array) -> str:
+    return f"{years.size} years, {span(years)}"
+
+
+def _summed_over(column: Column) -> list[str]:
+    """Name the columns whose rows were added up."""
+    parts = [each for each in column.parts().values() if each.is_numeric]
+    cells = {n: {column.sheet.text(n)[each.rows[0]] for each in parts} for n in column.labels}
+    is_seasonal = any(np.unique(each.years).size < each.rows.size for each in parts)
+    season = column.sheet.timing() if is_seasonal else None
+    return [name for name, each in cells.items() if len(each) > 1] + [*(season or ())][:1]
 
 
 def reader(spec: DataSpec, folder: Path) -> Reader:
     """Return a function that reads each of a study's tables once."""
-    keys = {*YEAR, *([folded(spec.year)] if spec.year else [])}
+    keys = {*KEYS, *([folded(spec.year)] if spec.year else [])}
     return cache(
         lambda name: read_table(folder / name, keys, encoding=spec.encoding, decimal=spec.decimal)
     )
+
+
+def _without_years(stock: _Stock, wanted: Sequence[str]) -> None:
+    stock.columns = [Column(each, n, n) for each in stock.sheets for n in each.table.names if n]
+    for name in wanted or [each.name for each in stock.free()]:
+        column = named(stock.columns, name)
+        stock.data[name] = column.table.numbers(column.name)
+        stock.note("Column", [column], f"{stock.data[name].size} rows")
 
 
 def read_stock(
@@ -232,96 +284,44 @@ def read_stock(
     A catch and an index are ``required`` by the built-in stock models. Other models take what
     there is, even a table without years. ``gaps`` allows years without a catch.
     """
-    read = read or reader(spec, folder)
-
-    def chosen(table: Table) -> Table:
-        return table.where({name: value for name, value in spec.where.items() if table.find(name)})
-
-    tables = [read(name) for name in spec.files]
-    for name in (*spec.where, *([spec.year] if spec.year else [])):
-        if not any(table.find(name) for table in tables):
-            columns.named(tables, name)
-    tables = [chosen(table) for table in tables]
+    stock = _Stock(spec, read or reader(spec, folder))
     for name in (*spec.covariates, *spec.columns):
         if name in _RESERVED:
             raise InputError(f"{name!r} cannot be a covariate or an extra column. Rename it.")
-    yearly = _Yearly(spec)
-    data: dict[str, Any] = {}
-    if not required and not any(map(yearly.year_column, tables)):
-        for name in spec.columns or [name for _, name in yearly.unused(tables)]:
-            column = columns.named(tables, name)
-            data[name] = column.table.numbers(column.name)
-            yearly.note("Column", column, f"{data[name].size} rows")
-        return data, yearly.summary
+    if not required and not any(sheet.has_years for sheet in stock.sheets):
+        _without_years(stock, spec.columns)
+        return stock.data, stock.summary
 
-    all_years = np.concatenate([yearly.years_of(table) for table in tables])
-    catch = columns.named(tables, spec.catch) if spec.catch else columns.usual_catch(tables)
+    tables = [sheet.table for sheet in stock.sheets]
+    stock.columns = [column for sheet in stock.sheets for column in columns_of(sheet)]
+    others = [*spec.covariates, *spec.columns, *(spec.indices or ())]
+    taken = [c for name in others for c in matching(stock.columns, name)]
+    free = [c for c in stock.free() if c not in taken or names.is_usual_catch(c.name)]
+    catch = catches.find_catch(stock.columns if spec.catch else free, spec.catch)
     if catch is not None:
-        data["catch"] = yearly.catch(catch, gaps)
+        stock.add_catch(catch, gaps)
     elif required:
-        raise columns.lacking(
-            tables,
-            "catch column",
-            'Name it "catch", or give its name with catch = "..." under [data], or with --catch.',
-        )
+        raise lacking(tables, "catch column", catches.how_to_name(stock.columns))
     else:
-        yearly.years = np.unique(all_years)
-    every_year = np.ones(yearly.years.size, bool)
-    for name in spec.covariates:
-        column = columns.named(tables, name)
-        values = column.table.numbers(column.name)
-        for row in np.flatnonzero(np.isin(values, _MISSING_CODES[1:])):
-            raise column.table.error(
-                row, column.name, "this looks like a code for a missing value. Fill it in."
-            )
-        data[name] = yearly.complete(
-            "Covariate", column, values, every_year, "A covariate needs one in every year."
-        )
-    for name in spec.columns:
-        column = columns.named(tables, name)
-        data[name] = yearly.place("Column", column, column.table.numbers(column.name))
-
-    if spec.indices is None:
-        indices = columns.usual_indices(yearly.unused(tables), catch)
-    else:
-        indices = [columns.named(tables, name) for name in spec.indices]
-    names = [name for _, name in indices]
-    if len(set(names)) < len(names) or (
-        catch is not None and any(c.table is catch.table and c.name == catch.name for c in indices)
-    ):
-        raise InputError(f"The indices {listing(names)} repeat a column or a name. Use each once.")
-    if indices:
-        index = np.stack([yearly.index(column) for column in indices], axis=1)
-        data["index"], data["index_names"] = index, np.array(names)
-        if spec.index_se is not None:
-            if isinstance(spec.index_se, str) and not any(t.find(spec.index_se) for t in tables):
-                errors = _error_columns(yearly, chosen(read(spec.index_se)), indices, index)
-            else:
-                given = [spec.index_se] if isinstance(spec.index_se, str) else spec.index_se
-                errors = [columns.named(tables, name) for name in given]
-            if len(errors) != len(indices):
-                raise InputError(f"index_se must name one column for each of {listing(names)}.")
-            data["index_se"] = np.stack(list(map(yearly.standard_error, errors, index.T)), axis=1)
-        if len(indices) == 1:
-            data |= {name: data[name][:, 0] for name in ("index", "index_se") if name in data}
+        stock.years = np.unique(np.concatenate([each.years[each.rows] for each in stock.sheets]))
+    for name in (*spec.covariates, *spec.columns):
+        stock.add_column(name, is_covariate=name in spec.covariates)
+    if found := stock.find_indices(catch):
+        stock.add_indices(found)
     elif required:
-        raise columns.lacking(
+        raise lacking(
             tables,
             "index column",
-            'Name it "index" or "cpue", or list the indices with indices = [...] under [data], '
-            "or with --indices.",
+            'Name it "index", "cpue" or "effort", or list the indices with indices = [...] under '
+            "[data], or with --indices.",
         )
+    if catch is not None:
+        stock.tell_of_edges(catch)
     if spec.covariates:
-        data["covariate_names"] = np.array(spec.covariates)
+        stock.data["covariate_names"] = np.array(spec.covariates)
     if spec.at_age is not None:
-
-        def with_years(name: str) -> tuple[Table, str | None, Array]:
-            table = chosen(read(name))
-            return table, yearly.year_column(table), yearly.years_of(table)
-
-        by_age, lines = read_at_age(spec.at_age, yearly.years, with_years)
-        data |= by_age
-        yearly.summary += lines
-    if unused := yearly.unused(tables):
-        yearly.summary.append(f"Not used: {listing(name for _, name in unused)}")
-    return {"year": yearly.years, **data}, yearly.summary
+        by_age, lines = read_at_age(spec.at_age, stock.years, stock.with_years)
+        stock.data |= by_age
+        stock.summary += lines
+    stock.tell_of_unused()
+    return {"year": stock.years, **stock.data}, stock.summary

@@ -8,13 +8,14 @@ from typing import Any
 
 import tomli_w
 
+from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, suggestion
 from ccda_dask.models.biomass.state_priors import RESILIENCE, resilience_named
 from ccda_dask.readers import numerals
 from ccda_dask.readers.table import Table
 from ccda_dask.study.loading import Study, build
 from ccda_dask.study.spec import DataSpec, checked
-from ccda_dask.study.stock import reader
+from ccda_dask.study.stock import Reader, read_stock, reader
 
 _SHAPES = {"schaefer": 2.0, "fox": 1.0}
 _FIRST_DEPLETIONS = {"high": {"median": 0.8, "log_sd": 0.3}, "low": {"median": 0.25, "log_sd": 0.5}}
@@ -86,6 +87,26 @@ class StockTable:
             found = named
         return found, column
 
+    def _reader(self, resilience_column: str) -> Reader:
+        """Read the tables without that column, so that it is not reported as unused."""
+        names = ["" if name == resilience_column else name for name in self._table.names]
+        rest = replace(self._table, names=names)
+        return lambda name: rest if name == self._path.name else self._read(name)
+
+    def _resilience_line(self, resilience: str | None, column: str) -> list[str]:
+        origin = f", from {column!r}" if column and resilience else ""
+        return [f"Resilience: {resilience or 'not known'}{origin}"] * self._is_used
+
+    def reading(self, where: Mapping[str, str]) -> tuple[dict[str, Array], list[str]]:
+        """Return the data and the summary of `study`, whether or not the models can use them."""
+        where = self._data.get("where", {}) | dict(where)
+        resilience, column = self._resilience_of(self._table.where(where))
+        spec = checked(DataSpec, self._data | {"where": where}, str(self._path))
+        gaps = {kind.lower() for kind in self._types or ()} <= {"state-space"}
+        read = self._reader(column)
+        data, summary = read_stock(spec, self._path.parent, required=True, gaps=gaps, read=read)
+        return data, summary + self._resilience_line(resilience, column)
+
     def study(self, where: Mapping[str, str]) -> Study:
         """Return the study of the rows that have these values."""
         where = self._data.get("where", {}) | dict(where)
@@ -104,15 +125,9 @@ class StockTable:
         # The store keeps the equivalent study file.
         text = tomli_w.dumps(document).encode(errors="backslashreplace").decode()
         source = "--models" if self._types else str(self._path)
-        rest = replace(self._table, names=["" if n == column else n for n in self._table.names])
-
-        def read(name: str) -> Table:
-            return rest if name == self._path.name else self._read(name)
-
+        read = self._reader(column)
         study = build(document, self._path.parent, source, text, numbered=False, read=read)
-        if self._is_used:
-            origin = f", from {column!r}" if column and resilience else ""
-            study.summary.append(f"Resilience: {resilience or 'not known'}{origin}")
+        study.summary.extend(self._resilience_line(resilience, column))
         return study
 
 

@@ -4,7 +4,6 @@ import io
 import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -15,6 +14,7 @@ from ccda_dask.readers import files
 from ccda_dask.readers.table_layout import read_table
 from ccda_dask.study.spec import DataSpec
 from ccda_dask.study.stock import read_stock
+from tests.readers.writing import lines, workbook
 from tests.support import public_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
@@ -28,21 +28,6 @@ EXPECTED = {
 HEADER, *ROWS = CLEAN.splitlines()
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 FILLED = CLEAN.replace(",\n", ",NA\n")
-
-
-def lines(*rows):
-    return "\n".join(rows) + "\n"
-
-
-def workbook(*sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for at, rows in enumerate(sheets):
-        sheet = book.create_sheet(f"S{at}")
-        for row in rows:
-            sheet.append(row)
-    book.save(content := io.BytesIO())
-    return content.getvalue()
 
 
 CELLS = [
@@ -114,20 +99,6 @@ FORMS = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(*contents, **keys):
-        names = [f"t{at}.csv" for at in range(len(contents))]
-        for name, content in zip(names, contents, strict=True):
-            (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        data, read.summary = read_stock(
-            DataSpec(**{"files": names} | keys), tmp_path, required=True
-        )
-        return data
-
-    return read
-
-
 def check(data, **changes):
     for name, values in (EXPECTED | changes).items():
         np.testing.assert_array_equal(data[name], values, err_msg=name)
@@ -145,7 +116,7 @@ def test_each_form_gives_the_clean_data(read, form):
             CLEAN.replace("catch", "taken"),
             "t0.csv, row 1: there is no catch column among .*'taken'.*--catch",
         ),
-        (CLEAN.replace("index", "effort"), "there is no index column among .*'effort'"),
+        (CLEAN.replace("index", "boats"), "there is no index column among .*'boats'"),
         (CLEAN.replace("year", "season"), "there is no year column"),
         (
             lines(HEADER, ROWS[0], *ROWS[2:]),
@@ -226,8 +197,8 @@ def test_options_settle_what_is_ambiguous(read, tmp_path):
     ("mark", "words"), [("-99", "-99 in 'index' is taken as missing"), ("0", "is zero in 2002")]
 )
 def test_values_that_are_left_out_are_reported(read, mark, words):
-    with pytest.warns(ccda.CcdaWarning, match=words):
-        read(CLEAN.replace(",\n", f",{mark}\n"))
+    read(CLEAN.replace(",\n", f",{mark}\n"))
+    assert words in read.said
 
 
 def test_what_was_read_and_what_was_not_is_shown(read):
@@ -241,13 +212,11 @@ def test_what_was_read_and_what_was_not_is_shown(read):
 
 def test_separate_files_with_different_years(read, tmp_path):
     catch = "Year,Total\n2001,1200\n2002,15300.5\n2003,980\n2004,0\n"
-    indices = "Year,North,South,effort\n2003,2.25,7,1\n2004,1.125,,1\n2005,9,9,1\n"
+    indices = "Year,North,South,effort\n2003,2.25,7,1\n2004,1.125,,1\n2006,9,9,1\n"
     (tmp_path / "se.csv").write_text("Year,south,north\n2000,,\n2003,0.3,0.1\n2004,,0.2\n")
-    with pytest.warns(ccda.CcdaWarning) as caught:
-        data = read(catch, indices, index_se="se.csv")
-    said = " ".join(str(each.message) for each in caught)
-    assert "'North', 'South' of" in said
-    assert "in 2005 lie outside the years of catch" in said
+    data = read(catch, indices, index_se="se.csv")
+    assert "'North', 'South' of" in read.said
+    assert "in 2006 lie outside the years of catch" in read.said
     gap = [np.nan] * 2
     check(
         data,

@@ -19,6 +19,7 @@ from ccda_dask.models.built_in import BuiltIn
 from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.padding import IS_YEAR
 from ccda_dask.models.parameters import Layout, Parameter, Prior
+from ccda_dask.models.surveys import NEXT, by_survey, parted, problem_with, timings
 from ccda_dask.population.assessment import Assessment
 from ccda_dask.population.equilibrium import Schedule, beverton_holt
 
@@ -46,7 +47,8 @@ class CatchAtAge(BuiltIn):
     selectivity
         The fields of `Selectivity`.
     survey_timing, spawning_timing
-        The share of a year's mortality that comes before each.
+        The share of a year's mortality that comes before each. Zero leaves the survey the data's
+        own timing, if it has one.
     catch_sd
         The log-scale standard deviation of the catch.
     """
@@ -104,6 +106,8 @@ class CatchAtAge(BuiltIn):
                 "needs one survey index, with 3 or more positive values. Choose it with "
                 "`indices` under [data]."
             )
+        if problem := problem_with(data):
+            raise self._error(problem)
         if not ((data["catch"] >= 0).all() and data["catch"].any() and (data["weight"] > 0).all()):
             raise self._error("needs a catch of zero or more, and positive weights, in every year.")
         for name in COMPOSITIONS:
@@ -174,13 +178,19 @@ class CatchAtAge(BuiltIn):
 
     def _derived_inputs(self, data: Data) -> tuple[Data, Data]:
         yearly, others = self.selectivity.inputs(data)
-        stated = np.nan_to_num(data.get("index_se", np.zeros(len(data["weight"]))))
+        timing, years = timings(data, self.survey_timing)[:, 0], len(data["weight"])
+        stated = (
+            np.nan_to_num(by_survey(data, "index_se")[:, 0]) if "index_se" in data else 0 * timing
+        )
+        # The survey's error and timing by year, and then in any year after the last catch.
+        survey, late = np.split(np.stack([stated, timing], axis=1), [years])
         constrained, q = {**(self.priors or {}), **(self.fixed or {})}, (self.priors or {}).get("q")
-        return {**yearly, "weight": data["weight"], "_index_se": stated}, {
+        return {**yearly, "weight": data["weight"], "_survey": survey}, {
             **others,
+            **({"_next_survey": late} if NEXT in data else {}),
             "_mature": self._mature(data),
             "_mean_weight": data["weight"].mean(axis=0),
-            "_settings": np.array([self.survey_timing, self.spawning_timing, self.catch_sd]),
+            "_settings": np.array([self.spawning_timing, self.catch_sd]),
             "_usual_priors": np.array([name not in constrained for name in _USUAL_PRIORS]),
             "_q_prior": np.array([np.log(q.median), q.log_sd] if q else [np.nan, 1]),
         }
@@ -190,7 +200,7 @@ class CatchAtAge(BuiltIn):
 
     def _state(self, p: Mapping[str, Any], data: Data) -> dict[str, Any]:
         weight, mature, m = data["weight"], data["_mature"], p["m"]
-        survey_timing, spawning_timing, _ = data["_settings"]
+        survey_timing, spawning_timing = data["_survey"][:, 1:], data["_settings"][0]
         steps = np.arange(mature.size)
         unfished = jnp.exp(-m * steps) / jnp.where(steps == steps[-1], 1 - jnp.exp(-m), 1)
         log_selectivity = self.selectivity.logarithm(p, data)
@@ -210,25 +220,34 @@ class CatchAtAge(BuiltIn):
         b0 = p["r0"] * jnp.exp(-spawning_timing * m) * unfished @ (data["_mean_weight"] * mature)
         available = jax.nn.sigmoid((data["age"] - p["survey_50"]) / p["survey_sd"])
         surveyed = numbers * jnp.exp(-survey_timing * total) * available
+        expected = beverton_holt(spawners, p["r0"], b0, p["steepness"])
+        coming = jnp.concatenate([expected[-max(int(data["age"][0]), 1)][None], older])
+        biomass = (surveyed * weight).sum(axis=1)
+        if NEXT in data:  # That year has the last one's mortality and weights.
+            left = coming * jnp.exp(-data["_next_survey"][0, 1] * total[-1]) * available
+            biomass = jnp.append(biomass, left @ weight[-1])
         return {
             "log_selectivity": log_selectivity,
-            "older": older,
+            "coming": coming,
             "numbers": numbers,
             "fishing": fishing,
             "spawners": spawners,
             "b0": b0,
-            "expected_recruits": beverton_holt(spawners, p["r0"], b0, p["steepness"]),
+            "expected_recruits": expected,
             "fishery_composition": numbers * fishing / total * (1 - survival),
             "survey_composition": surveyed,
-            "log_biomass": jnp.log((surveyed * weight).sum(axis=1)),
+            "log_biomass": jnp.log(biomass),
         }
 
     def _fitted(
         self, p: Mapping[str, Any], data: Data, state: Mapping[str, Any]
     ) -> tuple[dict[str, Normal], Any]:
         """Return the normal terms by name, and the conditional estimate of log q."""
-        stated, catch_sd = data["_index_se"], data["_settings"][2]
-        variance, log_index = p["rho"] / p["precision"] + stated**2, jnp.log(data["index"])
+        stated, log_index = data["_survey"][:, 0], jnp.log(data["index"])
+        if NEXT in data:
+            stated = jnp.append(stated, data["_next_survey"][:, 0])
+            log_index = jnp.append(log_index, jnp.log(data[NEXT]))
+        variance, catch_sd = p["rho"] / p["precision"] + stated**2, data["_settings"][1]
         seen = ~jnp.isnan(log_index)
         log_q = jnp.sum(jnp.where(seen, log_index - state["log_biomass"], 0) / variance) / jnp.sum(
             seen / variance
@@ -276,7 +295,11 @@ class CatchAtAge(BuiltIn):
         p, data = parameters, self._with_inputs(data)
         state = self._state(p, data)
         normal, log_q = self._fitted(p, data, state)
-        recruits = state["expected_recruits"][-max(int(data["age"][0]), 1)]
+        index, index_sd, years = (
+            jnp.exp(log_q + state["log_biomass"]),
+            normal["index"].sd,
+            len(p["f"]),
+        )
         errors = {
             name: jnp.nanmean((normal[name].observed - normal[name].mean) ** 2)
             for name in ("index", "recruitment")
@@ -290,18 +313,19 @@ class CatchAtAge(BuiltIn):
             "spawning_biomass": state["spawners"][-1],
             "depletion": state["spawners"][-1] / state["b0"],
             "mean_recruitment": p["recruits"] @ data[IS_YEAR] / data[IS_YEAR].sum(),
-            "spawning_timing": data["_settings"][1],
+            "spawning_timing": data["_settings"][0],
             **{f"rmse_{name}": jnp.sqrt(each) for name, each in errors.items()},
             "spawning_biomass_series": state["spawners"],
             "recruitment_series": p["recruits"],
-            "index_series": jnp.exp(log_q + state["log_biomass"]),
-            "numbers_at_age": jnp.concatenate([recruits[None], state["older"]]),
+            "index_series": index[:years],
+            "numbers_at_age": state["coming"],
             "selectivity_at_age": jnp.exp(state["log_selectivity"][-1]),
             "weight_at_age": data["weight"][-1],
             "mean_weight_at_age": data["_mean_weight"],
             "maturity_at_age": data["_mature"],
             "_selectivity": jnp.exp(state["log_selectivity"]),
-            "_index_sd": normal["index"].sd,
+            "_index_sd": index_sd[:years],
+            **({"_next_index": [index[-1], index_sd[-1]]} if NEXT in data else {}),
             **{f"_{name}": state[name] for name in (*COMPOSITIONS, "numbers", "fishing")},
         }
 
@@ -313,9 +337,14 @@ class CatchAtAge(BuiltIn):
         """Return the median of the index in every year."""
         return fit.quantities["index_series"][:, None]
 
+    def _predicted(self, fit: Fit, data: Data) -> Array:
+        return self._expected_index(fit, data)[0]
+
     def _expected_index(self, fit: Fit, data: Data) -> tuple[Array, Array]:
-        log_sd = np.broadcast_to(fit.quantities["_index_sd"], data["index"].shape)
-        return self.predicted_index(fit, data), log_sd[:, None]
+        found = fit.quantities
+        rows = np.stack([found["index_series"], found["_index_sd"]], axis=1)
+        rows = np.vstack([rows, found["_next_index"]]) if NEXT in data else rows
+        return rows[:, :1], rows[:, 1:]
 
     def history(self, fit: Fit, data: Data) -> dict[str, Array]:
         """Return a fit's yearly course. Its reference points are those of the last year."""
@@ -334,11 +363,9 @@ class CatchAtAge(BuiltIn):
 
     def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
         """Redraw the index and both compositions."""
-        found = fit.quantities
-        index = found["index_series"] * np.exp(
-            found["_index_sd"] * rng.standard_normal(data["index"].shape)
-        )
-        return {"index": np.where(np.isnan(data["index"]), np.nan, index)} | {
+        found, (median, log_sd) = fit.quantities, self._expected_index(fit, data)
+        index = median * np.exp(log_sd * rng.standard_normal(median.shape))
+        return parted(np.where(np.isnan(by_survey(data)), np.nan, index), data) | {
             name: compositions.redrawn(found[f"_{name}"], data[name], found[f"rmse_{name}"], rng)
             for name in COMPOSITIONS
         }

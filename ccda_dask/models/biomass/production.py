@@ -16,6 +16,7 @@ from ccda_dask.models.biomass.stock import StockModel
 from ccda_dask.models.contract import Data, Fit, is_built_in
 from ccda_dask.models.likelihood import Estimator, LikelihoodModel
 from ccda_dask.models.parameters import Parameter
+from ccda_dask.models.surveys import NEXT
 
 
 def _expm1_ratio(x: Any) -> Any:
@@ -44,7 +45,8 @@ class PellaTomlinson(StockModel):
     initial
         Whether the first year's biomass is ``K``, or is ``initial_depletion`` times it.
     index_timing
-        When in the year the indices are observed, from 0 (the start) to 1 (the end).
+        When in the year the indices are observed, from 0 (the start) to 1 (the end): one
+        number, a list, or by name. Zero leaves an index the data's own timing, if it has one.
     shape
         ``n``, or None to estimate it. Bmsy/K is ``n^(-1/(n-1))``.
     """
@@ -52,14 +54,23 @@ class PellaTomlinson(StockModel):
     name: str = "pella-tomlinson"
     _: KW_ONLY
     initial: Literal["unfished", "estimated"] = "unfished"
-    index_timing: float = 0.0
+    index_timing: float | Sequence[float] | Mapping[str, float] = 0.0
     shape: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_form(self.initial, self.shape)
-        if not 0 <= self.index_timing <= 1:
+        if np.isscalar(self.index_timing) and not 0 <= self._own_timing() <= 1:
             raise self._error(f"has index_timing = {self.index_timing}. Give a number from 0 to 1.")
+
+    def _own_timing(self) -> Any:
+        return self.index_timing
+
+    def _derived_inputs(self, data: Data) -> tuple[Data, Data]:
+        (yearly, others), years = super()._derived_inputs(data), len(data["catch"])
+        if not (timing := self._timings(data)).any():
+            return yearly, others
+        return {**yearly, "_timing": timing[:years]}, {**others, "_next_timing": timing[years:]}
 
     def _dynamics_parameters(self, catch: Array, index: Array) -> dict[str, Parameter]:
         # A stock this large survives the catches with no growth at all.
@@ -126,22 +137,22 @@ class PellaTomlinson(StockModel):
         """Take the catch as an input, or a truth that redraws it costs a compilation each trial."""
         return super()._bound_to(data, [*redrawn, "catch"] if is_built_in(self) else redrawn)
 
+    def _growth(self, parameters: Mapping[str, Any], biomass: Any) -> Any:
+        """Return the production of a unit of biomass, over ``r``."""
+        if self.shape == 2:
+            return 1 - biomass / parameters["k"]
+        logged, n = log(biomass / parameters["k"]), parameters.get("n", self.shape)
+        return -logged if self.shape == 1 else -logged * _expm1_ratio((n - 1) * logged)
+
     def _biomass(self, parameters: Mapping[str, Any], data: Data) -> tuple[Any, Any]:
         """Return the biomass at the start of each year of the data, and of the year after."""
-        r, k, n = parameters["r"], parameters["k"], parameters.get("n", self.shape)
-        effects = list(parameters.get("d", ()))
-
-        def growth(depletion: Any) -> Any:
-            if self.shape == 2:
-                return 1 - depletion
-            logged = log(depletion)
-            return -logged if self.shape == 1 else -logged * _expm1_ratio((n - 1) * logged)
+        r, k, effects = parameters["r"], parameters["k"], list(parameters.get("d", ()))
 
         @jax.checkpoint
         def year(biomass: Any, inputs: Any) -> tuple[Any, Any]:
             catch, is_year, conditions = inputs
             rate = r * jnp.exp(sum(d * z for d, z in zip(effects, conditions, strict=True)))
-            following = biomass + rate * biomass * growth(biomass / k) - catch
+            following = biomass + rate * biomass * self._growth(parameters, biomass) - catch
             following = jnp.where(following > 0, following, jnp.nan)
             return jnp.where(is_year, following, biomass), biomass
 
@@ -149,18 +160,28 @@ class PellaTomlinson(StockModel):
         last, series = jax.lax.scan(year, k * parameters["initial_depletion"], inputs)
         return series, last
 
-    def _exposed(self, series: Any, last: Any) -> Any:
-        """Return the biomass that the indices see, as a column, for NumPy or JAX."""
-        if self.index_timing:
-            following = series.__array_namespace__().append(series[1:], last)
-            series = series + self.index_timing * (following - series)
-        return series[:, None]
+    def _after(self, parameters: Mapping[str, Any], series: Any, last: Any, data: Data) -> Any:
+        """Return the biomass at the end of the year after the data, at the last harvest rate."""
+        harvest = data["catch"][-1] / series[-1]
+        return last * (1 + parameters["r"] * self._growth(parameters, last) - harvest)
+
+    @staticmethod
+    def _exposed(series: Any, later: list[Any], data: Data) -> Any:
+        """Return the biomass that the indices see, for NumPy or JAX. ``later`` ends the series."""
+        xp, rows = series.__array_namespace__(), len(series) + (NEXT in data)
+        if "_timing" not in data:
+            return (xp.append(series, later[0]) if NEXT in data else series)[:, None]
+        levels = xp.append(series, xp.stack(later))[:, None]
+        timing = xp.concatenate([data["_timing"], data["_next_timing"]])
+        return levels[:rows] + timing * (levels[1 : rows + 1] - levels[:rows])
 
     def nll(self, parameters: Mapping[str, Any], data: Data) -> Normal:
         """Return the likelihood of the log indices."""
+        data = self._with_inputs(data)
         series, last = self._biomass(parameters, data)
+        later = [last, self._after(parameters, series, last, data)]
         log_q = jnp.where(last > 0, jnp.log(parameters["q"]), jnp.nan)
-        mean = log(self._exposed(series, last)) + log_q
+        mean = log(self._exposed(series, later, data)) + log_q
         return Normal(self._log_index(data), mean, self._log_sd(parameters, data))
 
     def quantities(self, parameters: Mapping[str, Any], data: Data) -> Mapping[str, Any]:
@@ -180,11 +201,13 @@ class PellaTomlinson(StockModel):
             "r": r,
             "k": k,
             "biomass_series": series,
+            **({"_after": self._after(parameters, series, biomass, data)} if NEXT in data else {}),
         }
 
     def _median(self, fit: Fit, data: Data) -> Array:
-        exposed = self._exposed(fit.quantities["biomass_series"], fit.quantities["biomass"])
-        return exposed * fit.parameters["q"]
+        found, data = fit.quantities, self._with_inputs(data)
+        later = [found["biomass"], found.get("_after", np.nan)]
+        return self._exposed(found["biomass_series"], later, data) * fit.parameters["q"]
 
 
 @dataclass(frozen=True)

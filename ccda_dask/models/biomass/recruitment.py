@@ -15,6 +15,7 @@ from ccda_dask.fitting.terms import Normal
 from ccda_dask.models.biomass.stock import StockModel
 from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.parameters import Parameter
+from ccda_dask.models.surveys import NEXT
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,15 @@ class RecruitmentModel(StockModel):
                 f"given {index.shape[1]}. Choose one with `indices`."
             )
         return index[np.isfinite(index)]
+
+    def _checked(self, data: Data) -> tuple[Array, Array]:
+        checked = super()._checked(data)
+        if (latest := self._timings(data).max()) > 0:
+            raise self._error(
+                f"sees the stock only at the start of a year, but its index is timed at "
+                f"{latest:.2f}. Use a production model, or give the index in whole years."
+            )
+        return checked
 
     def _stock(self, parameters: Mapping[str, Any], data: Data) -> tuple[Any, Any]:
         """Return the stock in each year of the data, and in the year after."""
@@ -63,13 +73,17 @@ class RecruitmentModel(StockModel):
     def nll(self, parameters: Mapping[str, Any], data: Data) -> Normal:
         """Return the likelihood of the log index."""
         series, last = self._stock(parameters, data)
+        series = jnp.append(series, last) if NEXT in data else series
         log_sd = self._log_sd(parameters, data)
         mean = log(series)[:, None] + jnp.where(last > 0, self._log_bias(log_sd), jnp.nan)
         return Normal(self._log_index(data), mean, log_sd)
 
     def _median(self, fit: Fit, data: Data) -> Array:
-        log_sd = self._log_sd(fit.parameters, data)
-        return fit.quantities["biomass_series"][:, None] * np.exp(self._log_bias(log_sd))
+        found, log_sd = fit.quantities, self._log_sd(fit.parameters, data)
+        series = found["biomass_series"]
+        if NEXT in data:
+            series = np.append(series, found.get("biomass", found.get("xpro")))
+        return series[:, None] * np.exp(self._log_bias(log_sd))
 
 
 @dataclass(frozen=True)

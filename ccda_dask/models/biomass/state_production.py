@@ -18,6 +18,7 @@ from ccda_dask.models.likelihood import LikelihoodModel
 from ccda_dask.models.parameters import Parameter, Prior
 from ccda_dask.models.state_equations import PADDING
 from ccda_dask.models.state_space import StateSpaceModel, Values
+from ccda_dask.models.surveys import NEXT, by_survey
 
 # The states are ln(B / K) and ln(F K). Both stay almost still while the search changes K.
 _DEPLETION, _FISHING = "log_depletion", "log_f_k"
@@ -77,6 +78,7 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         Whether the first biomass has the prior ``initial_depletion``, or is ``K``.
     index_timing
         When in the year the indices are observed, from 0 to 1: one number, a list, or by name.
+        Zero leaves an index the data's own timing, if it has one.
     resilience
         ``"very low"``, ``"low"``, ``"medium"`` or ``"high"``, which sets the prior on Fmsy.
     default_priors
@@ -168,21 +170,30 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
     def _equations(self, data: Data) -> Any:
         return self.steps if is_built_in(self) else self
 
-    def _timings(self, data: Data) -> Array:
-        """Return the step nearest to each fitted index, which may be the next year's first."""
-        names, given = self._index_names(data), self.index_timing
-        if isinstance(given, Mapping):
-            for name in given.keys() - set(names):
-                raise self._error(f"has a timing for {name!r}. {suggestion(name, names)}")
-            given = [given.get(name, 0.0) for name in names]
-        timings = np.asarray(given, dtype=float)
-        if timings.shape not in ((), (len(names),)) or not ((timings >= 0) & (timings <= 1)).all():
-            raise self._error(
-                f"has index_timing = {self.index_timing}. Give a number from 0 to 1, or one for "
-                f"each of the data's {len(names)} indices."
-            )
-        nearest = np.floor(np.broadcast_to(timings, len(names)) * self.steps + 0.5)
-        return nearest[self._fitted(data)].astype(int)
+    def _own_timing(self) -> Any:
+        return self.index_timing
+
+    def _nearest_steps(self, data: Data) -> Array:
+        """Return the step of its year nearest to each observation of the fitted indices.
+
+        An index that is always at the year's end is at the next one's first step. Any other
+        stays within its year, since a year has room for one value.
+        """
+        nearest = np.floor(self._timings(data) * self.steps + 0.5).astype(int)
+        is_late = (nearest == self.steps).all(axis=0) & (NEXT not in data)
+        return np.minimum(nearest, self.steps - 1 + is_late)
+
+    def _notices(self, data: Data) -> list[str]:
+        fitted = self._fitted(data)
+        moves = abs(self._nearest_steps(data) / self.steps - self._timings(data))
+        moves = np.where(np.isnan(by_survey(data)[:, fitted]), 0, moves).max(axis=0)
+        return [
+            f"A state-space model of {self.steps} steps in a year moves "
+            f"{self._index_names(data)[at]!r} to the nearest step, by up to {move:.2f} of a year. "
+            "To move it less, raise `steps`."
+            for at, move in zip(fitted, moves, strict=True)
+            if move > 0.005
+        ]
 
     def _checked(self, data: Data) -> tuple[Array, Array]:
         catch, index = super()._checked(data)
@@ -199,7 +210,6 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
                     f"cannot use the index {self._index_names(data)[at]!r}, which is constant and "
                     "so says nothing of the stock. Check that column, or leave it out."
                 )
-        self._timings(data)
         return catch, index
 
     def _dynamics_parameters(self, catch: Array, index: Array) -> dict[str, Parameter]:
@@ -251,9 +261,10 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         return {_DEPLETION: depletion[first:], _FISHING: (caught - depletion)[first:]}
 
     def _timed(self, values: Array, last: float, data: Data) -> Array:
-        """Put the fitted columns of values on (year, index, ...) in the years of their steps."""
-        values = _longer(values[:, self._fitted(data)], last)
-        is_next = self._timings(data) == self.steps
+        """Put the fitted columns of `by_survey`'s values in the years of their steps."""
+        values = values[:, self._fitted(data)]
+        values = values if NEXT in data else _longer(values, last)
+        is_next = self._nearest_steps(data)[0] == self.steps
         values[:, is_next] = np.roll(values[:, is_next], 1, axis=0)
         return values
 
@@ -269,19 +280,21 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
     def yearly(self, data: Data) -> Values:
         """Return the log observations and their settings, with the year after the last catch."""
         catch, first = data["catch"], self._skipped(data)
+        steps = self._nearest_steps(data) % self.steps
         arrays = {
-            **self._observed(catch, columns_of(data, "index"), data),
+            **self._observed(catch, by_survey(data), data),
             "index_se": self._timed(self._stated_errors(data), 0, data),
-            "timing": np.tile(self._timings(data) % self.steps, (len(catch) + 1, 1)),
+            "timing": np.vstack([steps, steps[-1:]])[: len(catch) + 1],
             "covariates": _longer(np.reshape(self._standardised(data), (-1, len(catch))).T, 0),
         }
         return {name: each[first:] for name, each in arrays.items()}
 
     def _yearly_of(self, data: Data, rows: Data) -> Values:
-        if not is_built_in(self) or rows.keys() != {"catch", "index"}:
+        if not is_built_in(self) or rows.keys() != {"catch", "index"} | data.keys() & {NEXT}:
             return super()._yearly_of(data, rows)
         catch, first = rows["catch"].T, self._skipped(data)
         index = np.moveaxis(rows["index"], 0, -1).reshape(len(catch), -1, catch.shape[1])
+        index = np.concatenate([index, rows[NEXT].T[None]]) if NEXT in data else index
         return {name: each[first:] for name, each in self._observed(catch, index, data).items()}
 
     def first(self, parameters: Values, now: Data) -> Any:
@@ -378,7 +391,8 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         return np.append(np.full(self.steps * self._skipped(data), np.nan), fit.states[name])
 
     def _median(self, fit: Fit, data: Data) -> Array:
-        steps = self.steps * np.arange(len(data["catch"]))[:, None] + self._timings(data)
+        nearest = self._nearest_steps(data)
+        steps = self.steps * np.arange(len(nearest))[:, None] + nearest
         depletion = np.exp(self._path(fit, data, _DEPLETION)[steps])
         return fit.parameters["q"] * fit.parameters["k"] * depletion
 
@@ -400,11 +414,12 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
 
     def _expected_index(self, fit: Fit, data: Data) -> tuple[Array, Array]:
         """Predict each year's indices from the catches and indices of the years before it."""
-        first, timings = self._skipped(data), self._timings(data)
-        steps = self.steps * np.arange(len(data["catch"]) - first)[:, None] + timings
+        first = self._skipped(data)
+        nearest = self._nearest_steps(data)[first:]
+        steps = self.steps * np.arange(len(nearest))[:, None] + nearest
         wanted, lane = np.unique(steps, return_inverse=True)
         mean, variance = (
-            np.vstack([np.full((first, timings.size), np.nan), each[lane.reshape(steps.shape)]])
+            np.vstack([np.full((first, steps.shape[1]), np.nan), each[lane.reshape(steps.shape)]])
             for each in self._bound_to(data).moments(fit, _DEPLETION, wanted, ahead=True)
         )
         p = fit.parameters

@@ -16,6 +16,7 @@ from ccda_dask.models.built_in import BuiltIn
 from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.padding import IS_YEAR
 from ccda_dask.models.parameters import Parameter
+from ccda_dask.models.surveys import NEXT, by_survey, parted, problem_with, timings
 
 # With fewer, catchability and the stock's trend fit an index exactly, and its variance is zero.
 FEWEST_OBSERVATIONS = 3
@@ -116,12 +117,33 @@ class StockModel(BuiltIn):
 
     def _equations(self, data: Data) -> Any:
         """Leave out the names, and all that the program is given as an input."""
-        given = ("name", "covariates", "indices", "fixed", "priors", "initial")
+        given = ("name", "covariates", "indices", "fixed", "priors", "initial", "index_timing")
         return [item for item in vars(self).items() if item[0] not in given], self._fitted(data)
 
     def _derived_inputs(self, data: Data) -> tuple[Data, Data]:
         yearly = {f"_covariate {at}": each for at, each in enumerate(self._standardised(data))}
-        return yearly | ({"index_se": self._stated_errors(data)} if "index_se" in data else {}), {}
+        if "index_se" not in data:
+            return yearly, {}
+        errors = parted(self._stated_errors(data), data, "index_se")
+        return yearly | {"index_se": errors.pop("index_se")}, errors
+
+    def _own_timing(self) -> Any:
+        return 0.0
+
+    def _timings(self, data: Data) -> Array:
+        """Return the share of its year at which each fitted index is seen, as `by_survey` would."""
+        names, given = self._index_names(data), self._own_timing()
+        if isinstance(given, Mapping):
+            for name in given.keys() - set(names):
+                raise self._error(f"has a timing for {name!r}. {suggestion(name, names)}")
+            given = [given.get(name, 0.0) for name in names]
+        own = np.asarray(given, dtype=float)
+        if own.shape not in ((), (len(names),)) or not ((own >= 0) & (own <= 1)).all():
+            raise self._error(
+                f"has index_timing = {self._own_timing()}. Give a number from 0 to 1, or one for "
+                f"each of the data's {len(names)} indices."
+            )
+        return timings(data, own)[:, self._fitted(data)]
 
     @staticmethod
     def _by_step(data: Data) -> tuple[Any, Any, list[Any]]:
@@ -171,8 +193,8 @@ class StockModel(BuiltIn):
         known = catch[~np.isnan(catch)] if self._allows_missing_catch else catch
         if not (np.isfinite(known).all() and (known >= 0).all() and known.any()):
             raise self._error("needs a catch of zero or more in every year, and some above zero.")
-        if (index <= 0).any() or np.isinf(index).any():
-            raise self._error("needs positive indices. Use NaN for a missing year.")
+        if problem := problem_with(data):
+            raise self._error(problem)
         for name in self._slots(data):
             if data[name].shape != catch.shape or not 0 < np.ptp(data[name]) < np.inf:
                 raise self._error(
@@ -181,7 +203,7 @@ class StockModel(BuiltIn):
         index, fitted = columns_of(data, "index"), self._fitted(data)
         if not fitted:
             raise self._error("fits no index. Name at least one in `indices`.")
-        stated = self._stated_errors(data)
+        stated, is_seen = self._stated_errors(data), ~np.isnan(by_survey(data))
         for at, name in enumerate(self._index_names(data)):
             seen = ~np.isnan(index[:, at])
             if at in fitted and seen.sum() < FEWEST_OBSERVATIONS:
@@ -189,25 +211,26 @@ class StockModel(BuiltIn):
                     f"needs {FEWEST_OBSERVATIONS} or more observations of each index, but "
                     f"{name!r} has {seen.sum()}. Leave it out with `indices` under [data]."
                 )
-            if at not in fitted and not (stated[seen, at] > 0).all():
+            if at not in fitted and not (stated[is_seen[:, at], at] > 0).all():
                 raise self._error(
                     f"does not fit the index {name!r}, and so as a pivot must redraw it from its "
                     "standard errors, but it has none. Give them with `index_se` under [data], "
                     "or leave that index out of the study."
                 )
+        self._timings(data)
         return catch, index[:, fitted]
 
     @staticmethod
     def _stated_errors(data: Data) -> Array:
         if "index_se" not in data:
-            return np.zeros(columns_of(data, "index").shape)
-        errors = columns_of(data, "index_se")
+            return np.zeros(by_survey(data).shape)
+        errors = by_survey(data, "index_se")
         return errors.__array_namespace__().nan_to_num(errors)
 
     def _log_index(self, data: Data) -> Any:
         # Without the barrier, XLA takes the logarithms after a transposition, one at a time.
-        logs = jax.lax.optimization_barrier(log(data["index"]))
-        columns, fitted = logs.reshape(len(data["catch"]), -1), self._fitted(data)
+        logs = {n: jax.lax.optimization_barrier(log(data[n])) for n in ("index", NEXT) if n in data}
+        columns, fitted = by_survey({**data, **logs}), self._fitted(data)
         return columns if len(fitted) == columns.shape[1] else columns[:, np.array(fitted)]
 
     def _log_sd(self, parameters: Mapping[str, Any], data: Data) -> Any:
@@ -219,35 +242,35 @@ class StockModel(BuiltIn):
 
     def fitted_data(self, fit: Fit, data: Data) -> Data:
         """Return the observations that the likelihood covers, so that AIC can be refused."""
-        used = np.isin(np.arange(columns_of(data, "index").shape[1]), self._fitted(data))
-        return {
-            "index": np.where(used, columns_of(data, "index"), np.nan).reshape(data["index"].shape)
-        }
+        return parted(self._by_index(by_survey(data)[:, self._fitted(data)], data), data)
 
     @abstractmethod
     def _median(self, fit: Fit, data: Data) -> Array:
-        """Return the fitted indices' medians, on (year, index)."""
+        """Return the fitted indices' medians, in the rows of `by_survey`."""
 
     def predicted_index(self, fit: Fit, data: Data) -> Array:
         """Return the median of each index in every year, on (year, index); NaN if not fitted."""
+        return self._predicted(fit, data)[: len(data["catch"])]
+
+    def _predicted(self, fit: Fit, data: Data) -> Array:
         return self._by_index(self._median(fit, data), data)
 
     def _by_index(self, fitted: Array, data: Data) -> Array:
         """Place values of the fitted indices among all the indices, with NaN for the others."""
-        values = np.full(columns_of(data, "index").shape, np.nan)
+        values = np.full(by_survey(data).shape, np.nan)
         values[:, self._fitted(data)] = fitted
         return values
 
     def _expected_index(self, fit: Fit, data: Data) -> tuple[Array, Array]:
         log_sd = np.abs(self._log_sd(fit.parameters, data))
-        return self.predicted_index(fit, data), self._by_index(log_sd, data)
+        return self._predicted(fit, data), self._by_index(log_sd, data)
 
     def _with_indices(self, kept: Array, data: Data) -> Self:
         names = np.array(self._index_names(data))
         changes: dict[str, Any] = {}
         if self.indices is not None:
             changes["indices"] = [str(names[at]) for at in self._fitted(data) if kept[at]]
-        timing: Any = getattr(self, "index_timing", 0.0)
+        timing = self._own_timing()
         if isinstance(timing, Mapping):
             changes["index_timing"] = {n: each for n, each in timing.items() if n in names[kept]}
         elif np.ndim(timing):
@@ -256,11 +279,11 @@ class StockModel(BuiltIn):
 
     def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
         """Redraw the indices. The same years stay missing."""
-        observed, log_sd = columns_of(data, "index"), self._log_sd(fit.parameters, data)
+        observed, log_sd = by_survey(data), self._log_sd(fit.parameters, data)
         median = self._median(fit, data)
         if self.indices is not None:
             fitted, model_median, model_sd = self._fitted(data), median, log_sd
             median, log_sd = observed.astype(float), self._stated_errors(data)
             median[:, fitted], log_sd[:, fitted] = model_median, model_sd
         drawn = median * np.exp(log_sd * rng.standard_normal(observed.shape))
-        return {"index": np.where(np.isnan(observed), np.nan, drawn).reshape(data["index"].shape)}
+        return parted(np.where(np.isnan(observed), np.nan, drawn), data)

@@ -1,0 +1,201 @@
+"""What marks each row of a stock's table: its year, its time within that, and its labels."""
+
+from functools import cache, cached_property
+
+import numpy as np
+
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, listing, warn
+from ccda_dask.readers import times
+from ccda_dask.readers.numerals import is_missing, is_number
+from ccda_dask.readers.table import YEAR, Table, bare
+from ccda_dask.study import names
+
+MOST_YEARS = 5000
+KEYS = {*YEAR, "date", *names.SPICT_TIMES}
+
+
+def span(years: Array) -> str:
+    """Word the first and the last of some years."""
+    return f"{years.min()} to {years.max()}" if years.size > 1 else listing(years).strip("'")
+
+
+def year_column(table: Table, given: str | None) -> str | None:
+    """Return the column of years. Beside one, a `time` or a `date` is within the year."""
+    remedy = 'Choose one with year = "..." under [data], or with --year.'
+    found = None if given is None else table.find(given)
+    for usual in ({*YEAR} - {"time"}, {"time"}, {"date"}):
+        found = found or table.usual(usual, "year", remedy)
+    return found or next((name for name in table.names if bare(name) in names.SPICT_TIMES), None)
+
+
+class Sheet:
+    """A table with its column of years. ``keys`` gathers the columns that mark its rows."""
+
+    def __init__(self, table: Table, year: str | None, keys: set[str]) -> None:
+        self.table, self._year, self.keys = table, year, keys
+        self.numbers, self.text = cache(table.numbers), cache(table.text)
+        self.is_long = False
+        self.keys.add(year or "")
+
+    @property
+    def year(self) -> str:
+        """The column of years."""
+        if self._year is None:
+            raise self.table.missing("year column", 'Name it "year", or give its name with --year.')
+        return self._year
+
+    @property
+    def has_years(self) -> bool:
+        """Whether there is a column of years."""
+        return self._year is not None
+
+    @cached_property
+    def _moments(self) -> Array:
+        return times.decimal_years(self.table, self.year)
+
+    @cached_property
+    def _is_spicts(self) -> bool:
+        return bare(self.year).startswith(("timec", "timei", "timee"))
+
+    @cached_property
+    def is_ss3s(self) -> bool:
+        """Whether these are Stock Synthesis's catches or indices, by the names of its columns."""
+        found = set(map(bare, self.table.names))
+        if "catch" in found:
+            return {"catch se", "fleet"} <= found
+        is_timed = found & {"month", "seas", "se log"}
+        return bool("obs" in found and is_timed and found & {"index", "fleet"})
+
+    @cached_property
+    def rows(self) -> Array:
+        """The rows of data. Stock Synthesis marks others by a negative year, fleet or use."""
+        is_kept = ~np.isnan(self._moments)
+        for row in () if self._is_spicts else np.flatnonzero(~is_kept):
+            raise self.table.error(row, self.year, "the year is missing. Give one in every row.")
+        marks = [n for n in self.table.names if bare(n) in ("fleet", "index", "use")]
+        if self.is_ss3s:
+            cells = zip(*map(self.text, [self.year, *marks]), strict=True)
+            is_off = np.array([any(c[:1] == "-" and is_number(c) for c in row) for row in cells])
+            if is_off.any():
+                warn(
+                    "rows",
+                    f"{self.table.source}: {is_off.sum()} rows, from row "
+                    f"{self.table.lines[is_off.argmax()]}, have a negative year, fleet or use, and "
+                    "are left out. Stock Synthesis marks so what it does not fit, and the catch "
+                    "before the first year.",
+                )
+            is_kept &= ~is_off
+        return np.flatnonzero(is_kept)
+
+    @cached_property
+    def years(self) -> Array:
+        """The year of each row."""
+        moments = self._moments[self.rows]
+        if moments.size and (np.ptp(moments) >= MOST_YEARS or abs(moments).max() > 1e15):
+            raise InputError(
+                f"{self.table.source}: column {self.year!r} runs from {moments.min():.0f} to "
+                f"{moments.max():.0f}, more than the limit of {MOST_YEARS:,} years. Check that it "
+                "holds years."
+            )
+        years = np.zeros(self._moments.size, np.int64)
+        years[self.rows] = np.floor(moments)
+        return years
+
+    @cached_property
+    def repeats(self) -> bool:
+        """Whether any year has several rows."""
+        return np.unique(self.years[self.rows]).size < self.rows.size
+
+    def duplicate(self, row: int, earlier: int) -> InputError:
+        """Word the refusal of two rows that nothing tells apart."""
+        return self.table.error(
+            row,
+            self.year,
+            f"duplicate year {self.years[row]}, also in row {self.table.lines[earlier]}. Keep one "
+            "row for each year, or tell them apart in a column such as fleet, area or quarter. "
+            "From a table of several stocks, pick one with `where`, or run them all with --by.",
+        )
+
+    def check_once(self, rows: Array, marks: Array | None = None) -> None:
+        """Refuse a year that comes twice among some rows, with the same one of their ``marks``."""
+        first: dict[tuple[int, object], int] = {}
+        others = [None] * rows.size if marks is None else marks.tolist()
+        for row, year, mark in zip(rows.tolist(), self.years[rows].tolist(), others, strict=True):
+            if first.setdefault((year, mark), row) != row:
+                raise self.duplicate(row, first[year, mark])
+
+    def varies(self, column: str) -> bool:
+        """Say whether the rows of data differ in a column."""
+        cells = self.text(column)
+        return len({cells[row].casefold() for row in self.rows}) > 1
+
+    def is_numeric(self, column: str) -> bool:
+        """Say whether a column, which may share its name, holds any number."""
+        at = self.table.names.index(column)
+        return any(is_number(row[at]) for row in self.table.rows)
+
+    def check_one_stock(self) -> None:
+        """Refuse rows of several stocks or assessments, which must never be added up."""
+        if any(bare(name) in names.STOCKS and self.varies(name) for name in self.table.names):
+            self.check_once(self.rows)
+
+    @cached_property
+    def is_fractional(self) -> bool:
+        """Whether the years themselves, as numbers, have fractions."""
+        is_number_column = bool(self.rows.size) and is_number(self.text(self.year)[self.rows[0]])
+        return is_number_column and bool((self._moments[self.rows] % 1).any())
+
+    def _shares(self, column: str, kind: str) -> Array | None:
+        """Return one column's times as shares of the year, or None if it holds none."""
+        table, cells = self.table, self.text(column)
+        filled = {cell.casefold() for cell in cells if not is_missing(cell)}
+        if kind in ("season", "seas"):
+            if self.is_ss3s and table.find("obs"):
+                kind = "month"
+            else:
+                count = len(filled)
+                is_numbered = count > 1 and filled == {str(at + 1) for at in range(count)}
+                return times.periods(table, column, count) if is_numbered else None
+        if not filled or filled <= {"all", "annual"}:
+            return None
+        if kind == "month":
+            return times.months(table, column)
+        if kind in ("quarter", "qtr"):
+            return times.periods(table, column, 4)
+        if kind == "date" and len(filled) == 1 < self.rows.size:
+            return None  # It is the day of the download, or the like.
+        values = times.decimal_years(table, column)
+        shares = values if kind == "timing" else values - self.years
+        for row in self.rows[(shares[self.rows] < 0) | (shares[self.rows] > 1)]:
+            bounds = "from 0 to 1" if kind == "timing" else f"within {self.years[row]}"
+            raise table.error(
+                row,
+                column,
+                f"{cells[row]!r} is not {bounds}. Correct it, or rename the column if it is not "
+                "the time of an observation.",
+            )
+        return shares
+
+    def timing(self, name: str = "") -> tuple[str, Array] | None:
+        """Return the column that times the one with this name, and each row's share of its year.
+
+        One such as `survey_month` comes before one for the whole table.
+        """
+        own = names.words(name)
+        for extra in (own, frozenset()) if own else (own,):
+            if not extra and (shares := self._moments - self.years)[self.rows].any():
+                return self.year, shares.round(9)
+            for kind in names.TIMES:
+                for column in self._timed.get(extra | {kind}, ()):
+                    if (found := self._shares(column, kind)) is not None:
+                        self.keys.add(column)
+                        return column, found.round(9)
+        return None
+
+    @cached_property
+    def _timed(self) -> dict[frozenset[str], list[str]]:
+        found: dict[frozenset[str], list[str]] = {}
+        for name in (n for n in self.table.names if names.is_time(n) and n != self.year):
+            found.setdefault(names.words(bare(name)), []).append(name)
+        return found

@@ -1,0 +1,50 @@
+"""Seeing that each model of a study honours the times of the indices, or says that it does not."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, listing, warn
+from ccda_dask.models.contract import Model
+from ccda_dask.study.model_spec import ModelSpec
+
+_KEYS = ("index_timing", "survey_timing")
+_ARRAYS = ("index_timing", "next_index_timing")
+
+
+def _own(entry: ModelSpec) -> object:
+    return next((getattr(entry, key) for key in _KEYS if key in entry.model_fields_set), None)
+
+
+def with_timing_settled(data: dict[str, Array], entries: Sequence[ModelSpec]) -> dict[str, Array]:
+    """Let the models' own timings come before the tables', which go if no model is left to them."""
+    owns = [own for own in map(_own, entries) if own is not None]
+    if "index_timing" not in data or not owns:
+        return data
+    if not all(isinstance(own, float) and np.allclose(data["index_timing"], own) for own in owns):
+        warn("timing", "A model's own timing of an index is used in place of that in the tables.")
+    is_whole = len(owns) == len(entries) and not any(isinstance(own, Mapping) for own in owns)
+    if is_whole:
+        return {name: each for name, each in data.items() if name not in _ARRAYS}
+    for own in owns:
+        if 0 in np.ravel(list(own.values()) if isinstance(own, Mapping) else own):  # type: ignore[call-overload]
+            raise InputError(
+                "A timing of 0 cannot replace the tables' own for only some models or indices. "
+                "Give every model a timing, or take the times out of the tables."
+            )
+    return data
+
+
+def tell_of_timing(models: Sequence[Model], data: Mapping[str, Array]) -> None:
+    """Say which times a model moves, and which models may know nothing of them."""
+    said = (each for m in models if hasattr(m, "_notices") for each in m._notices(data))
+    for notice in dict.fromkeys(said):
+        warn("timing", notice)
+    extra = [name for name in ("index_timing", "next_index") if name in data]
+    if extra and (others := [model.name for model in models if not hasattr(model, "_notices")]):
+        warn(
+            "timing",
+            f"The data have {listing(extra)}: the times of the indices, or a survey after the last "
+            f"catch. The models {listing(others)} use that only if their own code does.",
+        )

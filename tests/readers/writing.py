@@ -1,0 +1,28 @@
+"""Writing the tables that the tests read."""
+
+import io
+
+import openpyxl
+
+
+def lines(*rows):
+    return "\n".join(rows) + "\n"
+
+
+def workbook(*sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for at, rows in enumerate(sheets):
+        sheet = book.create_sheet(f"S{at}")
+        for row in rows:
+            sheet.append(row)
+    book.save(content := io.BytesIO())
+    return content.getvalue()
+
+
+def csv(columns, delimiter=","):
+    """Write a mapping of names to cells. None is a blank, and a single value fills its column."""
+    length = max(len(each) for each in columns.values() if isinstance(each, list))
+    cells = [each if isinstance(each, list) else [each] * length for each in columns.values()]
+    rows = [list(columns), *zip(*cells, strict=True)]
+    return lines(*(delimiter.join("" if c is None else str(c) for c in row) for row in rows))
