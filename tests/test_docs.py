@@ -110,3 +110,14 @@ def test_the_p_star_commands_run(tmp_path, monkeypatch):
     for line in "".join(blocks("p-star.md", "sh")).replace("\\\n", "").splitlines():
         output = ccda_here(*line.split()[1:])
         assert output.status == 0, output.err
+
+
+@pytest.mark.parametrize("table", blocks("study-files.md", "text"), ids=lambda text: text[2:40])
+def test_each_layout_of_the_manual_is_read_by_its_command(table, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    arguments = table.splitlines()[0].split()[2:]
+    (tmp_path / arguments[1]).write_text(table)
+    (tmp_path / "catch.csv").write_text("year,catch\n2019,100\n2020,90\n")
+    output = ccda_here(*arguments)
+    assert output.status == 0, output.err
+    assert re.search(r"2019 +100 +6\.5\b.*\n +2020 +90 +5\b", output.out)

@@ -8,9 +8,8 @@ import pytest
 
 import ccda_dask as ccda
 from tests.readers.writing import csv, lines, workbook
-from tests.support import ROOT
+from tests.support import CASES
 
-CASES = ROOT / "tests" / "cases"
 TIDY = pd.read_csv(CASES / "tidy.csv")
 YEARS, CATCH, INDEX = (TIDY[name].tolist() for name in ("year", "catch", "index"))
 BASE = {"year": YEARS, "catch": CATCH, "index": INDEX}

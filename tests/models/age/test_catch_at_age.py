@@ -200,6 +200,26 @@ def test_the_objective_is_that_of_the_papers_table(gappy, annual):
     assert annual[1].quantities["b0"] == pytest.approx(p["r0"] * phi)
 
 
+def test_the_datas_timing_and_a_survey_after_the_last_catch(gappy):
+    late = {"next_index": np.array([0.5]), "next_index_timing": np.array([0.25])}
+    data = gappy | late | {"index_timing": np.full(YEARS.size, 0.5)}
+    model = model_of("logistic", survey_timing=0)
+    fit = model.fit(data)
+    p, found = fit.parameters, fit.quantities
+    numbers, caught, surveyed, _ = project(p, found["_selectivity"])
+    numbers[-1, 0] = found["numbers_at_age"][0]
+    left = numbers[-1] * np.exp(-0.25 * (p["m"] + p["f"][-1] * found["_selectivity"][-1]))
+    last = left * expit((AGES - p["survey_50"]) / p["survey_sd"]) @ WEIGHT[-1]
+    ratio = np.log(np.append(data["index"] / (surveyed * WEIGHT).sum(axis=1), 0.5 / last))
+    density = stats.norm.logpdf(ratio, np.nanmean(ratio), np.sqrt(p["rho"] / p["precision"]))
+    samples = plain_composition(caught, data["fishery_composition"])
+    samples += plain_composition(surveyed, data["survey_composition"])
+    assert fit.converged
+    assert fit.nll == pytest.approx(samples - np.nansum(density), rel=1e-10)
+    draws = [model.simulate(fit, data, np.random.default_rng(k))["next_index"] for k in range(400)]
+    assert np.median(draws) == pytest.approx(last * np.exp(np.nanmean(ratio)), rel=0.05)
+
+
 def test_a_preconditioned_refit_ends_where_a_fresh_fit_does(gappy, annual):
     model, base = annual
     data = gappy | model.simulate(base, gappy, np.random.default_rng(0))
