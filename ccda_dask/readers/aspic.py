@@ -9,7 +9,7 @@ from ccda_dask.readers.table import Table
 # When in the year each type of series is seen. An average over the year counts as its middle.
 _TIMINGS = {"CE": 0.5, "CC": 0.5} | {f"{kind}{at}": at / 2 for kind in "IB" for at in range(3)}
 _START = re.compile(r"(?:[ \t]*(?:#.*)?\n)*+[ \t\"']*(?:ASPIC-V7|FIT|BOT|IRF)\b", re.I)
-_CODE = re.compile(rf"^[ \t\"']*(?:{'|'.join(_TIMINGS)})[ \t\"']*(?:#.*)?$", re.I | re.M)
+_CODE = re.compile(rf"^[ \t]*([\"']?)(?:{'|'.join(_TIMINGS)})\1(?:[ \t#].*)?$", re.I | re.M)
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[de][+-]?\d+)?", re.I | re.A)
 _COLUMNS = ["year", "series", "catch", "index", "timing", "cv"]
 

@@ -12,6 +12,8 @@ Row = tuple[int, list[str]]
 
 # Below a table of years, a number further than this from all of them is no year.
 _NEAR = 100
+# What follows such a heading has years, but has not happened.
+_PLAN = re.compile(r"(tac|quota|advice|forecast|projection)s?\W*$", re.I)
 _YEAR = re.compile(r"(?<![\d,])(?<!^\d\.)(\d{4})(?!\d)", re.A)
 
 
@@ -41,7 +43,7 @@ def _names_a_key(cells: list[str], keys: Collection[str]) -> bool:
 
 def without_settings(source: str, body: list[Row], key: int, keys: Collection[str]) -> list[Row]:
     """Leave out, and report, whatever follows a break in a table of years and holds no data."""
-    years, cut, is_headed = range(0), None, False
+    years, cut, is_headed, is_plan = range(0), None, False, False
     for at, (line, cells) in enumerate(body):
         is_heading = not _count(cells)
         if years and cut is None and (is_heading or line > body[at - 1][0] + 1):
@@ -51,7 +53,8 @@ def without_settings(source: str, body: list[Row], key: int, keys: Collection[st
             starts_table = _names_a_key(cells, keys) and at + 1 < len(body)
             if starts_table and _count(body[at + 1][1]) > 1:
                 return body
-            if _is_setting(cells, key, years, is_headed):
+            is_plan |= is_heading and at == cut and bool(_PLAN.match(next(filter(None, cells))))
+            if is_plan or _is_setting(cells, key, years, is_headed):
                 continue
         cut = None
         if (year := _year(cells, key)) is not None:

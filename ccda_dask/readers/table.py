@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, SupportsIndex
 
 import numpy as np
@@ -16,6 +16,7 @@ from ccda_dask.readers import numerals
 YEAR = ("year", "yr", "years", "time", "yy")
 
 
+@lru_cache(maxsize=1 << 14)
 def folded(name: str) -> str:
     """Return a name without its case, accents' encoding, spacing and punctuation."""
     return re.sub(r"[\W_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
@@ -25,6 +26,7 @@ def _plain(cell: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", cell).casefold().split())
 
 
+@lru_cache(maxsize=1 << 14)
 def bare(name: str) -> str:
     """Return a folded name without the units in brackets that may follow it."""
     return folded(re.sub(r"[(\[].*[)\]]\W*$", "", name)) or folded(name)

@@ -65,6 +65,8 @@ def read_table(
     _, header, key = _header(rows[:_SAMPLE], keys)
     line, names = rows[header]
     names = [names[0].lstrip("#").strip(), *names[1:]]
+    if key is not None and rows[header + 1 :]:
+        names = _with_subheadings(names, rows[header + 1][1], key)
     table = Table(source, line, names, [], [], delimiter, decimal)
     body = [row for row in rows[header + 1 :] if not _is_comment(row[1]) and row[1] != names]
     body = _without_row_numbers(body, len(names))
@@ -154,8 +156,9 @@ def _header(rows: list[Row], keys: Collection[str]) -> tuple[tuple[int, ...], in
         cells, below = rows[at][1], [row for row in data if row > at]
         # A remark such as "years of data" has a count under it, and then the real header.
         real = (row for row in places if row > at and row not in data and rows[row][1] != cells)
-        if len(below) > 4 and any(row < below[2] and not _is_comment(rows[row][1]) for row in real):
-            below = [row for row in below if row > below[2]]
+        wide = [row for row in below if sum(numeric[row]) > 1]
+        if len(wide) > 1 and any(row < wide[1] and not _is_comment(rows[row][1]) for row in real):
+            below = []
         flags = [numeric[row] for row in below]
         keyed = sum(each[key : key + 1] == [True] for each in flags)
         fitting = sum(len(each) <= len(cells) for each in flags)
@@ -169,6 +172,20 @@ def _header(rows: list[Row], keys: Collection[str]) -> tuple[tuple[int, ...], in
     usual = widths.most_common(1)[0][0] if widths else 0
     first = next((at for at in data if len(numeric[at]) == usual), 1)
     return (0, sum(map(sum, numeric)), len(rows[max(first - 1, 0)][1])), max(first - 1, 0), None
+
+
+def _with_subheadings(names: list[str], below: list[str], key: int) -> list[str]:
+    """Name the columns under a merged heading by it and by the row below, as in SSB Low."""
+    tops = names + [""] * (len(below) - len(names))
+    merged = [at for at, cell in enumerate(below) if at > key + 1 and cell and not tops[at]]
+    if not merged or _is_comment(below) or any(map(_is_value, below[key : key + 1])):
+        return names
+    joined = list(tops)
+    for at in merged:
+        first = max(k for k in range(at) if tops[k])
+        for k in (first, at) if first != key else (at,):
+            joined[k] = f"{tops[first] * (first != key)} {below[k]}".strip()
+    return joined
 
 
 def _without_row_numbers(body: list[Row], width: int) -> list[Row]:
@@ -216,7 +233,8 @@ def _fill(table: Table, body: list[Row], key: int | None, keys: Collection[str])
                     f"{where} ({label!r}) was taken for a note, and the rows below it for data.",
                 )
             continue
-        cells = cells[: next((at for at, c in enumerate(cells) if c.startswith("# ")), None)]
+        remarks = (at for at, cell in enumerate(cells) if re.match(r"#(\s|_|$)", cell))
+        cells = cells[: next(remarks, None)]
         if len(cells) > width or (len(cells) < width and table.delimiter == " "):
             remedy = (
                 "Quote any value that holds the delimiter, and give every column a name."

@@ -82,7 +82,7 @@ def months(table: Table, column: str) -> Array:
 
 def periods(table: Table, column: str, count: int) -> Array:
     """Return the middle of each of a year's ``count`` periods, written as 3, Q3 or S3."""
-    cells = [re.sub(r"^[QqSs] ?(?=\d)", "", cell) for cell in table.text(column)]
+    cells = [re.sub(r"^[QqSs] ?(?=\d+$)", "", cell) for cell in table.text(column)]
     values = table.with_cells(column, cells).numbers(column)
     for row in np.flatnonzero(~np.isnan(values) & ~np.isin(values, np.arange(count) + 1)):
         raise table.error(row, column, f"{cells[row]!r} is not from 1 to {count}. Correct it.")

@@ -1,26 +1,31 @@
-"""Deciding which columns are the catch, and adding fleets, areas and seasons up by year."""
+"""Deciding which columns are the catch."""
 
 import itertools
-import math
-from collections import defaultdict
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing, warn
 from ccda_dask.study import names
 from ccda_dask.study.columns import Column, ambiguous, matching, named, names_of
-
-Yearly = dict[int, float]
+from ccda_dask.study.totals import (
+    TOLERANCE,
+    Yearly,
+    added,
+    adds_up,
+    by_fleet,
+    check_seasons,
+    years_in_words,
+)
 
 REMEDY = 'catch = "..." under [data], or with --catch'
 _ADDING = "List several to add them up, as in --catch trawl,longline."
-# A total and its parts are rounded apart. Beyond this many parts, only all of them are tried.
-_TOLERANCE, _MOST_TRIED = 0.005, 10
-_MONTH = 1 / 12 - 1e-6
+# Beyond this many columns, a total is compared only with all the others together.
+_MOST_TRIED = 10
+_UNIT = re.compile(r"[(\[](kg|kt|lbs?|(?:mt|t|tonnes)|numbers?)[)\]]", re.I)
 
 
 class Catch(NamedTuple):
@@ -31,87 +36,9 @@ class Catch(NamedTuple):
     parts: Sequence[Column] = ()
 
 
-def years_in_words(years: Sequence[int]) -> str:
-    """Word sorted years, with each run of them as a range."""
-    runs = np.split(np.array(years), np.flatnonzero(np.diff(years) != 1) + 1)
-    return ", ".join(f"{run[0]} to {run[-1]}" if run.size > 1 else f"{run[0]}" for run in runs)
-
-
-def added(pieces: Sequence[Yearly]) -> Yearly:
-    """Add by year, dropping the error of binary fractions, so that 0.1 and 0.2 make 0.3."""
-    terms = defaultdict(list)
-    for year, value in itertools.chain.from_iterable(each.items() for each in pieces):
-        terms[year].append(value)
-    return {y: t[0] if len(t) == 1 else float(f"{math.fsum(t):.15g}") for y, t in terms.items()}
-
-
-def over_seasons(part: Column, *, tell: bool = False) -> Yearly:
-    """Add up one fleet's rows by year. With ``tell``, say where a season is lacking."""
-    sheet, years, values = part.sheet, part.years, part.values
-    filled = part.only(is_known := ~np.isnan(values))
-    if np.unique(years).size < years.size:
-        column, shares = sheet.timing() or ("", None)
-        if shares is None or np.isnan(shares[filled.rows]).any():
-            sheet.check_once(part.rows)
-        elif "date" not in names.words(column):
-            sheet.check_once(filled.rows, shares[filled.rows])
-        if tell and shares is not None:
-            _check_seasons(filled, column, shares[filled.rows])
-    elif sheet.is_fractional:
-        for at in np.flatnonzero((sheet.timing() or ("", 0 * sheet.years))[1][filled.rows]):
-            raise sheet.table.error(
-                filled.rows[at],
-                sheet.year,
-                f"{sheet.text(sheet.year)[filled.rows[at]]!r} is not a whole number, but its "
-                f"{part.name!r} is a whole year's. Give catches in calendar years, and the "
-                "index's times in a `timing` column or a file of their own.",
-            )
-    pairs = zip(years[is_known].tolist(), values[is_known].tolist(), strict=True)
-    return added([dict([pair]) for pair in pairs])
-
-
-def _check_seasons(part: Column, column: str, shares: Array) -> None:
-    """Refuse a last year that is not over, and name any other that lacks a season."""
-    seasons = defaultdict(set)
-    for year, share in zip(part.years.tolist(), shares.tolist(), strict=True):
-        seasons[year].add(share)
-    *earlier, last = sorted(seasons) or [0]
-    if earlier and max(seasons[last]) < min(max(seasons[y]) for y in earlier[-3:]) - _MONTH:
-        raise part.error(
-            np.lexsort((shares, part.years))[-1],
-            f"the catch of {last} ends earlier in the year than that of the years before, so it "
-            f"may be only a part. Remove {last}, or write 0 for the rest of it.",
-        )
-    most = max(map(len, seasons.values()), default=0)
-    short = [year for year in sorted(seasons) if len(seasons[year]) < most]
-    if short and "date" not in names.words(column):
-        warn(
-            "missing_values",
-            f"{part.table.source}: {part.name!r} lacks some values of {column!r} in "
-            f"{years_in_words(short)}. They count as no catch.",
-        )
-
-
-def _adds_up(total: Yearly, parts: Sequence[Yearly]) -> bool:
-    """Say whether parts make a total. It may be larger in a year when one of them is blank."""
-    sums = added(parts)
-    values = np.array([value for each in (total, *parts) for value in each.values()])
-    unit = next(
-        (u for u in 0.1 ** np.arange(7) if np.allclose(values / u, (values / u).round())), 0
-    )
-    shared, equal = total.keys() & sums.keys(), 0
-    for year in shared:
-        gap = total[year] - sums[year]
-        if abs(gap) <= _TOLERANCE * total[year] + unit * (len(parts) + 1) / 2:
-            equal += 1
-        elif gap < 0 or all(year in each for each in parts):
-            return False
-    return bool(shared) and equal >= min(3, len(shared))
-
-
 def _exceeds(other: Yearly, total: Yearly) -> bool:
     """Say whether another catch is the larger, over the years that both have."""
-    return sum(other[y] - total[y] * (1 + _TOLERANCE) for y in other.keys() & total.keys()) > 0
+    return sum(other[y] - total[y] * (1 + TOLERANCE) for y in other.keys() & total.keys()) > 0
 
 
 def _parts_of(total: Yearly, others: Mapping[int, Yearly]) -> tuple[int, ...]:
@@ -120,60 +47,35 @@ def _parts_of(total: Yearly, others: Mapping[int, Yearly]) -> tuple[int, ...]:
         return ()
     sizes = range(len(others), 0, -1)[: None if len(others) <= _MOST_TRIED else 1]
     subsets = (each for size in sizes for each in itertools.combinations(others, size))
-    return next((each for each in subsets if _adds_up(total, [others[k] for k in each])), ())
-
-
-def _is_margin(part: str) -> bool:
-    """Say whether one of a part's labels is that of a sum, as "Total" and "Catch" are."""
-    return any(
-        names.is_total(each) or (names.is_usual_catch(each) and names.is_whole_catch(each))
-        for each in part.split(", ")
-    )
-
-
-def by_fleet(column: Column, *, tell: bool = False) -> dict[str, Yearly]:
-    """Return each fleet's or area's catch. Where rows give their total too, return only that."""
-    found = {part: over_seasons(each, tell=tell) for part, each in column.parts().items()}
-    found = {part: each for part, each in found.items() if each}
-    totals = {part: each for part, each in found.items() if _is_margin(part)}
-    others = [each for part, each in found.items() if part not in totals]
-    if totals and others:
-        if not _parts_of(added(list(totals.values())), dict(enumerate(others))):
-            raise InputError(
-                f"{column.table.source}: {listing(totals)} seems to be a total of {column.name!r}, "
-                "but the other rows do not add up to it. Keep either it or them."
-            )
-        return {" and ".join(totals): added(others) | added(list(totals.values()))}
-    if len(others) > 1 and len(others[0]) > 2 and all(each == others[0] for each in others):
-        raise InputError(
-            f"{column.table.source}: {column.name!r} is the same for {listing(found)} in every "
-            "year, so it may be the year's total, repeated. Give it in one row a year."
-        )
-    return found
+    return next((each for each in subsets if adds_up(total, [others[k] for k in each])), ())
 
 
 def _summed(columns: list[Column]) -> Yearly:
     """Add up the chosen columns, and name whatever is blank in some years."""
     pieces: dict[str, Yearly] = {}
+    units = {match[1].lower() for each in columns if (match := _UNIT.search(each.name))}
+    if len({"t" if unit in ("mt", "tonnes") else unit for unit in units}) > 1:
+        raise InputError(f"{names_of(columns)} are in {listing(sorted(units))}. Use one unit.")
     for column in columns:
         for at in np.flatnonzero((values := column.values) < 0):
             raise column.error(
                 at,
                 f"the catch in {column.years[at]} is negative ({values[at]:g}). Give zero or more.",
             )
-        if not (fleets := by_fleet(column, tell=True)):
+        if not (fleets := by_fleet(column)):
             raise InputError(
                 f"{column.table.source}: column {column.name!r} is empty. Give the catch of each "
                 "year."
             )
+        check_seasons(column)
         for part, each in fleets.items():
             title = ", ".join(filter(None, (column.name * (len(columns) > 1), part)))
             pieces[title + "'" * (title in pieces)] = each
     total = added(list(pieces.values()))
     for title, each in pieces.items():
-        if len(pieces) > 1 and _is_margin(title):
+        if len(pieces) > 1 and names.is_margin(title) and len(columns) > 1:
             rest = [other for other in pieces.values() if other is not each]
-            if _adds_up(each, rest):
+            if adds_up(each, rest):
                 raise InputError(f"{title!r} is the total of the other catches. Name it alone.")
         if blank := sorted(total.keys() - each.keys()):
             warn(
@@ -204,6 +106,13 @@ def _total_among(columns: Sequence[Column], may_be_total: Sequence[Column]) -> C
         if not (found := _parts_of(yearly[at], others)):
             continue
         total, parts = columns[at], [columns[k] for k in found]
+        is_plain = names.is_usual_catch(total.name) or names.words(total.name) & {"total", "ices"}
+        shared = yearly[at].keys() & added(yearly[k] for k in found).keys()
+        if (len(parts) == 1 and not is_plain) or len(shared) < min(3, len(yearly[at])):
+            continue  # Two fleets may have the same catch.
+        left = [each for each in columns if each not in parts and names.is_scrap(each.name)]
+        if left and not (names.is_whole_catch(total.name) or names.is_total(total.name)):
+            continue  # These are all the landings, but not all the catch.
         sums = added([yearly[k] for k in found])
         lacking = sorted(sums.keys() - yearly[at].keys())
         filled = lacking and f" It is blank in {years_in_words(lacking)}, where their sum is taken."
@@ -226,7 +135,7 @@ def _among(candidates: list[Column]) -> Catch | None:
     """Choose among columns that each have a name for a catch."""
     main = [each for each in candidates if not names.is_scrap(each.name)]
     main.sort(key=lambda each: not names.is_whole_catch(each.name))
-    if not main:
+    if all(names.is_total(each.name) for each in main) and len(candidates) < 3:
         return None
     if len(candidates) == 1:
         if not names.is_usual_catch(main[0].name):
@@ -241,7 +150,8 @@ def _among(candidates: list[Column]) -> Catch | None:
     usual = [each for each in main if names.is_usual_catch(each.name)]
     if len(usual) == 1 and names.is_whole_catch(usual[0].name):
         # The plain name stands, unless another column shows that it is not everything.
-        whole, yearly = _summed(usual), _readable(candidates)
+        whole = _summed(usual)
+        yearly = _readable([each for each in candidates if not names.is_total(each.name)])
         if not any(_exceeds(each, whole) for each in yearly.values()):
             return Catch(whole, usual)
     raise ambiguous(
@@ -266,9 +176,8 @@ def find_catch(free: Sequence[Column], given: str | Sequence[str] | None) -> Cat
     candidates = [each for each in candidates if not _is_void(each)] or usual[:1]
     totals = [each for each in free if names.is_total(each.name) and each.is_numeric]
     if candidates:
-        is_claimed = any(names.is_whole_catch(c.name) and c in usual for c in candidates)
         beside = [t for t in totals if any(t.table is c.table for c in candidates)]
-        return _among(candidates + ([] if is_claimed else beside))
+        return _among(candidates + beside)
     for total in totals:
         beside = [c for c in free if c.table is total.table and c.is_numeric and c is not total]
         # JABBA's catch files are a year and a total. Beside other columns, it must prove itself.
@@ -282,6 +191,6 @@ def find_catch(free: Sequence[Column], given: str | Sequence[str] | None) -> Cat
 
 def how_to_name(free: Sequence[Column]) -> str:
     """Word the remedy for tables in which no catch was found."""
-    series = [each for each in free if each.name != each.heading]
+    series = [each for each in free if each.whole is not None]
     known = f" The series are {names_of(series[:50])}." if series else ""
     return f'Name it "catch", or give its name with {REMEDY}. {_ADDING}{known}'

@@ -1,7 +1,7 @@
 """A stock's tables as named series, whether each is a column or some rows of a long table."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Self, SupportsIndex
 import numpy as np
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.core.errors import InputError, listing, suggestion
+from ccda_dask.core.errors import InputError, listing, suggestion, warn
 from ccda_dask.readers.numerals import is_missing, is_number
 from ccda_dask.readers.table import Table, bare, folded
 from ccda_dask.study import names
@@ -21,7 +21,8 @@ from ccda_dask.study.sheet import Sheet
 class Column:
     """Cells under one ``heading`` of a table: in all its rows, or in those ``chosen``.
 
-    ``labels`` are the columns that part it further, by fleet or area.
+    ``labels`` are the columns that part it further, by fleet or area. A series of a long table has
+    the ``whole`` column from which it was taken.
     """
 
     sheet: Sheet
@@ -29,6 +30,7 @@ class Column:
     name: str
     labels: Sequence[str] = ()
     chosen: Array | None = field(default=None, repr=False)
+    whole: "Column | None" = None
 
     @property
     def table(self) -> Table:
@@ -69,22 +71,33 @@ class Column:
         """Return some of its rows."""
         return replace(self, chosen=self.rows[kept])
 
+    def cell(self, label: str) -> str:
+        """Return its first row's value of a label."""
+        return self.sheet.text(label)[self.rows[0]]
+
+    @cached_property
+    def varying(self) -> list[str]:
+        """Those of its labels in which its rows differ."""
+        cells = ({self.sheet.text(n)[row].casefold() for row in self.rows} for n in self.labels)
+        return [name for name, each in zip(self.labels, cells, strict=True) if len(each) > 1]
+
+    @cached_property
     def parts(self) -> dict[str, Self]:
-        """Return it by fleet, area and so on. Without labels, the one part has no name."""
-        groups = _grouped(self.sheet, self.rows, self.labels)
-        return {part: replace(self, chosen=rows, labels=()) for part, rows in groups.items()}
+        """It by fleet, area and so on, in any case. Without labels, the one part has no name."""
+        spelling: dict[str, str] = {}
+        groups = defaultdict(list)
+        for row in self.rows.tolist():
+            name = ", ".join(_label(n, self.sheet.text(n)[row]) for n in self.varying)
+            groups[spelling.setdefault(name.casefold(), name)].append(row)
+        return {n: replace(self, chosen=np.array(rows), labels=()) for n, rows in groups.items()}
 
-
-def _grouped(sheet: Sheet, rows: Array, labels: Sequence[str]) -> dict[str, Array]:
-    """Group rows by those labels that vary among them, in any case. A number takes its heading."""
-    columns = {label: [sheet.text(label)[row] for row in rows] for label in labels}
-    varying = {n: cells for n, cells in columns.items() if len(set(map(str.casefold, cells))) > 1}
-    spelling: dict[str, str] = {}
-    groups = defaultdict(list)
-    for at, row in enumerate(rows.tolist()):
-        name = ", ".join(_label(label, cells[at]) for label, cells in varying.items())
-        groups[spelling.setdefault(name.casefold(), name)].append(row)
-    return {name: np.array(each) for name, each in groups.items()}
+    @cached_property
+    def aliases(self) -> list["Column"]:
+        """What else a user may name: each fleet's part, or all the series together."""
+        if not self.labels or self.heading in self.sheet.keys or not self.is_numeric:
+            return []
+        parts = {part: each for part, each in self.parts.items() if part and each.is_numeric}
+        return [replace(c, name=n) for p, c in parts.items() for n in (p, f"{self.name}, {p}")]
 
 
 def _label(heading: str, cell: str) -> str:
@@ -95,13 +108,13 @@ def _labels(sheet: Sheet, value: str | None) -> list[str]:
     """Return the columns that name series, the most telling first."""
     found = []
     for name in sheet.table.names:
-        if (kind := bare(name)) in names.LABELS:
+        if kind := names.label_of(name):
             # Under `index` or `survey` a number is a measurement, unless another column has those.
             if value or not names.is_index(name) or not sheet.is_numeric(name):
-                found.append((names.LABELS.index(kind), name))
-        elif kind in ("season", "seas") and not _is_numbered(sheet, name):
-            found.append((len(names.LABELS), name))
-    return [name for _, name in sorted(found) if name != sheet.year]
+                found.append((names.LABELS.index(kind), sheet.is_numeric(name), name))
+        elif bare(name) in ("season", "seas") and not _is_numbered(sheet, name):
+            found.append((len(names.LABELS), False, name))
+    return [name for *_, name in sorted(found) if name != sheet.year]
 
 
 def _is_numbered(sheet: Sheet, column: str) -> bool:
@@ -112,16 +125,17 @@ def _series(sheet: Sheet, value: str, labels: list[str]) -> list[Column]:
     """Return the series of a long table whose numbers are all in one column."""
     tests = names.is_catch, names.is_index, names.is_effort
     telling = [n for n in labels if any(test(c) for c in set(sheet.text(n)) for test in tests)]
-    telling += [n for n in labels if sheet.varies(n) and bare(n) in names.LABELS]
+    telling += [n for n in labels if sheet.varies(n) and names.label_of(n)]
+    whole = Column(sheet, value, value, labels)
     if not telling:
         # FLR writes one quantity to a file, and calls it `data`.
         stem = Path(sheet.table.source.partition("#")[2] or sheet.table.source).stem
-        return [Column(sheet, value, stem if bare(value) == "data" else value, labels)]
-    kind, cells = telling[0], sheet.text(telling[0])
+        return [replace(whole, name=stem if bare(value) == "data" else value, whole=whole)]
+    kind = telling[0]
     rest = [label for label in labels if label != kind]
     return [
-        Column(sheet, value, name or _label(kind, cells[rows[0]]), rest, rows)
-        for name, rows in _grouped(sheet, sheet.rows, [kind]).items()
+        replace(each, name=name or _label(kind, each.cell(kind)), labels=rest, whole=whole)
+        for name, each in replace(whole, labels=[kind]).parts.items()
     ]
 
 
@@ -138,34 +152,42 @@ def _value_column(sheet: Sheet) -> str | None:
     return values[0]
 
 
-def _with_own_times(sheet: Sheet, name: str) -> Sheet:
-    """Return the table under the times of one of spict's series: timeI2, or else timeI."""
-    if not (match := names.SPICT.fullmatch(bare(name))):
+def _own_times(name: str, headings: Mapping[str, str]) -> str | None:
+    """Return a series' own column of years: survey_year, or spict's timeI2 or else timeI."""
+    key = bare(name).replace(" ", "")
+    if match := names.SPICT.fullmatch(bare(name)):
+        kind, ending = match[1], match[2].replace(" ", "")
+    else:
+        kind, ending = "i" * names.is_index(name) or "c" * names.is_catch(name), ""
+    wanted = [f"{key}year", f"year{key}", *(f"time{kind}{e}" for e in (ending, "", "1") if kind)]
+    return next((headings[each] for each in wanted if each in headings), None)
+
+
+def _with_own_times(sheet: Sheet, name: str, headings: Mapping[str, str]) -> Sheet:
+    if (own := _own_times(name, headings)) is None:
         return sheet
-    known = {bare(each).replace(" ", ""): each for each in sheet.table.names}
-    for ending in (match[2].strip(), "", "1"):
-        if own := known.get(f"time{match[1]}{ending}"):
-            sheet = Sheet(sheet.table, own, sheet.keys)
-            values = ~np.isnan(sheet.numbers(name))
-            for row in np.setdiff1d(np.flatnonzero(values), sheet.rows):
-                raise sheet.table.error(row, own, f"{name!r} has a value, but no time. Give one.")
-            break
+    sheet = Sheet(sheet.table, own, sheet.keys)
+    for row in np.setdiff1d(np.flatnonzero(~np.isnan(sheet.numbers(name))), sheet.rows):
+        raise sheet.table.error(row, own, f"{name!r} has a value, but no time. Give one.")
     return sheet
 
 
 def columns_of(sheet: Sheet) -> list[Column]:
     """Return all that a table holds."""
     table, headings = sheet.table, [name for name in sheet.table.names if name]
-    value = _value_column(sheet)
-    is_labelled = any(bare(name) in names.LABELS for name in headings)
-    if not (sheet.repeats or table.is_long or (value and is_labelled)):
-        return [Column(_with_own_times(sheet, name), name, name) for name in headings]
-    sheet.is_long = True
-    sheet.check_one_stock()
-    labels = _labels(sheet, value)
-    sheet.keys.update(labels)
-    others = [Column(_with_own_times(sheet, n), n, n, labels) for n in headings if n != value]
-    return (_series(sheet, value, labels) if value else []) + others
+    value, labels = _value_column(sheet), list[str]()
+    for at, name in enumerate(table.names):
+        if at and not name and any(is_number(row[at]) for row in table.rows):
+            warn("columns", f"{table.source}: column {at + 1} has no name, and is not used.")
+    sheet.is_long = sheet.repeats or table.is_long or bool(value and _labels(sheet, value))
+    if sheet.is_long:
+        sheet.check_one_stock()
+        sheet.keys.update(labels := _labels(sheet, value))
+    keys = {bare(each).replace(" ", ""): each for each in headings}
+    found = [Column(_with_own_times(sheet, n, keys), n, n, labels) for n in headings]
+    if not (value and sheet.is_long):
+        return found
+    return _series(sheet, value, labels) + [each for each in found if each.name != value]
 
 
 def lacking(tables: Sequence[Table], what: str, remedy: str) -> InputError:
@@ -205,22 +227,14 @@ def matching(columns: Sequence[Column], name: str) -> list[Column]:
 
 def named(columns: Sequence[Column], name: str) -> Column:
     """Return the column that the user named. That may be one fleet's part of a long table."""
-    matches = matching(columns, name) or matching(_by_part(columns), name)
+    matches, others = matching(columns, name), []
     if not matches:
+        wholes = {each.whole: None for each in columns if each.whole is not None}
+        others = [*wholes, *(alias for each in columns for alias in each.aliases)]
+    if not (matches := matches or matching(others, name)):
         tables = list({id(each.table): each.table for each in columns}.values())
-        known = dict.fromkeys(each.name for each in (*columns, *_by_part(columns)))
+        known = dict.fromkeys(each.name for each in (*columns, *others))
         raise lacking(tables, f"column {name!r}", suggestion(name, list(known)[:50]))
     if len(matches) > 1:
         raise ambiguous(matches, repr(name), "Rename all but one.")
     return matches[0]
-
-
-def _by_part(columns: Sequence[Column]) -> list[Column]:
-    return [
-        replace(each, name=title)
-        for column in columns
-        if column.labels and column.heading not in column.sheet.keys and column.is_numeric
-        for part, each in column.parts().items()
-        for title in (part, f"{column.name}, {part}")
-        if part and each.is_numeric
-    ]

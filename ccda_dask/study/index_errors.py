@@ -12,6 +12,7 @@ from ccda_dask.study import names
 from ccda_dask.study.columns import Column, matching, named
 from ccda_dask.study.indices import MISSING_CODES, Index
 from ccda_dask.study.spec import DataSpec
+from ccda_dask.study.totals import years_in_words
 
 KINDS = {
     "log": "of the logarithm",
@@ -22,6 +23,13 @@ KINDS = {
 }
 _LARGEST, _LARGE = 3.0, 1.0
 _USUAL_INTERVAL = 0.95
+_UNUSABLE = [
+    ({"var"}, "a variance. Give its square root"),
+    ({"variance"}, "a variance. Give its square root"),
+    ({"log", "10"}, "in logarithms to base 10. Multiply it by 2.303"),
+    ({"ci"}, "the width of an interval. Give both bounds"),
+    ({"stdevfac"}, "spict's factor on an estimated error. Give standard errors or CVs"),
+]
 _FILLERS = {"ci", "cl", "bound", "limit", "log", "pct", "percent", "natural", "of"}
 
 
@@ -30,17 +38,22 @@ def _key(kind: str) -> str:
 
 
 def _subject(name: str) -> frozenset[str]:
-    """Return the words that say what an error is the error of."""
-    said = names.words(re.sub(r"(?<![A-Za-z])\d+(\.\d+)?%?|\d+(\.\d+)?%", " ", name))
-    return frozenset(word for word in said - _FILLERS if not names.is_error(word))
+    """Return the words that say what an error is the error of, without a bound's level."""
+    if names.is_bound(name):
+        name = re.sub(r"(?<![a-z])[lu]?\d[\d.,]*|\d[\d.,]+", " ", name, flags=re.I)
+    return frozenset(word for word in names.words(name) - _FILLERS if not names.is_error(word))
 
 
 def _other_bound(column: Column, columns: Sequence[Column]) -> list[Column]:
-    ends = names.UPPER if names.words(column.name) & names.LOWER else names.LOWER
-    others = [c for c in columns if c.table is column.table and names.words(c.name) & ends]
-    subject = {word for word in _subject(column.name) if not word.isdecimal()}
-    exact = [c for c in others if _subject(c.name) == _subject(column.name)]
-    return exact or [c for c in others if {w for w in _subject(c.name) if w.isalpha()} == subject]
+    side, subject = names.side(column.name), _subject(column.name)
+    others = [c for c in columns if c.table is column.table and names.side(c.name) == -side]
+    if len(alike := [each for each in others if _subject(each.name) == subject]) > 1:
+        return [c for c in alike if _numbers(c.name) == _numbers(column.name)]
+    return alike or [c for c in others if _subject(c.name) ^ subject <= {"5"}]
+
+
+def _numbers(name: str) -> list[float]:
+    return [float(each.replace(",", ".")) for each in re.findall(r"\d+(?:[.,]\d+)?", name)]
 
 
 def with_other_bound(column: Column, columns: Sequence[Column]) -> list[Column]:
@@ -57,7 +70,10 @@ def with_other_bound(column: Column, columns: Sequence[Column]) -> list[Column]:
 def own_errors(index: Index, free: Sequence[Column]) -> list[Column]:
     """Return the errors that stand beside an index, if their names leave no doubt."""
     subjects = [_subject(index.column.name), _subject(index.column.heading)]
-    subjects += [frozenset()] * index.column.sheet.is_long
+    # Beside a catch, a plain `cv` may be the catch's.
+    has_catch = any(map(names.is_catch, index.column.table.names))
+    is_alone = index.column.table.is_long or (index.column.sheet.is_long and not has_catch)
+    subjects += [frozenset()] * is_alone
     found = [
         each
         for each in free
@@ -66,12 +82,11 @@ def own_errors(index: Index, free: Sequence[Column]) -> list[Column]:
     ]
     is_interval = len(found) == 2 and all(names.is_bound(each.name) for each in found)
     is_single = len(found) == 1 and not names.is_bound(found[0].name)
-    if index.rows is None or not (is_interval or is_single):
-        return []
     try:
-        return found if all(np.isfinite(_beside(each, index)).all() for each in found) else []
+        is_stated = all(np.isfinite(_beside(each, index)).any() for each in found)
     except InputError:
         return []
+    return found if index.rows is not None and (is_interval or is_single) and is_stated else []
 
 
 def given_errors(
@@ -100,6 +115,9 @@ def errors_in_file(
 ) -> list[list[Column]]:
     """Match a file of errors to the indices: by name, or by order if they agree in ``years``."""
     wanted = [each.name for each in indices]
+    by_subject = [[c for c in columns if _subject(c.name) == _subject(name)] for name in wanted]
+    if not all(matching(columns, n) for n in wanted) and {*map(len, by_subject)} == {1}:
+        return by_subject
     is_alike = len(columns) == len(indices) and not all(matching(columns, n) for n in wanted)
     if is_alike and all(
         {*column.years[column.values >= 0]} & {*years} == {*index.years} & {*years}
@@ -119,7 +137,9 @@ def _rows_beside(column: Column, index: Index) -> Array:
     if index.rows is not None and column.table is index.column.table and column.chosen is None:
         return index.rows
     if column.labels:
-        parts = [each for part, each in column.parts().items() if index.name.endswith(part)]
+        parts = [
+            each for part, each in column.parts.items() if f", {index.name}".endswith(f", {part}")
+        ]
         column = parts[0] if len(parts) == 1 else column
     column.sheet.check_once(column.rows)
     rows = dict(zip(column.years.tolist(), column.rows.tolist(), strict=True))
@@ -148,15 +168,14 @@ def _complete(column: Column, index: Index, is_bound: bool) -> Array:
 def _kind(column: Column, index: Index) -> str:
     """Return the kind that a name states. A plain `se` is that of the logarithm."""
     said = names.words(column.name)
-    if names.is_variance(column.name):
-        raise InputError(
-            f"{column.table.source}: {column.name!r} seems to be a variance. Give its square root."
-        )
+    for words, what in _UNUSABLE:
+        if words <= said - names.words(index.name):
+            raise InputError(f"{column.table.source}: {column.name!r} seems to be {what}.")
     if said == names.words(index.name) or said & {"log", "ln", "logse", "logsd"}:
         return "log"
-    if "%" in column.name or said & {"percent", "pct", "perc"}:
+    if "%" in column.name or said & {"percent", "pct", "perc", "pse"}:
         return "percent"
-    if "cv" in said:
+    if said & {"cv", "rse"}:
         return "cv"
     own, its = (re.findall(r"[(\[](.+)[)\]]", each) for each in (column.name, index.column.name))
     return "natural" if said & {"natural", "absolute", "abs"} or own == its != [] else "log"
@@ -168,11 +187,13 @@ def _from_cv(cv: Array) -> Array:
 
 def _level(bounds: Sequence[Column], given: float | None) -> float:
     """Return an interval's level: the key's, or that in names such as lo90, or 5% and 95%."""
-    numbers = [re.findall(r"\d\d?\.\d|\d\d|\d(?=%)", each.name) for each in bounds]
-    if given is None and all(numbers):
-        low, high = sorted(float(each[-1]) / 100 for each in numbers)
-        if (low == high >= 0.5) or abs(low + high - 1) < 1e-9:
-            return round(high if low == high else high - low, 6)
+    if given is None and all(numbers := [_numbers(each.name) for each in bounds]):
+        low, high = sorted(each[-1] for each in numbers)
+        for whole in (1, 100, 1000):
+            if low == high and 0.5 <= high / whole < 1 and high != 1:
+                return high / whole
+            if abs(low + high - whole) < 1e-9 and high > 3 * low:
+                return round((high - low) / whole, 6)
     return given or _USUAL_INTERVAL
 
 
@@ -198,8 +219,9 @@ def _likelier(kind: str, stated: Array, index: Array) -> str | None:
     """Return another kind, if the values make the stated one unlikely."""
     relative, typical = stated / index, np.median(stated)
     # An error in the index's units rises and falls with the index.
-    can_tell = kind in ("log", "cv") and (stated > 0).all() and stated.size > 7
-    if can_tell and np.log(relative).std() < 0.8 * np.log(stated).std() - 1e-9:
+    can_tell = kind in ("log", "cv") and (stated > 0).all() and stated.size > 2
+    steadier = 0.8 if stated.size > 7 else 0.2
+    if can_tell and np.log(relative).std() < steadier * np.log(stated).std() - 1e-9:
         return "natural"
     if kind in ("log", "cv") and typical > _LARGE:
         return "natural" if kind == "log" and np.median(relative) < _LARGE else "percent"
@@ -215,17 +237,20 @@ def log_errors(
 ) -> tuple[Array, str]:
     """Return the log-scale error of each of an index's values, and what it was stated as.
 
-    A value after the ``last`` catch may not have one yet, and then gets the median.
+    A value after the ``last`` catch may not have one yet, and then gets the median. So does any
+    other, if the user did not ask for these errors.
     """
-    is_late = (index.years > last) & np.isnan(_beside(columns[0], index))
-    found, kind = _converted(columns, index.only(~is_late), spec)
-    errors = np.full(is_late.size, np.median(found) if found.size else np.nan)
-    errors[~is_late] = found
-    if is_late.any() and np.isfinite(errors).all():
+    is_blank = np.isnan([_beside(each, index) for each in columns]).any(axis=0)
+    is_blank &= (index.years > last) | (spec.index_se is None)
+    found, kind = _converted(columns, index.only(~is_blank), spec)
+    errors = np.full(is_blank.size, np.median(found) if found.size else np.nan)
+    errors[~is_blank] = found
+    if is_blank.any() and np.isfinite(errors).all():
         warn(
             "missing_values",
-            f"{columns[0].table.source}: {columns[0].name!r} has no value for {last + 1}, which is "
-            f"given the median error of the other years, {np.median(found):.2g}.",
+            f"{columns[0].table.source}: {index.name!r} has no error under {columns[0].name!r} in "
+            f"{years_in_words(sorted(index.years[is_blank]))}, and is given the median of its "
+            f"others, {np.median(found):.2g}.",
         )
     return errors, kind
 

@@ -10,9 +10,10 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing, warn
 from ccda_dask.readers.numerals import is_missing
 from ccda_dask.readers.table import bare
-from ccda_dask.study import catches, names
-from ccda_dask.study.catches import Catch, Yearly
+from ccda_dask.study import names
+from ccda_dask.study.catches import Catch
 from ccda_dask.study.columns import Column, ambiguous, names_of
+from ccda_dask.study.totals import Yearly, added, by_fleet, over_seasons
 
 MISSING_CODES = (-1, -99, -999, -9999)
 REMEDY = "To choose, set `indices` under [data], or use --indices."
@@ -72,17 +73,18 @@ def usual_indices(free: Sequence[Column], catch: Catch | None) -> list[Column]:
     keeps them; then any whose name speaks of an index; and last an assessment's biomass.
     """
     found = [c for c in free if names.is_usual_index(c.name) and not _is_row_number(c)]
-    if found and not any(each.name != each.heading for each in found):
+    if any(each.is_numeric for each in found) and all(each.whole is None for each in found):
         return found
-    apart = [
+    long = {id(each.table) for each in free if each.whole is not None}
+    # Beside a long table's series, other columns only describe them.
+    numbers = [
         each
         for each in free
         if catch is not None and all(each.table is not c.table for c in catch.columns)
-        if each.is_numeric and names.may_be_index(each.name) and not names.is_catch(each.name)
-        # Beside a long table's series, other columns only describe them.
-        if not any(c.table is each.table and c.name != c.heading for c in free)
-        or each.name != each.heading
+        if each.is_numeric and (each.whole is not None or id(each.table) not in long)
     ]
+    apart = [c for c in numbers if names.may_be_index(c.name) and not names.is_catch(c.name)]
+    apart = [c for c in apart if c.whole is None or "q" not in names.words(c.name)]
     sizes = [c for c in apart if names.stock_size_rank(c.name) is not None]
     is_summary = sizes and any(names.words(c.name) & {"recruitment", "rec"} for c in apart)
     if len({id(each.table) for each in apart}) == 1 and not is_summary:
@@ -90,10 +92,12 @@ def usual_indices(free: Sequence[Column], catch: Catch | None) -> list[Column]:
     else:
         chosen = look_alikes(free)
     if not all(each in found for each in chosen):
+        left = [c for c in numbers if c not in chosen and c.table is chosen[0].table]
+        but = f", but not {names_of(left)}" if left else ""
         warn(
             "columns",
-            f"The columns {names_of(chosen)} of {chosen[0].table.source} were all taken as indices "
-            f"of abundance. {REMEDY}",
+            f"The columns {names_of(chosen)} of {chosen[0].table.source} were taken as indices of "
+            f"abundance{but}. {REMEDY}",
         )
     return chosen or _stock_size(free)
 
@@ -203,9 +207,9 @@ def indices_of(columns: Sequence[Column]) -> list[Index]:
             found += _timed(column.name, replace(column, labels=()))
             continue
         seen = set(column.rows.tolist())
-        for part, each in whole.parts().items():
+        for part, each in whole.parts.items():
             if (kept := np.array([row in seen for row in each.rows.tolist()])).any():
-                is_alone = len(columns) == 1 and whole.name == whole.heading
+                is_alone = len(columns) == 1 and whole.whole is None
                 name = ", ".join(filter(None, (whole.name * (not (is_alone and part)), part)))
                 found += _timed(name, each.only(kept))
     return found
@@ -223,6 +227,27 @@ def _per_effort(name: str, effort: Column, spent: Yearly, caught: Yearly) -> Ind
     )
 
 
+def _caught_with(effort: Column, sources: Sequence[Column]) -> Yearly:
+    """Return the catch of one fleet's effort: that in the same rows, or under the same labels."""
+    labels = replace(effort, labels=[name for name in effort.table.names if names.label_of(name)])
+    same = (name for name in labels.labels if name not in labels.varying)
+    own = {names.label_of(name): effort.cell(name).casefold() for name in same}
+    own = {label: cell for label, cell in own.items() if not names.is_margin(cell)}
+    pieces = []
+    for source in sources:
+        if source.table is effort.table and source.whole is None:
+            is_its = np.isin(source.rows, effort.rows)
+        else:
+            is_its = np.ones(source.rows.size, bool)
+            for name in (name for name in source.varying if names.label_of(name) in own):
+                cells = [source.sheet.text(name)[row].casefold() for row in source.rows]
+                is_its &= np.array(cells) == own[names.label_of(name)]
+        pieces += by_fleet(source.only(is_its)).values()
+    if not pieces:
+        raise effort.error(0, "this effort has no catch of its own. Give it one, or remove it.")
+    return added(pieces)
+
+
 def from_effort(free: Sequence[Column], catch: Catch) -> list[Index]:
     """Return catch per unit of effort: each fleet's own, where it has a catch of its own."""
     efforts, found = [c for c in free if names.is_effort(c.name) and c.is_numeric], []
@@ -237,18 +262,15 @@ def from_effort(free: Sequence[Column], catch: Catch) -> list[Index]:
                 f"{effort.table.source}: nothing says whose catch goes with each of "
                 f"{names_of(efforts)}. Name them alike, as in catch_trawl and effort_trawl."
             )
-        sources = own if len(own) == 1 else catch.columns
-        fleets = {n: each for c in sources for n, each in catches.by_fleet(c).items()}
-        fleets |= {c.name: catches.over_seasons(c) for c in sources if not c.labels}
-        whole = catches.added(list(catches.by_fleet(own[0]).values())) if own else catch.yearly
-        for part, each in effort.parts().items():
-            if not (each := each.only(each.values >= 0)).rows.size:
-                continue
-            if part and part not in fleets:
-                raise each.error(0, f"{part!r} has effort, but no catch of its own. Give it one.")
+        parts = effort.only(values >= 0).parts
+        if len(parts) > 1 and not all(map(names.is_margin, parts)):
+            parts = {part: each for part, each in parts.items() if not names.is_margin(part)}
+        if len(parts) > 1 and not any(c.labels for c in catch.columns):
+            raise effort.error(0, f"{listing(parts)} have no catches of their own. Give them some.")
+        for part, each in parts.items():
             name = ", ".join(filter(None, ("cpue", part, *sorted(fleet) * (len(efforts) > 1))))
-            caught = fleets[part] if part else whole
-            found.append(_per_effort(name, each, catches.over_seasons(each), caught))
+            caught = _caught_with(each, own if len(own) == 1 else catch.columns)
+            found.append(_per_effort(name, each, over_seasons(each), caught))
     if found:
         warn(
             "columns",

@@ -1,5 +1,6 @@
 """What marks each row of a stock's table: its year, its time within that, and its labels."""
 
+import re
 from functools import cache, cached_property
 
 import numpy as np
@@ -35,7 +36,7 @@ class Sheet:
     def __init__(self, table: Table, year: str | None, keys: set[str]) -> None:
         self.table, self._year, self.keys = table, year, keys
         self.numbers, self.text = cache(table.numbers), cache(table.text)
-        self.is_long = False
+        self.is_long, self._shares = False, cache(self._read_shares)
         self.keys.add(year or "")
 
     @property
@@ -55,8 +56,10 @@ class Sheet:
         return times.decimal_years(self.table, self.year)
 
     @cached_property
-    def _is_spicts(self) -> bool:
-        return bare(self.year).startswith(("timec", "timei", "timee"))
+    def _may_end_early(self) -> bool:
+        is_one_series = "year" in names.words(self.year) and len(names.words(self.year)) > 1
+        is_spicts = re.match(r"time ?[cie](\d|\b)", bare(self.year))
+        return bool(is_spicts or (is_one_series and self.year != year_column(self.table, None)))
 
     @cached_property
     def is_ss3s(self) -> bool:
@@ -71,7 +74,7 @@ class Sheet:
     def rows(self) -> Array:
         """The rows of data. Stock Synthesis marks others by a negative year, fleet or use."""
         is_kept = ~np.isnan(self._moments)
-        for row in () if self._is_spicts else np.flatnonzero(~is_kept):
+        for row in () if self._may_end_early else np.flatnonzero(~is_kept):
             raise self.table.error(row, self.year, "the year is missing. Give one in every row.")
         marks = [n for n in self.table.names if bare(n) in ("fleet", "index", "use")]
         if self.is_ss3s:
@@ -137,8 +140,10 @@ class Sheet:
 
     def check_one_stock(self) -> None:
         """Refuse rows of several stocks or assessments, which must never be added up."""
-        if any(bare(name) in names.STOCKS and self.varies(name) for name in self.table.names):
-            self.check_once(self.rows)
+        for name in self.table.names:
+            is_named = names.words(name) & {"species", "stock"} and not self.is_numeric(name)
+            if (is_named or bare(name) in names.STOCKS) and self.varies(name):
+                self.check_once(self.rows)
 
     @cached_property
     def is_fractional(self) -> bool:
@@ -146,7 +151,7 @@ class Sheet:
         is_number_column = bool(self.rows.size) and is_number(self.text(self.year)[self.rows[0]])
         return is_number_column and bool((self._moments[self.rows] % 1).any())
 
-    def _shares(self, column: str, kind: str) -> Array | None:
+    def _read_shares(self, column: str, kind: str) -> Array | None:
         """Return one column's times as shares of the year, or None if it holds none."""
         table, cells = self.table, self.text(column)
         filled = {cell.casefold() for cell in cells if not is_missing(cell)}
@@ -163,35 +168,52 @@ class Sheet:
             return times.months(table, column)
         if kind in ("quarter", "qtr"):
             return times.periods(table, column, 4)
-        if kind == "date" and len(filled) == 1 < self.rows.size:
-            return None  # It is the day of the download, or the like.
         values = times.decimal_years(table, column)
         shares = values if kind == "timing" else values - self.years
+        is_inside = (shares >= 0) & (shares <= 1)
+        if (
+            kind == "date"
+            and len(filled) <= self.rows.size / 2
+            and is_inside.sum() <= len(filled) <= 3
+        ):
+            return None  # It is the day of the download, or the like.
         for row in self.rows[(shares[self.rows] < 0) | (shares[self.rows] > 1)]:
             bounds = "from 0 to 1" if kind == "timing" else f"within {self.years[row]}"
-            raise table.error(
-                row,
-                column,
-                f"{cells[row]!r} is not {bounds}. Correct it, or rename the column if it is not "
-                "the time of an observation.",
-            )
-        return shares
+            raise table.error(row, column, f"{cells[row]!r} is not {bounds}. Correct it.")
+        return shares.round(9)
 
     def timing(self, name: str = "") -> tuple[str, Array] | None:
         """Return the column that times the one with this name, and each row's share of its year.
 
-        One such as `survey_month` comes before one for the whole table.
+        One such as `cpue_month` comes before one for the whole table.
         """
-        own = names.words(name)
-        for extra in (own, frozenset()) if own else (own,):
-            if not extra and (shares := self._moments - self.years)[self.rows].any():
-                return self.year, shares.round(9)
+        subjects = [names.words(name)] * bool(name) + [frozenset()]
+        if name and not self._has_a_survey:
+            subjects.insert(1, frozenset({"survey"}))
+        for subject in subjects:
+            if not subject and self._fractions is not None:
+                return self.year, self._fractions
             for kind in names.TIMES:
-                for column in self._timed.get(extra | {kind}, ()):
-                    if (found := self._shares(column, kind)) is not None:
+                for column in self._timed.get(subject | {kind}, ()):
+                    try:
+                        found = self._shares(column, kind)
+                    except InputError as error:
+                        raise InputError(
+                            f"{error} Rename the column if it is not the time of an observation."
+                        ) from None
+                    if found is not None:
                         self.keys.add(column)
-                        return column, found.round(9)
+                        return column, found
         return None
+
+    @cached_property
+    def _fractions(self) -> Array | None:
+        shares = (self._moments - self.years).round(9)
+        return shares if shares[self.rows].any() else None
+
+    @cached_property
+    def _has_a_survey(self) -> bool:
+        return any(bare(name) == "survey" and self.is_numeric(name) for name in self.table.names)
 
     @cached_property
     def _timed(self) -> dict[frozenset[str], list[str]]:

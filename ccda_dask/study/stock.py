@@ -18,6 +18,7 @@ from ccda_dask.study.columns import Column, columns_of, lacking, matching, named
 from ccda_dask.study.indices import MISSING_CODES, Index
 from ccda_dask.study.sheet import KEYS, MOST_YEARS, Sheet, span, year_column
 from ccda_dask.study.spec import DataSpec
+from ccda_dask.study.totals import seasons_of
 
 Reader = Callable[[str], Table]
 
@@ -196,7 +197,7 @@ class _Stock:
         if given is None:
             # In a plain table the choice stays the user's. An export's errors are part of it.
             return [
-                index_errors.own_errors(each.only(each.years <= self.years[-1]), free)
+                index_errors.own_errors(each, free)
                 if each.column.sheet.is_long or _is_stock_size(each, self._spec)
                 else []
                 for each in found
@@ -216,7 +217,7 @@ class _Stock:
         sheet.check_once(sheet.rows)
         return sheet.table, sheet.year, years
 
-    def tell_of_unused(self) -> None:
+    def tell_of_unused(self, catch: Catch | None) -> None:
         if not (unused := self.free()):
             return
         self.summary.append(f"Not used: {names_of(unused)}")
@@ -224,22 +225,39 @@ class _Stock:
         errors = [each for each in numeric if names.is_error(each.name)]
         others = [each for each in numeric if each not in errors]
         alike = {
-            "a catch": [
-                c for c in others if names.speaks_of_catch(c.name) or names.is_total(c.name)
-            ],
+            "a catch": [each for each in others if _may_be_catch(each, catch)],
             "an index": indices.look_alikes(others),
             "an error": errors,
+            "a time": [each for each in unused if _is_time(each.name)],
         }
         remedies = (
             f"To add to the catch, list it all with {catches.REMEDY}.",
             indices.REMEDY,
             "To use an index's own, name it with `index_se` under [data], or with --index-se.",
+            "To time an index, call the column `month`, `date` or `timing`.",
         )
         for (what, columns), remedy in zip(alike.items(), remedies, strict=True):
             if columns:
                 looks, is_not = ("looks", "is") if len(columns) == 1 else ("each look", "are")
                 said = f"{names_of(columns)} {looks} like {what}, but {is_not} not used."
                 warn("columns", f"{said} {remedy}")
+
+
+def _may_be_catch(column: Column, catch: Catch | None) -> bool:
+    """Go by the name, or by being another fleet of the long table that gave the catch."""
+    fleets = [c.whole for c in catch.columns if not names.is_catch(c.name)] if catch else []
+    is_fleet = column.whole is not None and column.whole in fleets
+    is_named = names.speaks_of_catch(column.name) or names.is_total(column.name)
+    return is_named or (is_fleet and not names.is_index(column.name))
+
+
+def _is_time(name: str) -> bool:
+    """Say whether a name is that of a day or a week, or joins a time to an index."""
+    said = names.words(name)
+    times = said & {*names.TIMES, "year"}
+    if said <= {"doy", "julian", "day", "of", "year", "mon", "week"} and said != {"year"}:
+        return bool(said)
+    return bool(times and said - times) and names.is_index(" ".join(said - times))
 
 
 def _is_stock_size(index: Index, spec: DataSpec) -> bool:
@@ -253,11 +271,9 @@ def _extent(years: Array) -> str:
 
 def _summed_over(column: Column) -> list[str]:
     """Name the columns whose rows were added up."""
-    parts = [each for each in column.parts().values() if each.is_numeric]
-    cells = {n: {column.sheet.text(n)[each.rows[0]] for each in parts} for n in column.labels}
-    is_seasonal = any(np.unique(each.years).size < each.rows.size for each in parts)
-    season = column.sheet.timing() if is_seasonal else None
-    return [name for name, each in cells.items() if len(each) > 1] + [*(season or ())][:1]
+    filled = column.only(~np.isnan(column.values))
+    seasons = filter(None, map(seasons_of, column.parts.values()))
+    return [*filled.varying, *(name for name, _ in seasons)]
 
 
 def reader(spec: DataSpec, folder: Path) -> Reader:
@@ -313,7 +329,7 @@ def read_stock(
             tables,
             "index column",
             'Name it "index", "cpue" or "effort", or list the indices with indices = [...] under '
-            "[data], or with --indices.",
+            "[data], or with --indices. A file of their errors goes with --index-se.",
         )
     if catch is not None:
         stock.tell_of_edges(catch)
@@ -323,5 +339,5 @@ def read_stock(
         by_age, lines = read_at_age(spec.at_age, stock.years, stock.with_years)
         stock.data |= by_age
         stock.summary += lines
-    stock.tell_of_unused()
+    stock.tell_of_unused(catch)
     return {"year": stock.years, **stock.data}, stock.summary

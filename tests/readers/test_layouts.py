@@ -70,6 +70,7 @@ def test_the_cases(read, names, keys, more, said, as_workbook):
 
 SPLIT = {"year": YEARS, "index": INDEX, "Landings": times(0.6), "Discards": times(0.4)}
 SHARES, EFFORT = {"a": 0.7, "b": 0.3, "Total": 1}, times(0.25, np.divide(CATCH, INDEX))
+ONLY_INDEX = csv({"year": YEARS, "index": INDEX})
 FLEETS = "year,fleet,catch,index"
 QUARTERS = "year,quarter,catch,index"
 SS3_CATCH = stacked(
@@ -122,7 +123,7 @@ LAYOUTS = {
         [
             stacked(
                 "date,catch",
-                *(([f"{y}-{day}" for y in YEARS], times(0.5)) for day in ("03-02", "03-02")),
+                *(([f"{y}-03-02" for y in YEARS], times(share)) for share in (0.4, 0.6)),
             ),
             csv({"year": YEARS, "index": INDEX}),
         ],
@@ -159,6 +160,49 @@ LAYOUTS = {
         ],
         "divided by 'effort'",
     ),
+    "a grand total, and totals by area": (
+        [
+            stacked(
+                "year,GearCode,area,catch",
+                *((YEARS, gear, area, times(share)) for gear, area, share in
+                  [("a", "N", 0.4), ("a", "S", 0.3), ("a", "All areas", 0.7), ("b", "all", 0.3),
+                   ("Grand Total", "Total", 1)]),
+            ),
+            ONLY_INDEX,
+        ],
+        "",
+    ),
+    "an area that holds others": (
+        [
+            stacked(
+                "year,area,catch",
+                *((YEARS, area, times(share)) for area, share in
+                  [("27.4", 0.9), ("27.4.a", 0.6), ("27.4.b", 0.3), ("27.7", 0.1)]),
+            ),
+            ONLY_INDEX,
+        ],
+        "",
+    ),
+    "a total beside a catch and its discards": (
+        [csv(BASE | {"catch": times(0.7), "discards": times(0.3), "total": CATCH})],
+        "'total' is taken for the catch",
+    ),
+    "columns that only sound like the catch": (
+        [csv(BASE | {"catch limit": 500, "cumulative catch": 9000, "landings_usd": 1e6})],
+        "'catch limit', 'cumulative catch', 'landings_usd' each look like a catch",
+    ),
+    "merged headings": (
+        [
+            "Year,Landings,,,Survey\n"
+            + csv({"": YEARS, "DK": times(0.7), "NO": times(0.3), "Total": CATCH, "kg/h": INDEX})
+        ],
+        "'Landings Total' is taken for the catch",
+    ),
+    "an index with its own years": (
+        [csv(BASE | {"index": INDEX[::-1], "index_year": YEARS[::-1]})],
+        "",
+    ),
+    "quotas below the table": ([csv(BASE) + lines("", "TAC", "2021,90")], "rows 33 to 34, below"),
     "settings that look like years": (
         [csv(BASE) + lines("", "2020,assessment year,", "M,0.2,", "Selectivity", "1,2,3")],
         "rows 33 to 36, below the table",
@@ -226,6 +270,19 @@ def test_each_index_has_its_own_time(read):
         data = read(*contents)
         check(data, index=np.outer(INDEX, [1, 2]), index_timing=[[0.25, 0.75]] * 30)
     assert data["index_names"].tolist() == ["a", "b"]
+
+
+def test_a_fleet_that_is_not_named_is_missed_aloud(read):
+    read(case("long.csv"), catch="trawl")
+    assert "'longline' looks like a catch, but is not used" in read.said
+
+
+def test_each_fleets_effort_meets_its_own_catch(read):
+    effort = times(0.7, np.divide(CATCH, INDEX))
+    fleets = stacked("year,fleet,catch", (YEARS, "a", times(0.7)), (YEARS, "b", times(0.3)))
+    check(read(fleets, csv({"year": YEARS, "fleet": "a", "effort": effort})))
+    wide = {"year": YEARS, "trawl": times(0.7), "nets": times(0.3), "effort_trawl": effort}
+    check(read(csv(wide), catch="trawl,nets"))
 
 
 def test_stock_synthesis_exports(read):
@@ -325,6 +382,8 @@ LOW, HIGH = (times(np.exp(0.2 * sign * Z90), INDEX) for sign in (-1, 1))
         ({"se": times(0.2, INDEX)}, {"index_error": "natural"}, FROM_CV),
         ({"lo90": LOW, "hi90": HIGH}, {}, 0.2),
         ({"upper 95%": HIGH, "lower 5%": LOW}, {}, 0.2),
+        ({"lower_0.05": LOW, "upper_0.95": HIGH}, {}, 0.2),
+        ({"L90": LOW, "U90": HIGH}, {}, 0.2),
         ({"index_lower": LOW, "index_upper": HIGH}, {"interval": 0.9}, 0.2),
         ({"a": LOW, "b": HIGH}, {"index_se": ["a", "b"], "index_error": "bounds"}, 0.2 * Z90 / Z95),
         ({"lower": times(1 - 0.2 * Z95, INDEX), "upper": times(1 + 0.2 * Z95, INDEX)}, {}, FROM_CV),
@@ -351,7 +410,6 @@ def test_an_unlikely_kind_of_error_is_named(read, columns, kind, likelier):
 
 
 QUARTERLY = case("quarterly-catch.csv")
-ONLY_INDEX = csv({"year": YEARS, "index": INDEX})
 REFUSED = {
     "'Landings', 'Discards' could each be the catch": [csv(SPLIT)],
     "'Landings', 'Discards', 'ICES catch' could each": [csv(SPLIT | {"ICES catch": times(1.2)})],
@@ -363,6 +421,30 @@ REFUSED = {
     ],
     "may be the year's total, repeated": [
         stacked(FLEETS, (YEARS, "a", CATCH, INDEX), (YEARS, "b", CATCH, times(2, INDEX)))
+    ],
+    "'Discards', 'Official landings' could each": [
+        csv(SPLIT | {"Official landings": times(0.6)})
+    ],
+    "'catch_N', 'catch_F' could each": [
+        csv({"year": YEARS, "catch_N": CATCH, "catch_F": CATCH, "index": INDEX})
+    ],
+    "rows of 'Landings', 'TAC' under 'category', which may not add up": [
+        stacked("year,category,catch", (YEARS, "Landings", CATCH), (YEARS, "TAC", 99)), ONLY_INDEX
+    ],
+    "'catch' is in 'kg', 't'": [
+        stacked("year,fleet,catch,units", (YEARS, "a", CATCH, "t"), (YEARS, "b", 5, "kg"))
+    ],
+    "'EU' is as large as the other rows together": [
+        stacked(
+            "year,country,catch",
+            (YEARS, "DK", CATCH), (YEARS, "NL", 50), (YEARS, "EU", [each + 50 for each in CATCH]),
+        )
+    ],
+    "the same for each 'month' of a year": [
+        stacked("year,month,catch,index", (YEARS, 4, CATCH, INDEX), (YEARS, 10, CATCH, 3))
+    ],
+    "row 32, column 'date': duplicate year 1991": [
+        stacked("date,catch", *[(dated("%F"), CATCH)] * 2), ONLY_INDEX
     ],
     "duplicate year 1991.*--by": [
         stacked("stock,area,year,catch,index", *((n, n, YEARS, times(ord(n)), INDEX) for n in "ab"))
