@@ -10,7 +10,6 @@ import numpy as np
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, suggestion
-from ccda_dask.models.binding import Bound
 from ccda_dask.models.contract import Data, Fit, is_built_in
 from ccda_dask.models.likelihood import LikelihoodModel
 from ccda_dask.models.padding import IS_YEAR
@@ -83,7 +82,7 @@ class BuiltIn(LikelihoodModel):
         late = {NEXT: data[NEXT]} if NEXT in data else {}
         return {**given, **yearly}, {**others, **late, "_prepared": np.ones(())}
 
-    def _bound_to(self, data: Data, redrawn: Sequence[str] = ()) -> Bound:
+    def _bound_to(self, data: Data, redrawn: Sequence[str] = ()) -> Any:
         return super()._bound_to(data, [*redrawn, NEXT] if NEXT in data else redrawn)
 
     def _check_years(self, data: Data) -> None:

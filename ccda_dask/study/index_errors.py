@@ -218,8 +218,9 @@ def _from_bounds(bounds: Sequence[Column], index: Index, level: float) -> Array:
 def _likelier(kind: str, stated: Array, index: Array) -> str | None:
     """Return another kind, if the values make the stated one unlikely."""
     relative, typical = stated / index, np.median(stated)
+    may_be_natural = 0.005 < np.median(relative) < 1.5
     # An error in the index's units rises and falls with the index.
-    can_tell = kind in ("log", "cv") and (stated > 0).all() and stated.size > 2
+    can_tell = kind in ("log", "cv") and may_be_natural and (stated > 0).all() and stated.size > 2
     steadier = 0.8 if stated.size > 7 else 0.2
     if can_tell and np.log(relative).std() < steadier * np.log(stated).std() - 1e-9:
         return "natural"
@@ -227,7 +228,7 @@ def _likelier(kind: str, stated: Array, index: Array) -> str | None:
         return "natural" if kind == "log" and np.median(relative) < _LARGE else "percent"
     if kind == "percent" and 0 < typical < _LARGE:
         return "cv"
-    if kind == "natural" and typical > 0 and not 0.005 < np.median(relative) < 1.5:
+    if kind == "natural" and typical > 0 and not may_be_natural:
         return "log" if typical < _LARGE else "percent"
     return None
 

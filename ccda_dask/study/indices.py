@@ -233,7 +233,7 @@ def _caught_with(effort: Column, sources: Sequence[Column]) -> Yearly:
     same = (name for name in labels.labels if name not in labels.varying)
     own = {names.label_of(name): effort.cell(name).casefold() for name in same}
     own = {label: cell for label, cell in own.items() if not names.is_margin(cell)}
-    pieces = []
+    pieces: list[Yearly] = []
     for source in sources:
         if source.table is effort.table and source.whole is None:
             is_its = np.isin(source.rows, effort.rows)

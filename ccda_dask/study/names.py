@@ -148,7 +148,7 @@ def is_catch(name: str) -> bool:
     """Say whether a name may be that of the catch, or of a part of it."""
     said = words(name)
     # FLR has catch.n for numbers, and F_landings is a mortality.
-    is_other = said & _NO_WEIGHT or re.search(r"%|\.n$|^f(bar)?[\W_]", name.lower())
+    is_other = bool(said & _NO_WEIGHT or re.search(r"%|\.n$|^f(bar)?[\W_]", name.lower()))
     is_other = is_other or is_error(name) or is_time(name) or _is_rate(name)
     return is_usual_catch(name) or (bool(said & (_WHOLE | _PART | _SCRAPS)) and not is_other)
 

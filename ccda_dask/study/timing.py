@@ -1,6 +1,7 @@
 """Seeing that each model of a study honours the times of the indices, or says that it does not."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ _KEYS = ("index_timing", "survey_timing")
 _ARRAYS = ("index_timing", "next_index_timing")
 
 
-def _own(entry: ModelSpec) -> object:
+def _own(entry: ModelSpec) -> Any:
     return next((getattr(entry, key) for key in _KEYS if key in entry.model_fields_set), None)
 
 
@@ -28,7 +29,7 @@ def with_timing_settled(data: dict[str, Array], entries: Sequence[ModelSpec]) ->
     if is_whole:
         return {name: each for name, each in data.items() if name not in _ARRAYS}
     for own in owns:
-        if 0 in np.ravel(list(own.values()) if isinstance(own, Mapping) else own):  # type: ignore[call-overload]
+        if 0 in np.ravel(list(own.values()) if isinstance(own, Mapping) else own):
             raise InputError(
                 "A timing of 0 cannot replace the tables' own for only some models or indices. "
                 "Give every model a timing, or take the times out of the tables."

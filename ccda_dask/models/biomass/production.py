@@ -60,7 +60,7 @@ class PellaTomlinson(StockModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_form(self.initial, self.shape)
-        if np.isscalar(self.index_timing) and not 0 <= self._own_timing() <= 1:
+        if isinstance(self.index_timing, int | float) and not 0 <= self.index_timing <= 1:
             raise self._error(f"has index_timing = {self.index_timing}. Give a number from 0 to 1.")
 
     def _own_timing(self) -> Any:
