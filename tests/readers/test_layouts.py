@@ -409,6 +409,11 @@ def test_an_unlikely_kind_of_error_is_named(read, columns, kind, likelier):
     assert f'set index_error = "{likelier}"' in read.said
 
 
+def test_errors_too_small_for_the_natural_scale_raise_no_alarm(read):
+    read(csv(BASE | {"se": times(1e-4, INDEX)}), index_se="se")
+    assert "index_error" not in read.said
+
+
 QUARTERLY = case("quarterly-catch.csv")
 REFUSED = {
     "'Landings', 'Discards' could each be the catch": [csv(SPLIT)],
