@@ -154,6 +154,8 @@ def _among(candidates: list[Column]) -> Catch | None:
         yearly = _readable([each for each in candidates if not names.is_total(each.name)])
         if not any(_exceeds(each, whole) for each in yearly.values()):
             return Catch(whole, usual)
+    for each in candidates:
+        each.sheet.numbers(each.heading)  # A cell that is no number would be the real cause.
     raise ambiguous(
         candidates,
         "the catch, or a part of it, and none is the total of the others",

@@ -418,6 +418,9 @@ QUARTERLY = case("quarterly-catch.csv")
 REFUSED = {
     "'Landings', 'Discards' could each be the catch": [csv(SPLIT)],
     "'Landings', 'Discards', 'ICES catch' could each": [csv(SPLIT | {"ICES catch": times(1.2)})],
+    "row 2, column 'Discards': '#DIV/0!' is not a number": [
+        csv(SPLIT | {"Discards": ["#DIV/0!", *SPLIT["Discards"][1:]], "ICES catch": CATCH})
+    ],
     "'catch', 'total catch estimate' could each": [csv(BASE | {"total catch estimate": times(2)})],
     "no catch column.*--catch trawl,longline": [case("catch-by-fleet.csv")],
     "The series are 'trawl', 'longline', 'survey'": [case("long.csv")],
