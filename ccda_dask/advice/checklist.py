@@ -61,7 +61,7 @@ TOPICS = {
     "spread": Topic(
         "The refits spread as widely as the standard errors say",
         "The ensemble may be too certain",
-        ("narrow", "old_rules", "fixed_priors"),
+        ("narrow", "old_rules", "fixed_priors", "estimated_index"),
     ),
     "buffer": Topic(
         "The ABC has a buffer that is larger than the refits' bias",

@@ -21,6 +21,7 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import listing
 from ccda_dask.core.status import Status
 from ccda_dask.cube.evidence import part_of
+from ccda_dask.study.names import is_stock_size
 
 NOTABLE_CHANGE = 0.03
 # A shift is held against the buffer, or against this where no ABC is asked for.
@@ -70,6 +71,17 @@ def _probable(result: xr.Dataset, found: xr.Dataset) -> xr.Dataset:
 def _misfit(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
     if "predicted" in (fits := part_of(analysis.cube, "fits")):
         yield from misfits(_probable(result, fit_checks(fits)))
+
+
+def _estimated_index(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    names = part_of(analysis.cube, "fits").indexes.get("index", [])
+    if found := list(filter(is_stock_size, names)):
+        yield (
+            f"By its name, the index {listing(found)} may be an assessment's estimate, and not a "
+            "survey. If so, it was itself fitted to these catches: this advice is no independent "
+            "check of that assessment, and its intervals are too narrow. If it is a survey, put "
+            "that word in its name."
+        )
 
 
 def _retrospective(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
@@ -317,6 +329,7 @@ _CHECKS: dict[str, Callable[[Analysis, xr.Dataset], Iterator[str]]] = {
     "probabilities": _probabilities,
     "old_rules": _old_rules,
     "narrow": _narrow,
+    "estimated_index": _estimated_index,
     "fixed_priors": lambda analysis, _: fixed_priors(analysis.cube),
     "abc_above_ofl": _abc_above_ofl,
     "bias": _bias,

@@ -209,3 +209,8 @@ def stock_size_rank(name: str) -> int | None:
     if not may_be_index(name) or is_bound(name) or speaks_of_catch(name):
         return None
     return next((at for at, each in enumerate(STOCK_SIZES) if each <= words(name)), None)
+
+
+def is_stock_size(name: str) -> bool:
+    """Say whether a name is that of an estimate of biomass, with no word of a survey."""
+    return stock_size_rank(name) is not None and not is_index(name)

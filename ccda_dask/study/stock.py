@@ -198,7 +198,8 @@ class _Stock:
             # In a plain table the choice stays the user's. An export's errors are part of it.
             return [
                 index_errors.own_errors(each, free)
-                if each.column.sheet.is_long or _is_stock_size(each, self._spec)
+                if each.column.sheet.is_long
+                or (self._spec.indices is None and names.is_stock_size(each.name))
                 else []
                 for each in found
             ]
@@ -258,11 +259,6 @@ def _is_time(name: str) -> bool:
     if said <= {"doy", "julian", "day", "of", "year", "mon", "week"} and said != {"year"}:
         return bool(said)
     return bool(times and said - times) and names.is_index(" ".join(said - times))
-
-
-def _is_stock_size(index: Index, spec: DataSpec) -> bool:
-    is_found = spec.indices is None and not names.is_index(index.name)
-    return is_found and names.stock_size_rank(index.name) is not None
 
 
 def _extent(years: Array) -> str:

@@ -119,6 +119,7 @@ def test_a_late_collapse_reaches_the_checks_the_retrospective_and_the_report(cli
     )
     found = ccda_here("run", table, "--store", store, "--replicates", 20, "--json", *flags).json
     assert found["advice_year"] == 2021
+    assert "estimated_index" not in found["warning_codes"]
     assert any(each.startswith("The last value of 'index' is") for each in found["warnings"])
     last, cube = ccda.open_fits(store).sel(year=2021).squeeze(), ccda.open_cube(store)
     fit = ccda.Schaefer().fit(ccda.table_study(table, ["schaefer"]).data)
@@ -127,6 +128,16 @@ def test_a_late_collapse_reaches_the_checks_the_retrospective_and_the_report(cli
     assert np.isfinite(ccda_here("retro", table, "--json", *flags).json["mohns_rho"]).all()
     assert ccda_here("report", store, "-o", tmp_path / "t.html").status == 0
     assert "path ends in 2020" in (tmp_path / "t.html").read_text()
+
+
+def test_advice_from_an_assessments_own_estimate_says_so_in_its_report(client, tmp_path):
+    rows = (CASES / "tidy.csv").read_text().splitlines()[1:]
+    (table := tmp_path / "t.csv").write_text("\n".join(["Year,Catches,StockSize", *rows]))
+    flags = "--models", "schaefer", "--replicates", 20, "--scheduler", client.scheduler.address
+    found = ccda_here("run", table, "--store", tmp_path / "t.zarr", "--json", *flags).json
+    assert "estimated_index" in found["warning_codes"]
+    assert ccda_here("report", tmp_path / "t.zarr", "-o", tmp_path / "t.html").status == 0
+    assert "no independent check" in (tmp_path / "t.html").read_text()
 
 
 def study_of(tmp_path, month, *models):
