@@ -124,7 +124,8 @@ def test_a_late_collapse_reaches_the_checks_the_retrospective_and_the_report(cli
     last, cube = ccda.open_fits(store).sel(year=2021).squeeze(), ccda.open_cube(store)
     fit = ccda.Schaefer().fit(ccda.table_study(table, ["schaefer"]).data)
     assert last["observed"] == 2
-    assert last["predicted"] == pytest.approx(fit.parameters["q"] * cube["base_biomass"].values)
+    expected = fit.parameters["q"] * cube["base_biomass"].item()
+    assert last["predicted"].item() == pytest.approx(expected)
     assert np.isfinite(ccda_here("retro", table, "--json", *flags).json["mohns_rho"]).all()
     assert ccda_here("report", store, "-o", tmp_path / "t.html").status == 0
     assert "path ends in 2020" in (tmp_path / "t.html").read_text()
