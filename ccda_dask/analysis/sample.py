@@ -21,7 +21,7 @@ PENDING = np.inf
 """Marks a fit that has not been run. NaN marks one that is not kept."""
 
 _PART_CELLS = 1 << 17
-_HEAD_CELLS = 1 << 18
+_HEAD_CELLS, _MOST_HEAD_CELLS = 1 << 18, 1 << 23
 
 
 class Part(NamedTuple):
@@ -112,8 +112,11 @@ class Sample:
     @cached_property
     def head(self) -> "Sample | None":
         """A large sample's first replicates, in memory, unless some pivot has none usable."""
+        # The bracket that it gives a quantile narrows as the root of its size, and should hold few
+        # enough of the whole sample's estimates to collect in one pass.
+        cells = min(max(2 * (self.values.size >> 18) ** 2, _HEAD_CELLS), _MOST_HEAD_CELLS)
         with _scheduler() as client:
-            count = max(_HEAD_CELLS // self.values[..., 0].size, 1)
+            count = max(cells // self.values[..., 0].size, 1)
             head = replace(self, values=self.values[..., :count].compute(scheduler=client))
         return head if head.usable.all() else None
 

@@ -13,8 +13,19 @@ from ccda_dask.core.errors import RunError
 _ITERATIONS = 400
 # The optimality condition: a Newton step promises less than this share of the risk.
 _SETTLED = 1e-12
+# A large cube is spared the pass that would only confirm it: where a step promises less than this,
+# and Newton's quadratic convergence leaves the next one less than the risk's own rounding.
+_NEARLY, _ROUNDING = 1e-8, 1e-16
 _TRIED = 4
 _EDGE_SHARES = (0.6, 0.8, 0.95)
+
+
+def _is_last(promise: float, before: float, risk: float) -> bool:
+    """Say whether a step reaches the optimum, from what it and any full step ``before`` promise."""
+    if promise <= _SETTLED * risk:
+        return True
+    is_near = before > 0 and promise <= _NEARLY * risk
+    return is_near and promise * (promise / before) ** 2 <= _ROUNDING * risk
 
 
 def _descend(sample: Sample, problems: Problems, starts: Array) -> tuple[Array, Array, Array]:
@@ -34,10 +45,11 @@ def _descend(sample: Sample, problems: Problems, starts: Array) -> tuple[Array, 
             at, *local_risk(sample, problems.take(at), trial[at]), strict=True
         ):
             if value <= risk[k] - 1e-4 * length[k] * promise[k] and np.isfinite(hessian).all():
+                before = promise[k] * (length[k] == 1 and sample.is_streamed)
                 best[k], risk[k], length[k] = trial[k], value, 1
                 goal[k] = newton_target(best[k], value, gradient, hessian) if value else best[k]
                 promise[k] = gradient @ (best[k] - goal[k])
-                if promise[k] <= _SETTLED * value:
+                if _is_last(promise[k], before, value):
                     best[k], settled[k] = goal[k], True
             else:
                 length[k] /= 4

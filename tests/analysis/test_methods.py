@@ -94,6 +94,22 @@ def test_a_large_cube_is_read_a_few_times_however_its_first_replicates_mislead(
     assert drift > 1 or (passes[0] == 2 and passes[2] <= passes[1] + 1 <= 7), passes
 
 
+def test_no_pass_is_spent_on_confirming_an_optimum(streamed, monkeypatch):
+    monkeypatch.setattr(sample, "_HEAD_CELLS", 16 * 20_000)
+    monkeypatch.setattr(sample, "_PART_CELLS", 1 << 17)
+    monkeypatch.setattr(distribution, "_FEW_ENOUGH", 500_000)
+    estimates, reads = random_estimates(5, replicates=60_000), []
+    lazy = cube_of(estimates, {"replicate": 30_000})
+    lazy["ofl"].data = lazy["ofl"].data.map_blocks(
+        lambda block, block_id: reads.append(block_id[2]) or block, meta=np.empty((0, 0, 0))
+    )
+    found = ccda.decide(lazy, "ofl", 2, P).compute()
+    assert reads.count(1) == 4
+    whole = ccda.decide(cube_of(estimates), "ofl", 2, P)
+    np.testing.assert_allclose(found["weight"], whole["weight"], rtol=0, atol=1e-8)
+    np.testing.assert_allclose(found["risk"], whole["risk"], rtol=1e-13)
+
+
 def test_a_streamed_cube_on_a_cluster(client, streamed):
     lazy = ccda.decide(cube_of(ESTIMATES, {"pivot": 2}), "ofl", 2, P)
     xr.testing.assert_allclose(
