@@ -6,7 +6,7 @@
 name: ccda
 
 x-common: &common
-  image: ccda-dask:0.1.0
+  image: ccda-dask:0.2.0
   user: ${CCDA_USER:-1000}
   init: true
   cap_drop: [ALL]

@@ -42,7 +42,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: worker
-          image: &image ccda-dask:0.1.0
+          image: &image ccda-dask:0.2.0
           args:
             - dask
             - worker

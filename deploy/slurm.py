@@ -21,9 +21,7 @@ def job_options(queue: str | None, cores: int) -> dict[str, object]:
         "processes": cores,
         "memory": f"{2 * cores}GiB",
         "walltime": "04:00:00",
-        "job_script_prologue": [
-            "export DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__MALLOC_TRIM_THRESHOLD_=268435456"
-        ],
+        "job_script_prologue": ["export MALLOC_TRIM_THRESHOLD_=268435456"],
         "worker_extra_args": [
             "--preload=ccda_dask.compute.preload",
             "--dashboard-address=127.0.0.1:0",

@@ -1,6 +1,9 @@
 """Checks each file against its real schema. It needs requirements-checks.txt, and no daemon."""
 
 import copy
+import os
+import re
+import runpy
 import subprocess
 import sys
 from importlib import metadata
@@ -103,3 +106,29 @@ def test_the_slurm_job_is_a_script_whose_worker_options_dask_accepts():
     flags = {flag for parameter in worker.params for flag in parameter.opts}
     assert {each.partition("=")[0] for each in options["worker_extra_args"]} <= flags
     assert slurm.cluster_options()["security"]
+
+
+@pytest.mark.parametrize("name", ["Dockerfile", "compose.yaml", "kubernetes.yaml"])
+def test_the_images_tag_is_the_packages_version(name):
+    version = runpy.run_path(HERE.parent / "ccda_dask/core/version.py")["__version__"]
+    assert set(re.findall(r"ccda-dask:(\S+)", (HERE / name).read_text())) == {version}
+
+
+WORKERS_THRESHOLD = """
+import os
+from distributed import Client
+
+with Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
+    print(client.submit(os.getenv, "MALLOC_TRIM_THRESHOLD_").result())
+"""
+
+
+@pytest.mark.parametrize("name", ["Dockerfile", "slurm.py"])
+def test_the_trim_threshold_reaches_a_worker_under_a_nanny(name):
+    """Compose and Kubernetes take it from the image."""
+    settings = dict(re.findall(r"(?:ENV|export) (\w+)=(\w+)", (HERE / name).read_text()))
+    inherited = {key: value for key, value in os.environ.items() if "MALLOC" not in key}
+    printed = subprocess.check_output(
+        [sys.executable, "-c", WORKERS_THRESHOLD], env=inherited | settings, text=True, timeout=120
+    )
+    assert int(printed) == 256 * 2**20
