@@ -294,9 +294,12 @@ class StockSynthesis:
             try:
                 if failure is None:
                     files = (ended.folder / name for name in ("data.ss", "data_boot_001.ss"))
-                    drawn = ss3_bootstrap.usable_bootstrap(*map(ss3_data.parse, map(_read, files)))
+                    given, written = map(ss3_data.parse, map(_read, files))
+                    report = _read(ended.folder / "ss_summary.sso")
+                    self._check_size_frequencies(given, written, report)
+                    drawn = ss3_bootstrap.usable_bootstrap(given, written)
                     ss3_files.check_input(drawn.text())
-                    summary = Summary.parse(_read(ended.folder / "ss_summary.sso"))
+                    summary = Summary.parse(report)
                     found = ss3_stock.course(summary, self._file.years)["biomass"]
                     errors = found / fit.parameters.get("course", {}).get("biomass", found) - 1
                     if (abs(errors[:-1]) > _SAME).any():
@@ -309,3 +312,10 @@ class StockSynthesis:
             except ValueError as error:
                 failure = ended.failed(f"SS3's bootstrap file cannot be used: {error}.")
             raise RunError(f"Model {self.name!r} could not simulate. {failure.message}")
+
+    def _check_size_frequencies(self, given: DataFile, written: DataFile, report: str) -> None:
+        if fault := ss3_bootstrap.size_frequency_fault(given, written, ss3_files.version(report)):
+            raise RunError(
+                f"Model {self.name!r} uses size frequencies, but {fault}, so the ensemble would "
+                "have the wrong spread. Use Stock Synthesis 3.30.24.1 or later on every worker."
+            )

@@ -3,11 +3,14 @@
 from collections import defaultdict, deque
 from collections.abc import Iterator
 
+import numpy as np
+
 from ccda_dask.models.external import ss3_data
-from ccda_dask.models.external.ss3_data import CATCH, INDEX, KINDS, DataFile, Row
+from ccda_dask.models.external.ss3_data import CATCH, INDEX, KINDS, SIZE_FREQUENCIES, DataFile, Row
 
 # SS3 writes these whole, and a drawn recapture need not have an observed one.
-REDRAWN_WHOLE = (CATCH, "size frequencies", "tag counts", "tag recaptures", "morph compositions")
+REDRAWN_WHOLE = (CATCH, SIZE_FREQUENCIES, "tag counts", "tag recaptures", "morph compositions")
+_MOST_FISH_DRAWN = 50_000
 
 
 def _paired(kind: str, given: DataFile, written: DataFile) -> Iterator[Row]:
@@ -46,3 +49,35 @@ def usable_bootstrap(given: DataFile, bootstrap: DataFile) -> DataFile:
                 f"it did not redraw the index of fleet {fleet}. Give that index error type 0 or -1"
             )
     return drawn
+
+
+def size_frequency_fault(
+    given: DataFile, bootstrap: DataFile, version: tuple[int, ...] | None
+) -> str:
+    """Say what this version of SS3 does wrong with the size frequencies in use, if anything.
+
+    A program that states no version is judged by what it drew.
+    """
+    # A row is its method, year, month, fleet, sex, partition and sample size, and then its bins.
+    pairs = [
+        (row, drawn)
+        for row, drawn in zip(given[SIZE_FREQUENCIES], bootstrap[SIZE_FREQUENCIES], strict=True)
+        if row[1] >= given.years[0] and row[3] > 0
+    ]
+    if not pairs:
+        return ""
+    if version is None:
+        program = "This build of Stock Synthesis, like versions 3.30.20 to 3.30.24,"
+        is_copied = all(np.allclose(drawn, row, rtol=1e-4) for row, drawn in pairs)
+        is_missized = any(
+            abs(sum(drawn[7:]) - min(row[6], _MOST_FISH_DRAWN)) >= 1 for row, drawn in pairs
+        )
+    else:
+        program = f"Stock Synthesis {'.'.join(map(str, version))}"
+        is_copied = (3, 30, 20) <= version < (3, 30, 22, 1)
+        is_missized = (3, 30, 22, 1) <= version < (3, 30, 24, 1)
+    if is_copied:
+        return f"{program} does not redraw size frequencies in its bootstrap"
+    if is_missized:
+        return f"{program} draws size frequencies at a wrong sample size in its bootstrap"
+    return ""

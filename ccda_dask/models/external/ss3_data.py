@@ -19,6 +19,7 @@ Rows = tuple[Row, ...]
 
 CATCH, INDEX, DISCARDS, BODY_SIZE = "catch", "index", "discards", "mean body size"
 LENGTHS, AGES, SIZE_AT_AGE = "length compositions", "age compositions", "mean size at age"
+SIZE_FREQUENCIES = "size frequencies"
 _END = -9999
 
 
@@ -105,7 +106,7 @@ def _rarer_data(read: _Reader, sexes: int) -> None:
         for each in bins:
             read.table(settings, 1, int(each))
         for each, count in zip(bins, counts, strict=True):
-            read.table("size frequencies", int(count), 7 + sexes * int(each))
+            read.table(SIZE_FREQUENCIES, int(count), 7 + sexes * int(each))
     if (style := read.whole("use of tags")[0]) > 0:
         groups, recaptures = read.whole("tag counts", 2)
         read.whole("tag settings", 2 + (style == 2))

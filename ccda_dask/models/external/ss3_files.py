@@ -75,6 +75,16 @@ class Starter:
         return "\n".join([*head, *options, *self.later, str(seed), *self.after_seed, "3.30", ""])
 
 
+def version(output: str) -> tuple[int, ...] | None:
+    """Return the version that heads an output, with a fourth part only if it is not zero.
+
+    Releases print ``#V3.30.24.00``, ``#V3.30.24.1`` or ``#V3.30.13-safe``. A program built from
+    the source prints ``#V3.30.xx.yy`` whatever its release, which gives None.
+    """
+    match = re.match(r"\s*#V(\d+)\.(\d+)\.(\d+)(?:\.0*([1-9]\d*))?", output)
+    return tuple(int(part) for part in match.groups() if part) if match else None
+
+
 class Par(NamedTuple):
     """The first line of a parameter file."""
 

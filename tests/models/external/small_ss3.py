@@ -11,7 +11,9 @@ LENGTHS = ["2002 7 {n} 0 0 30  5 9 1", "2001 7 1 0 2 50  1 4 5", "-2003 7 1 0 0 
 AGES = ["2002 7 1 0 0 1 2 2 12  3 9", "2002 7 1 0 0 1 1 1 11  8 3"]
 
 
-def data(survey=SURVEY, cpue=(), lengths=LENGTHS, ages=AGES, catch=10, acoustic=(), dirichlet=0):
+def data(
+    survey=SURVEY, cpue=(), lengths=LENGTHS, ages=AGES, catch=10, acoustic=(), dirichlet=0, sizes=()
+):
     """With `acoustic` rows, that fleet comes second and the survey third."""
     names = ["trawl", *["acoustic"] * bool(acoustic), "survey"]
     numbers = range(1, len(names) + 1)
@@ -35,18 +37,21 @@ def data(survey=SURVEY, cpue=(), lengths=LENGTHS, ages=AGES, catch=10, acoustic=
         "1",
         *ages,
         "-9999 0 0 0 0 0 0 0 0 0 0",
-        "0 0 0 0 0 0 999",
+        "0 0  # no mean sizes at age or environment",
+        *([f"1  2 2 3 0.001 {len(sizes)}  10 20", *sizes] if sizes else ["0"]),
+        "0 0 0 999",
     ]
     return "\n".join(lines).format(n=len(names))
 
 
-def bootstrap():
+def bootstrap(sizes=()):
     """As SS3 writes one: by fleet, without negative years, and at effective sample sizes."""
     return data(
         survey=["2003 7 2 83 0.2", "2001 7 2 101 0.1", "2004 7 2 74 0.3"],
         lengths=["2001 7 1 0 2 12  2 3 7", "2002 7 2 0 0 7  4 2 1"],
         ages=["2002 7 1 0 0 1 1 1 5  4 1", "2002 7 1 0 0 1 2 2 6  0 6"],
         catch=20,
+        sizes=sizes,
     )
 
 

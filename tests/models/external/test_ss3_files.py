@@ -152,6 +152,53 @@ def test_a_report_or_a_draw_from_another_stock_than_the_fits_is_refused(model, t
     assert "objective of 15 where its fit has 12.5" in one.read_run(Ended(run, 0, 60)).reason
 
 
+SIZES = "1 2002 7 1 0 0 40.5  {}"
+OBSERVED, REDRAWN, TOO_FEW = (SIZES.format(fish) for fish in ("30 10", "27 13", "3 1"))
+
+
+def drawn_sizes(model, tmp_path, version, observed, drawn):
+    """Simulate with a program that states this version and draws this size frequency."""
+    one, run = model("a", sizes=[observed]), small.finished_run(tmp_path / "run")
+    summary = run / "ss_summary.sso"
+    summary.write_text(f"{version};_safe;_compile_date:_Sep 10 2025\n{summary.read_text()}")
+    (run / "data_boot_001.ss").write_text(small.bootstrap([drawn]))
+    one.executable = str(program := tmp_path / "ss3")
+    program.touch(0o700)
+    program.write_text(f"#!/bin/sh\ncp {run}/* .")
+    data = ccda.StockSynthesis.shared_data([one])
+    replicate = one.simulate(one.fit(data), data, np.random.default_rng(0))
+    return parse(replicate["ss3_data"].item())["size frequencies"][0][7:]
+
+
+@pytest.mark.parametrize(
+    ("version", "drawn", "words"),
+    [
+        ("#V3.30.20.00", OBSERVED, "Synthesis 3.30.20 does not redraw"),
+        ("#V3.30.22.00", OBSERVED, "Synthesis 3.30.22 does not redraw"),
+        ("#V3.30.22.1", TOO_FEW, "Synthesis 3.30.22.1 draws .* wrong sample size"),
+        ("#V3.30.24.00", TOO_FEW, "Synthesis 3.30.24 draws .* wrong sample size"),
+        ("#V3.30.24.00-prerel", REDRAWN, "Synthesis 3.30.24 draws .* wrong sample size"),
+        ("#V3.30.xx.yy", OBSERVED, "This build .* does not redraw"),
+        ("#V3.30.xx.yy", TOO_FEW, "This build .* wrong sample size"),
+    ],
+)
+def test_a_wrong_bootstrap_of_size_frequencies_is_refused(model, tmp_path, version, drawn, words):
+    with pytest.raises(ccda.RunError, match=f"{words}.* Use Stock Synthesis 3.30.24.1 or later"):
+        drawn_sizes(model, tmp_path, version, OBSERVED, drawn)
+
+
+@pytest.mark.parametrize(
+    "version", ["#V3.30.19.01", "#V3.30.24.1", "#V3.30.24.01", "#V3.30.25.00", "#V3.30.xx.yy", "#"]
+)
+def test_other_versions_redraw_size_frequencies(model, tmp_path, version):
+    assert drawn_sizes(model, tmp_path, version, OBSERVED, REDRAWN) == (27, 13)
+
+
+@pytest.mark.parametrize("unused", ["1 -2002 7 1 0 0 40  30 10", "1 2002 7 -1 0 0 40  30 10"])
+def test_size_frequencies_that_are_switched_off_suit_any_version(model, tmp_path, unused):
+    assert drawn_sizes(model, tmp_path, "#V3.30.21.00", unused, unused) == (30, 10)
+
+
 class Replayed(ccda.StockSynthesis):
     """Stands in for the program: its OFL follows the survey."""
 
