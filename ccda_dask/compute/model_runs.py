@@ -3,13 +3,13 @@
 import copy
 import pickle
 import traceback
+import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
@@ -26,6 +26,8 @@ from ccda_dask.models.contract import (
     is_built_in,
 )
 from ccda_dask.models.history import history_of, remarks_of, steps_of
+from ccda_dask.models.pickling import pickled
+from ccda_dask.models.remembering import during_run
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -113,6 +115,8 @@ class Caller:
         The seconds allowed for one call, if the model is not batched.
     keeps, draws
         The shapes of the quantities that the cube keeps, and of the arrays that it simulates.
+    token
+        Tells this run from others, whose traces of the same model may be out of date.
     """
 
     name: str
@@ -125,6 +129,7 @@ class Caller:
     keeps: Shapes = field(default_factory=dict)
     draws: Shapes = field(default_factory=dict)
     keeps_parameters: bool = False
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def load(self) -> tuple[Any, Any]:
         """Return the model and its base fit, as copies that no other call has changed."""
@@ -197,10 +202,11 @@ class Caller:
         if not fit.converged:
             return BaseFit(plain, b"", {}, {}, {})
         try:
-            based = replace(self, packed=cloudpickle.dumps((model, fit)))
+            # What came by value is a copy, and so goes on by value.
+            based = replace(self, packed=pickled((model, fit), takes_modules=False))
         except Exception:
             # It has made something like a lock. A fresh copy will make its own.
-            based = replace(self, packed=cloudpickle.dumps((self.load()[0], fit)))
+            based = replace(self, packed=pickled((self.load()[0], fit), takes_modules=False))
         if not hasattr(model, "simulate"):
             return BaseFit(plain, based.packed, {}, {}, {})
         first, again, *others = map(based._draw, (0, 0, 1, 2))
@@ -263,6 +269,7 @@ class Caller:
     def attempt(self, method: str, *arguments: Any) -> Any:
         """Make one of the calls above, and return a Failure if the model raises."""
         try:
-            return getattr(self, method)(*arguments)
+            with during_run(self.token):
+                return getattr(self, method)(*arguments)
         except (Exception, SystemExit) as error:
             return Failure.raised(error)

@@ -2,8 +2,6 @@
 
 import inspect
 import platform
-import sys
-import threading
 import zlib
 from collections.abc import Callable
 from functools import partial
@@ -12,40 +10,33 @@ from typing import Any
 import cloudpickle
 
 from ccda_dask.compute import envelope
-from ccda_dask.core.errors import InputError
+from ccda_dask.core.errors import InputError, warn
 from ccda_dask.models.contract import Model
-from ccda_dask.models.fingerprint import is_users_module
+from ccda_dask.models.pickling import pickled
 
 _ENVELOPE = inspect.getsource(envelope)
-_registry_lock = threading.Lock()
 
 
 def pack_model(model: Model) -> bytes:
     """Pickle a model, without a fit, and the code that it uses from notebooks and local files."""
-    with _registry_lock:
-        already = cloudpickle.list_registry_pickle_by_value()
-        modules = [
-            module
-            for name, module in list(sys.modules.items())
-            if name not in already and getattr(module, "__name__", None) == name
-            if is_users_module(name)
-        ]
-        for module in modules:
-            cloudpickle.register_pickle_by_value(module)
-        try:
-            return cloudpickle.dumps((model, None))
-        except Exception:
-            pass  # Its module holds something like a lock. Workers may be able to import it.
-        finally:
-            for module in modules:
-                cloudpickle.unregister_pickle_by_value(module)
     try:
-        return cloudpickle.dumps((model, None))
+        return pickled((model, None))
+    except Exception as error:
+        obstacle = str(error)  # Its module holds something like a lock. Workers may import it.
+    try:
+        packed = pickled((model, None), takes_modules=False)
     except Exception as error:
         raise InputError(
             f"Model {model.name!r} cannot be sent to the workers ({error}). Open files, "
             "connections and locks inside fit and simulate, and do not keep them on the model."
         ) from error
+    warn(
+        "imported_by_workers",
+        f"The code of model {model.name!r} cannot be sent to the workers ({obstacle}). They import "
+        "their own copy, which lacks any change made since it was imported. Open files, "
+        "connections and locks inside fit and simulate, and not at the top of a module.",
+    )
+    return packed
 
 
 def as_text(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:

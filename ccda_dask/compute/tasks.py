@@ -19,6 +19,8 @@ from ccda_dask.cube import schema
 from ccda_dask.cube.blocks import BlockWriter, Cells
 from ccda_dask.cube.manifest import Block
 from ccda_dask.cube.store import Store
+from ccda_dask.fitting.libraries import jax
+from ccda_dask.models.remembering import during_run
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,8 @@ def fit_block(run: Run, task: Task) -> Outcome:
     outcome = Outcome(np.zeros_like(task.cells), np.zeros(len(task.cells)))
     needed = np.flatnonzero(task.cells.any(axis=0))
     for columns in _instalments(needed, run.callers[task.block.pivot].batched):
-        _fit_columns(run, task, columns, deadline, outcome)
+        with during_run(run.token):
+            _fit_columns(run, task, columns, deadline, outcome)
         if time.perf_counter() > deadline:
             break
     finished = np.array_equal(outcome.done, task.cells)
@@ -227,8 +230,13 @@ def _refit_batched(
             yield at, values, seconds / at.size
             if time.perf_counter() > deadline:
                 return
-    except TypeError as error:
+    except (
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+        jax.errors.ConcretizationTypeError,
+    ) as error:
         raise RunError(
             f"A likelihood model cannot be traced when {sorted(simulated)} are redrawn. Use "
-            f"jax.numpy, not numpy, on those arrays. {Failure.raised(error).message}"
+            "jax.numpy on those arrays, not numpy, math or Python's if. "
+            f"{Failure.raised(error).message}"
         ) from error

@@ -60,6 +60,17 @@ def _limit() -> float:
         return 1e6 * _MEGABYTES
 
 
+def makes_kernels() -> bool:
+    """Say whether XLA is asked for single kernels, as it is unless the user switches that off."""
+    return os.environ.get("CCDA_ONE_KERNEL", "").strip().lower() not in ("0", "false", "no", "off")
+
+
+def settings() -> str:
+    """Describe the switches that change what a function compiles to."""
+    of_jax = [jax.config.values.get(name) for name in _JAX_SETTINGS]
+    return repr((os.environ.get("XLA_FLAGS"), of_jax, makes_kernels()))
+
+
 def _is_private(status: os.stat_result) -> bool:
     return status.st_uid == os.getuid() and not status.st_mode & 0o022
 
@@ -79,8 +90,7 @@ def folder() -> Path | None:
 
 def _name(key: str) -> str:
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, _SOURCE
-    settings = os.environ.get("XLA_FLAGS"), [jax.config.values.get(n) for n in _JAX_SETTINGS]
-    return hashlib.sha256(repr((key, versions, settings, processor())).encode()).hexdigest()
+    return hashlib.sha256(repr((key, versions, settings(), processor())).encode()).hexdigest()
 
 
 def _checksum(path: Path, content: bytes) -> bytes:

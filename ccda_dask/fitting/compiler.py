@@ -6,13 +6,14 @@ import time
 from collections import deque
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from ccda_dask.fitting.cache import kept
+from ccda_dask.fitting.cache import kept, makes_kernels, settings
 from ccda_dask.fitting.libraries import jax, serialize_executable, xla_metadata
+from ccda_dask.fitting.tracing import Traced, lock, lowered_with_digest, tracing_at
 
 _OPTIONS: dict[str, Any] = {
     # XLA stops at 256-bit vectors by default, even where the processor has wider ones.
@@ -30,11 +31,9 @@ _OPTIONS: dict[str, Any] = {
 }
 # XLA's older code generator takes half the time, for a program that is up to half as slow again.
 _QUICKLY = {"xla_cpu_use_fusion_emitters": False}
+_PROGRAMS_KEPT = 64
 
-
-# With this setting, a function's constants are no part of its text.
-_HOISTING = "jax_use_simplified_jaxpr_constants"
-_clock, _lock = threading.local(), threading.RLock()
+_clock = threading.local()
 compilations: deque[float] = deque(maxlen=10_000)
 """When this process has had to compile."""
 
@@ -66,54 +65,78 @@ def _loaded(parts: Any) -> Any:
     )
 
 
+def _detached(executable: Any) -> Any:
+    """Copy a program, which may hold the user's own arrays, and would change with them."""
+    with suppress(Exception):
+        return _loaded(serialize_executable.serialize(executable))
+    return executable
+
+
 def compiled(
     function: Callable[..., Any],
     *example: Any,
     hot: bool = False,
-    key: str | None = None,
+    key: str | Traced | None = None,
     wait: bool = True,
 ) -> Any:
     """Compile ``function`` for arguments like ``example``, with more care if it is ``hot``.
 
-    The program is kept on disk: under ``key``, which must cover all that the function depends on,
-    or else under its own text, which costs a trace. ``wait`` is that of `kept`.
+    The program is kept on disk: under a ``key`` in text, which must cover all that the function
+    depends on, or else under the digest of its own trace. ``wait`` is that of `kept`.
     """
     options = _OPTIONS if hot else _OPTIONS | _QUICKLY
+    keep = partial(kept, dump=serialize_executable.serialize, load=_loaded, wait=wait)
     with jax.enable_x64(True), _off_the_clock():
-        lowered = cache(lambda: jax.jit(function).lower(*example))
-        if key is None:
-            text = f"{lowered().out_tree}{lowered().as_text()}"
-            # A call back into Python is an address, which means nothing to another process.
-            key = None if "callback" in text or jax.config.values.get(_HOISTING) else text
-        forms = jax.tree.map(lambda each: f"{np.shape(each)}{each.dtype}", example)
-        return kept(
-            key and repr((key, options, forms)),
-            lambda: _compile(lowered(), options),
-            serialize_executable.serialize,
-            _loaded,
-            wait=wait,
-        )
+        if isinstance(key, str):
+            forms = jax.tree.map(lambda each: f"{np.shape(each)}{each.dtype}", example)
+            return keep(
+                repr((key, options, forms)),
+                lambda: _compile(jax.jit(function).lower(*example), options),
+            )
+        with tracing_at(key.moment if key else None):
+            lowered, digest = lowered_with_digest(function, *example)
+            if digest is None:
+                return _compile(lowered, options)
+            return keep(repr((digest, options)), lambda: _detached(_compile(lowered, options)))
+
+
+@lru_cache(_PROGRAMS_KEPT)
+def _shared(*identity: Any) -> dict[str, Any]:
+    """Return the executables by name, of all the code that traces alike."""
+    return {}
 
 
 class Executables:
-    """Some functions by name, each compiled for its first arguments. ``key`` is for `compiled`."""
+    """Some functions by name, each compiled for its first arguments. ``key`` is for `compiled`.
+
+    Users' functions that traced alike, and are put to the same ``form`` of use, share what is
+    compiled and so are of one ``kind``. Each compiles what is lacking from its own code, since
+    another's may have changed since its trace.
+    """
 
     def __init__(
-        self, functions: Mapping[str, Callable[..., Any]], hot: Collection[str], key: str | None
+        self,
+        functions: Mapping[str, Callable[..., Any]],
+        hot: Collection[str],
+        key: str | Traced | None,
+        form: str = "",
     ) -> None:
         self._functions, self._hot, self._key = functions, hot, key
         self._ready: dict[str, Any] = {}
+        if isinstance(key, Traced):
+            self._ready = _shared(key.digest or key.moment, settings(), form)
+        self.kind = id(self._ready)
 
     def prepare(self, examples: Mapping[str, tuple[Any, ...]]) -> None:
         """Compile for these arguments, sharing the work with any process that wants the same."""
-        with _lock:
+        with lock:
             for wait, name in itertools.product((False, True), examples):
                 if self._ready.get(name) is None:
                     self._ready[name] = compiled(
                         self._functions[name],
                         *examples[name],
                         hot=name in self._hot,
-                        key=self._key and f"{self._key} {name}",
+                        key=f"{self._key} {name}" if isinstance(self._key, str) else self._key,
                         wait=wait,
                     )
 
@@ -130,11 +153,14 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Otherwise it dispatches each operation of each iteration apart. The result cannot be
     differentiated, and a release that ignores the request loses only speed. The function must use
-    every array that it is given, or XLA aborts.
+    every array that it is given, or XLA aborts. ``CCDA_ONE_KERNEL=0`` leaves the request out.
     """
 
     def call(*arguments: Any) -> Any:
-        leaves, tree = jax.tree.flatten(jax.jit(function)(*arguments))
+        results = jax.jit(function)(*arguments)
+        if not makes_kernels():
+            return results
+        leaves, tree = jax.tree.flatten(results)
         first = xla_metadata.set_xla_metadata(
             leaves[0], xla_cpu_small_call="true", inlineable="false"
         )

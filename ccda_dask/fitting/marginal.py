@@ -12,6 +12,7 @@ from ccda_dask.fitting.libraries import jax, jnp
 from ccda_dask.fitting.newton import Point
 from ccda_dask.fitting.program import in_batches
 from ccda_dask.fitting.quasi_newton import STATES, Search, descend
+from ccda_dask.fitting.tracing import Traced
 
 # A search takes the Hessian when its steps are this short, and again if it then moves on.
 _NEAR, _MOVED, _ARRIVED = 1e-2, 3e-2, 1e-7
@@ -38,7 +39,7 @@ class MarginalProgram:
     room = 64 * width
 
     def __init__(
-        self, chain: laplace.Chain, quantities: Callable[[Any, Any], Any], key: str | None
+        self, chain: laplace.Chain, quantities: Callable[[Any, Any], Any], key: str | Traced
     ) -> None:
         def settle(points: Any, data: Any, force: Any) -> Any:
             states, found = laplace.settle(chain, points, data, list(data[STATES]), list(force))
@@ -57,7 +58,8 @@ class MarginalProgram:
             "quantities": quantities,
             "sensitivities": sensitivities,
         }
-        self._call = self.kind = Executables(functions, ["settle"], key)
+        self._call = Executables(functions, ["settle"], key)
+        self.kind = self._call.kind
 
     def _settled(self, points: Array, data: Arrays, force: Array | None = None) -> Arrays:
         force = np.zeros(data[STATES].shape) if force is None else force

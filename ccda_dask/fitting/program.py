@@ -1,9 +1,6 @@
 """A likelihood's compiled program: its searches, its derivatives and its quantities."""
 
 import copy
-import hashlib
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -18,17 +15,15 @@ from ccda_dask.fitting.derivatives import PRIORS, ROWS, Problem
 from ccda_dask.fitting.libraries import jax, jnp
 from ccda_dask.fitting.newton import Point
 from ccda_dask.fitting.search import Limits, search
+from ccda_dask.fitting.tracing import Traced
 
 Family = Callable[[Mapping[str, Any]], Problem]
 """From the arrays that all the lanes share, to their problem."""
 
-_PROGRAMS_KEPT = 64
 _MOST_IN_LANES = 40
 # A kernel's lanes fill this many vector registers. Twice as many run a tenth slower.
 _REGISTERS = {"scoring": 2, "exact": 1}
 _QUEUE_ENTRIES = 1 << 19
-_programs: OrderedDict[str, "Program"] = OrderedDict()
-_lock = threading.RLock()
 
 
 class Form(NamedTuple):
@@ -75,13 +70,14 @@ class Program:
     """A family of likelihoods, compiled for ``width`` lanes when first needed.
 
     Its methods take points of shape (parameters, lanes) and the lanes' data. Only built-in models
-    have a ``key``, under which they are found on disk without a trace. They are also compiled as
-    single kernels, which a model with other operations might not survive.
+    have a ``key`` in text, under which they are found on disk without a trace. They are also
+    compiled as single kernels, which a model with other operations might not survive.
     """
 
     def __init__(
-        self, family: Family, form: Form, key: str | None = None, is_large: bool = False
+        self, family: Family, form: Form, key: str | Traced, is_large: bool = False
     ) -> None:
+        is_built_in = isinstance(key, str)
         self.size, self.can_score, self._names = form.size, form.can_score, list(form.shared)
         family = partial(_unpacking, family, form.shared)
         self.is_large = is_large or form.size > _MOST_IN_LANES
@@ -103,12 +99,13 @@ class Program:
             name: partial(_evaluation, each, family) for name, each in evaluations.items()
         }
         for name, registers in _REGISTERS.items():
-            width = min(registers * (8 if "avx512f" in processor() else 4), lanes) if key else lanes
+            filling = registers * (8 if "avx512f" in processor() else 4)
+            width = min(filling, lanes) if is_built_in else lanes
             functions[f"{name} search"] = partial(_search, evaluations[name], width, family)
         hot = [name for name in functions if name.endswith("search")]
-        self._kernels = (["slope"] if self.is_large else hot) if key else []
+        self._kernels = (["slope"] if self.is_large else hot) if is_built_in else []
         functions |= {name: _fused(functions[name]) for name in self._kernels}
-        self._executables = Executables(functions, hot, key)
+        self._executables = Executables(functions, hot, key, repr((form, is_large)))
         self._shared = np.zeros(0)
         self._slots: Any = slice(None)
         self._trim: Callable[[Arrays], Arrays] = dict
@@ -128,7 +125,7 @@ class Program:
     def kind(self) -> Any:
         """What the lanes of one batch must share."""
         slots = np.arange(self.size)[self._slots]
-        return self._executables, self._shared.tobytes(), slots.tobytes()
+        return self._executables.kind, self._shared.tobytes(), slots.tobytes()
 
     @cached_property
     def _on_device(self) -> Any:
@@ -217,26 +214,3 @@ def in_batches(
         batch = {name: each.take(lanes[at], axis=-1) for name, each in data.items()}
         batches.append(function(points.take(at, axis=-1), batch))
     return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *batches)
-
-
-def program_for(family: Family, form: Form, data: Arrays, shared: Arrays) -> Program:
-    """Return the program of a user's problem, given one lane's ``data``.
-
-    Problems that trace to the same operations and constants share one program. So models that
-    differ only in which parameters are fixed compile once.
-    """
-
-    def whole(point: jax.Array, lane: Any, arrays: Any) -> Any:
-        problem = family(arrays)
-        natural = problem.transform(point[:, None])[:, 0]
-        part = problem.part and problem.part(natural, lane)
-        return problem.likelihood(natural, lane), problem.quantities(natural, lane), part
-
-    with _lock, jax.enable_x64(True):
-        lowered = jax.jit(whole, keep_unused=True).lower(np.zeros(form.size), data, shared)
-        text = f"{lowered.in_tree}{lowered.out_tree}{lowered.as_text()}"
-        if (key := hashlib.sha256(text.encode()).hexdigest()) not in _programs:
-            _programs[key] = Program(family, form)
-            if len(_programs) > _PROGRAMS_KEPT:
-                _programs.popitem(last=False)
-        return _programs[key]

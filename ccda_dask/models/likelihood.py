@@ -16,6 +16,7 @@ from ccda_dask.models.contract import Data, Fit, check_data
 from ccda_dask.models.parameters import Layout, Parameter, Prior
 from ccda_dask.models.prior_effects import prior_effects
 from ccda_dask.models.programs import bind
+from ccda_dask.models.remembering import refitting
 
 Estimator = Callable[[Mapping[str, Array]], Mapping[str, Array]]
 
@@ -97,7 +98,7 @@ class LikelihoodModel(ABC):
         return fit.parameters
 
     def _equations(self, data: Data) -> Any:
-        """Return all that `nll` and `quantities` may depend on, besides their arguments."""
+        """Return all that a built-in model's equations depend on, besides their arguments."""
         return self
 
     def _year_multiple(self) -> int:
@@ -122,7 +123,8 @@ class LikelihoodModel(ABC):
     def fit(self, data: Data, start: Fit | None = None) -> Fit:
         """Fit to ``data``: from ``start`` if given, else from several starts, keeping the best."""
         data = check_data(data)
-        bound, (rules, replicate) = self._bound_to(data), in_force()
+        with refitting(start is not None):
+            bound, (rules, replicate) = self._bound_to(data), in_force()
         if start is None:
             fit, weak = base_fit.search(bound, data, rules)
             if weak and rules.tries_remedies:

@@ -20,6 +20,11 @@ def years_to_add(years: int, multiple: int, data: Mapping[str, Any]) -> int:
     return peeled + -(years + peeled) % multiple
 
 
+def is_by_age(name: str, axes: int) -> bool:
+    """Say whether a quantity with this many axes in one fit has ages, not years, on the first."""
+    return name.endswith("_at_age") and axes == 1
+
+
 def slots_of(shapes: Mapping[str, tuple[int, ...]], added: Mapping[str, int]) -> Array:
     """Return where the real entries are, among those of some padded arrays laid end to end.
 
@@ -59,7 +64,7 @@ class Padding:
         """Take the padding off each series, whose lanes are on the last axis."""
         return {
             name: each[self.added :]
-            if each.ndim > 1 and len(each) == self.total > 2 and not name.endswith("_at_age")
+            if each.ndim > 1 and len(each) == self.total > 2 and not is_by_age(name, each.ndim - 1)
             else each
             for name, each in quantities.items()
         }

@@ -1,59 +1,31 @@
 """Finding a likelihood model's program, and the inputs that make it this model on these data."""
 
-import hashlib
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import cloudpickle
 import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import whole_number
-from ccda_dask.fitting.cache import kept
 from ccda_dask.fitting.derivatives import PRIORS, Problem, prior_residuals
 from ccda_dask.fitting.libraries import jax, jnp
-from ccda_dask.fitting.program import Form, Program, program_for
+from ccda_dask.fitting.program import Form, Program
 from ccda_dask.fitting.terms import Normal, Penalty, as_terms
+from ccda_dask.fitting.tracing import Traced, with_slope
 from ccda_dask.models import redrawing
 from ccda_dask.models.binding import PENALTIES, Bound, of_penalties
 from ccda_dask.models.contract import Data, is_built_in
 from ccda_dask.models.padding import IS_YEAR, PEELED, Padding, slots_of, years_to_add
 from ccda_dask.models.parameters import Layout, Parameter
 from ccda_dask.models.redrawing import SHIFTS, TILT, Shapes
+from ccda_dask.models.remembering import remembered
 
 if TYPE_CHECKING:
     from ccda_dask.models.likelihood import LikelihoodModel
 
-_PROGRAMS_KEPT = 256
-_PACKAGE = __name__.partition(".")[0]
-_known: dict[tuple[Any, ...], Any] = {}
-
-
-def remembered(model: Any, state: Any, trace: Callable[[str | None], Any]) -> Any:
-    """Skip tracing, which costs as much as a thousand fits, for a model already seen.
-
-    ``state`` is all that the model's program depends on. If it is text and the model is as this
-    package wrote it, ``trace`` gets a key under which to keep things on disk.
-    """
-    kind = type(model)
-    methods = [
-        each for base in kind.__mro__ for each in vars(base).values() if inspect.isfunction(each)
-    ]
-    name = kind, tuple(methods), hashlib.sha256(cloudpickle.dumps(state)).digest()
-    if (found := _known.get(name)) is None:
-        if len(_known) >= _PROGRAMS_KEPT:
-            _known.clear()
-        homes = {each.__module__.partition(".")[0] for each in methods}
-        is_ours = (
-            isinstance(state, str)
-            and is_built_in(model)
-            and homes <= {_PACKAGE, "abc", "dataclasses"}
-        )
-        found = _known[name] = trace(f"{kind.__qualname__} {state}" if is_ours else None)
-    return found
+_Outline = tuple[Shapes, bool, bool]
 
 
 @dataclass(frozen=True)
@@ -71,7 +43,7 @@ class _Equations:
     def terms(self, shared: Data, point: Any, lane: Data) -> list[Any]:
         return as_terms(self.model.nll(self.layout.split(point), self._data(shared, lane)))
 
-    def look(self, shared: Arrays, lane: Arrays) -> tuple[Shapes, bool, bool]:
+    def look(self, shared: Arrays, lane: Arrays) -> _Outline:
         """Return the `Normal` penalties, if there are others, and if all terms are `Normal`."""
         found: list[Any] = []
 
@@ -113,22 +85,43 @@ class _Equations:
         )
 
 
-def _traced(
-    equations: _Equations, shared: Arrays, lane: Arrays, is_large: bool, key: str | None
-) -> tuple[Program, Shapes, Arrays]:
-    """Return the program, its `Normal` penalties, and the inputs that leave them as written."""
-    shapes, is_tilted, can_score = kept(key, lambda: equations.look(shared, lane))
-    size, blank = equations.layout.free.size, {}
+def _blank(size: int, outline: _Outline) -> Arrays:
+    """Return the inputs that leave the penalties as written."""
+    (shapes, is_tilted, _), blank = outline, {}
     if shapes:
         blank[SHIFTS] = np.zeros(sum(int(np.prod(shape)) for shape in shapes.values()))
     if is_tilted:
         blank[TILT] = np.zeros((2, size))
-    family = partial(equations.problem, shapes, is_tilted)
-    entries = sum(each.size for each in (lane | blank).values())
-    form = Form(size, entries, can_score, {name: shared[name].shape for name in sorted(shared)})
-    if key or is_large:
+    return blank
+
+
+def _program(
+    equations: _Equations, state: Any, shared: Arrays, lane: Arrays, is_large: bool
+) -> tuple[Program, Shapes, Arrays]:
+    """Return the program, its `Normal` penalties, and the inputs that leave them as written."""
+    size = equations.layout.free.size
+
+    def whole(outline: _Outline) -> tuple[Any, ...]:
+        def outputs(point: Any, lane: Data, shared: Data) -> Any:
+            problem = equations.problem(*outline[:2], shared)
+            natural = problem.transform(point[:, None])[:, 0]
+
+            def terms(at: Any) -> Any:
+                both = problem.likelihood(at, lane), problem.part and problem.part(at, lane)
+                return jax.tree.map(lambda term: jnp.asarray(term, float), both)
+
+            return with_slope(terms)(natural), problem.quantities(natural, lane)
+
+        return outputs, np.zeros(size), lane | _blank(size, outline), shared
+
+    def build(outline: _Outline, key: str | Traced) -> tuple[Program, Shapes, Arrays]:
+        (shapes, is_tilted, can_score), blank = outline, _blank(size, outline)
+        entries = sum(each.size for each in (lane | blank).values())
+        form = Form(size, entries, can_score, {name: shared[name].shape for name in sorted(shared)})
+        family = partial(equations.problem, shapes, is_tilted)
         return Program(family, form, key, is_large), shapes, blank
-    return program_for(family, form, lane | blank, shared), shapes, blank
+
+    return remembered(equations.model, state, partial(equations.look, shared, lane), whole, build)
 
 
 def _longer(parameter: Parameter, years: int) -> Parameter:
@@ -180,11 +173,11 @@ def bind(model: "LikelihoodModel", data: Data, redrawn: Sequence[str]) -> Bound:
         if not padding.total or each.dtype.kind == "U" or name in model._compiled_in
     }
     forms = [{name: each.shape for name, each in part.items()} for part in (lane, shared)]
-    state: Any = model, constants, forms, padded.structure
+    state: Any = constants, forms, padded.structure
     if padding.total and is_built_in(model):
         state = repr((model._equations(data), forms, padded.structure))
-    trace = partial(_traced, _Equations(model, padded, constants), shared, lane, bool(by_year))
-    program, shapes, blank = remembered(model, state, trace)
+    equations = _Equations(model, padded, constants)
+    program, shapes, blank = _program(equations, state, shared, lane, bool(by_year))
     padding = replace(padding, shifts=slots_of(shapes, dict.fromkeys(by_year, padding.added)))
     penalties = {
         name: (shape[0] - padding.added, *shape[1:]) if name in by_year else shape

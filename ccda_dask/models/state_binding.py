@@ -11,20 +11,21 @@ from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError, listing, whole_number
 from ccda_dask.core.rules import Rules
 from ccda_dask.core.status import Status
-from ccda_dask.fitting.cache import kept
 from ccda_dask.fitting.derivatives import Problem
+from ccda_dask.fitting.laplace import moved
 from ccda_dask.fitting.libraries import jax
 from ccda_dask.fitting.marginal import MarginalProgram
 from ccda_dask.fitting.optimiser import Solution
 from ccda_dask.fitting.program import Form, Program
 from ccda_dask.fitting.quasi_newton import STATES
+from ccda_dask.fitting.tracing import Traced, with_slope
 from ccda_dask.models import redrawing
 from ccda_dask.models.binding import Bound
 from ccda_dask.models.contract import Data, Fit, built_in_sampler, check_data, is_built_in
-from ccda_dask.models.padding import Padding, years_to_add
+from ccda_dask.models.padding import Padding, is_by_age, years_to_add
 from ccda_dask.models.parameters import Layout
-from ccda_dask.models.programs import remembered
 from ccda_dask.models.redrawing import SHIFTS, TILT, Centre, Shapes
+from ccda_dask.models.remembering import remembered
 from ccda_dask.models.state_equations import CONSTANTS, ERRORS, PADDING, PROCESS, Equations
 
 if TYPE_CHECKING:
@@ -84,13 +85,19 @@ class StateBound(Bound):
             end.objective[(end.max_gradient > 1) & (end.status != Status.CONVERGED)] = np.inf
         for name, each in end.quantities.items():
             if each.ndim > 1 and not name.startswith("_"):
-                end.quantities[name] = self._by_year(each)
+                end.quantities[name] = self._by_year(name, each)
         return end, nll
 
-    def _by_year(self, series: Array) -> Array:
-        """Put series on (lane, year) in the data's years."""
-        before = np.full((len(series), self.skipped, *series.shape[2:]), np.nan)
-        return np.concatenate([before, series[:, self._padding :]], axis=1)
+    def _by_year(self, name: str, values: Array) -> Array:
+        """Put a quantity that is on (lane, year) or (lane, step) in the data's years."""
+        if is_by_age(name, values.ndim - 1):
+            return values
+        for rows in (1, self.model.steps):
+            # A series may lack the last entry, or run one beyond it.
+            if abs(values.shape[1] - rows * self.padding.total) <= 1:
+                before = np.full((len(values), rows * self.skipped, *values.shape[2:]), np.nan)
+                return np.concatenate([before, values[:, rows * self._padding :]], axis=1)
+        return values
 
     def moments(
         self, fit: Fit, state: str, steps: Array, *, ahead: bool = False
@@ -130,7 +137,7 @@ class StateBound(Bound):
             for name, variance in self.program.state_variances(position, self.lane).items()
         }
         series = {n: each for n, each in fit.standard_errors.items() if np.ndim(each)}
-        parts = {f"_{name}": self._by_year(each[None])[0] for name, each in series.items()}
+        parts = {f"_{name}": self._by_year(name, each[None])[0] for name, each in series.items()}
         return replace(fit, standard_errors=errors | parts)
 
     def _centre(self, fit: Fit, position: Array, residuals: Array, sds: Array) -> Centre:
@@ -164,8 +171,8 @@ class StateBound(Bound):
         return replace(centre, pull=pull, root=root)
 
 
-def _compiled(
-    equations: Equations, lane: Arrays, key: str | None
+def _program(
+    equations: Equations, state: Any, lane: Arrays
 ) -> tuple[MarginalProgram, Shapes, Program | None]:
     layout, found = equations.layout, dict[str, tuple[int, ...]]()
 
@@ -178,11 +185,38 @@ def _compiled(
         with jax.enable_x64(True):
             return found, bool(jax.eval_shape(others, np.zeros(layout.free.size), lane))
 
-    shapes, has_others = kept(key, look)
-    form = Form(layout.free.size, 0, can_score=False, shared={})
-    part = Program(lambda _: Problem(others, others, layout.natural), form) if has_others else None
-    program = MarginalProgram(equations.chain(shapes), partial(equations.quantities, shapes), key)
-    return program, shapes, part
+    def whole(outline: tuple[Shapes, bool]) -> tuple[Any, ...]:
+        shapes, chain = outline[0], equations.chain(outline[0])
+
+        def density(unknowns: Any, data: Data) -> Any:
+            points, states = unknowns
+            local = chain.local(points, data, states, [moved(state, 1) for state in states])
+            flows = chain.flows(points, data, states)
+            yearly = chain.yearly(points, data, [flow.sum(axis=1) for flow in flows])
+            return local, flows, yearly, chain.fixed(points, data)
+
+        def outputs(points: Any, data: Data) -> Any:
+            slopes = with_slope(density)((points, list(data[STATES])), data)
+            return slopes, equations.quantities(shapes, points, data)
+
+        arrays = lane | {SHIFTS: _no_shifts(shapes)}
+        lanes = {name: array[..., None] for name, array in arrays.items()}
+        return outputs, np.zeros((layout.free.size, 1)), lanes
+
+    def build(outline: tuple[Shapes, bool], key: str | Traced) -> Any:
+        (shapes, has_others), part = outline, None
+        if has_others:
+            form = Form(layout.free.size, 0, can_score=False, shared={})
+            own = f"{key} part" if isinstance(key, str) else key
+            part = Program(lambda _: Problem(others, others, layout.natural), form, own)
+        quantities = partial(equations.quantities, shapes)
+        return MarginalProgram(equations.chain(shapes), quantities, key), shapes, part
+
+    return remembered(equations.model, state, look, whole, build)
+
+
+def _no_shifts(shapes: Shapes) -> Array:
+    return np.zeros(sum(int(np.prod(shape)) for shape in shapes.values()))
 
 
 def _guesses(model: "StateSpaceModel", data: Data, layout: Layout) -> Arrays:
@@ -226,17 +260,11 @@ def bind_states(model: "StateSpaceModel", data: Data) -> StateBound:
     }
     equations = Equations(model, layout, names, list(arrays), list(constants))
     forms = {name: each.shape for name, each in lane.items()}
-    state: Any = (
-        model._equations(data),
-        names,
-        list(constants),
-        forms,
-        layout.structure,
-        layout.priors,
-    )
-    state = repr(state) if is_built_in(model) else state
-    program, shapes, part = remembered(model, state, partial(_compiled, equations, lane))
-    lane[SHIFTS] = np.zeros(sum(int(np.prod(shape)) for shape in shapes.values()))
+    state: Any = names, list(constants), forms, layout.structure, layout.priors
+    if is_built_in(model):
+        state = repr((model._equations(data), *state))
+    program, shapes, part = _program(equations, state, lane)
+    lane[SHIFTS] = _no_shifts(shapes)
     process: dict[str, tuple[int, ...]] = {}
     for name in names:
         process |= {model._first_name(name): (), f"errors of {name}": (years * steps - 1,)}

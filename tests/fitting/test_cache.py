@@ -39,6 +39,18 @@ def test_a_program_is_found_again_by_all_that_it_depends_on(folder, monkeypatch)
         assert [is_compiled(2), is_compiled(2)] == [True, False]
 
 
+def test_a_long_array_is_part_of_a_programs_name(folder):
+    def is_compiled_for(middle):
+        table = np.ones(2000)
+        table[1000] = middle
+        compiler.compilations.clear()
+        program = compiler.Executables({"sum": lambda x: (x * table).sum()}, (), None)
+        assert float(program("sum", np.array(2.0))) == 2 * (1999 + middle)
+        return bool(compiler.compilations)
+
+    assert [is_compiled_for(middle) for middle in (1, 1, 5, 1)] == [True, False, True, False]
+
+
 @pytest.mark.parametrize("harm", ["cut", "flipped", "swapped", "writable"])
 def test_an_entry_that_cannot_be_trusted_is_made_again(folder, harm):
     is_compiled(2)

@@ -85,3 +85,41 @@ def test_a_users_model_can_opt_in():
     slope = np.polyfit(np.cumsum(data["catch"]) / 1e3, np.log(data["index"]), 1)[0]
     assert PaddedTrend().fit(data).quantities["effect"] == pytest.approx(slope, rel=1e-5)
     assert not compiler.compilations
+
+
+class Walk(ccda.StateSpaceModel):
+    name, steps = "walk", 2
+
+    def parameters(self, data):
+        return {"noise": ccda.Parameter(0.2, lower=0, prior=(0.2, 0.5))}
+
+    def states(self, data):
+        return {"x": np.log(data["index"])}
+
+    def first(self, p, now):
+        return {"x": (0.0, 10.0)}
+
+    def transition(self, p, state, now):
+        return {"x": (state["x"], 0.1)}
+
+    def observe(self, p, state, now):
+        return ccda.Normal(jnp.log(now["index"]), state["x"], p["noise"])
+
+    def quantities(self, p, data):
+        yearly = p["x"][::2]
+        return {
+            "numbers_at_age": yearly[-1] + jnp.arange(10),
+            "weight_at_age": yearly[-1] + jnp.arange(16),
+            "by_fleet": yearly[-1] + jnp.arange(3),
+            "x_series": yearly,
+            "history_at_age": yearly[:, None] + jnp.arange(10),
+            "each_step": p["x"],
+        }
+
+    def simulate(self, fit, data, rng):
+        return {"index": rng.lognormal(fit.states["x"][::2], fit.parameters["noise"])}
+
+
+def test_only_the_years_of_a_state_space_model_are_trimmed():
+    padded = type("PaddedWalk", (Walk,), {"pad_years": 16})()
+    assert_same(padded, Walk(), {"index": simulated_stock(12)["index"].ravel()})

@@ -30,9 +30,6 @@ class Linear(ccda.StateSpaceModel):
         positive = {n: ccda.Parameter(v, lower=0, fixed=self.known) for n, v in rest.items()}
         return positive | {"drift": ccda.Parameter(0.0)}
 
-    def _equations(self, data):
-        return None
-
     def states(self, data):
         return {"x": np.zeros(len(data["y"]))}
 

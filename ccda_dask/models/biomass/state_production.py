@@ -168,7 +168,7 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         return _FIRST[state]
 
     def _equations(self, data: Data) -> Any:
-        return self.steps if is_built_in(self) else self
+        return self.steps
 
     def _own_timing(self) -> Any:
         return self.index_timing
