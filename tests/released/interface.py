@@ -69,11 +69,17 @@ def json_keys(folder, *cluster):
     study = folder / "study.toml"
     stock = json.dumps(str(EXAMPLES / "r-tmb" / "stock.csv"))
     study.write_text(f"[data]\nfiles = [{stock}]\n[[models]]\ntype = 'schaefer'")
+    stocks = (EXAMPLES / "r-tmb" / "stock.csv").read_text().splitlines()[1:]
+    rows = [f"stock,{stocks[0]}", *(f"cod,{row}" for row in stocks[1:])]
+    (folder / "stocks.csv").write_text("\n".join(rows))
+    by_stock = "--by", "stock", "--models", "schaefer", "--store", folder / "e"
     everything = "--tables", "--cross-validate", "--repeats", 1, "--buffer", "0.1%"
     commands = {
         "demo": ["order-means", "--replicates", 20, "--store", folder / "b.zarr", *cluster],
         "run": [study, "--replicates", 30, "--store", store, *cluster],
         "analyze": [store, *everything, "--p-star", 0.4, "--precision", "1%"],
+        "run --by": [folder / "stocks.csv", *by_stock, "--replicates", 30, *cluster],
+        "options": [store, "--years", 2],
         "status": [store],
         "import": [folder / "fits.csv", "--store", folder / "c.zarr"],
         "retro": [study, "--peels", 1, *cluster],
@@ -85,7 +91,7 @@ def json_keys(folder, *cluster):
     found = {}
     for name, arguments in commands.items():
         with contextlib.redirect_stdout(io.StringIO()) as out:
-            assert cli.invoke([name, *map(str, arguments), "--json"]) == 0, name
+            assert cli.invoke([name.split()[0], *map(str, arguments), "--json"]) == 0, name
         found[name] = sorted(_keys(json.loads(out.getvalue())))
     return found
 
