@@ -1,6 +1,16 @@
-"""``python -m ccda_dask``."""
+"""``ccda``, and ``python -m ccda_dask``."""
 
-from ccda_dask.cli import main
+import sys
+
+
+def main() -> None:
+    """Run the command line, even if Ctrl-C comes before it is imported."""
+    try:
+        from ccda_dask import cli
+    except KeyboardInterrupt:
+        sys.exit(130)
+    cli.main()
+
 
 if __name__ == "__main__":
     main()

@@ -10,6 +10,7 @@ import xarray as xr
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.options import Options
 from ccda_dask.analysis.selection import ensemble
+from ccda_dask.analysis.stored_options import completed, study_of
 from ccda_dask.core.errors import InputError
 from ccda_dask.population.equilibrium import schedules, tier_3_rule
 
@@ -37,7 +38,8 @@ def compare_max_abc(cube: xr.Dataset, p: Any = None, **options: Any) -> xr.DataA
     if not has_inputs(ensemble(cube)):
         raise InputError("Averaging the inputs of maxABC needs a cube of catch-at-age models only.")
     options.pop("quantiles", None)  # An argument of `decide` that changes none of these.
-    return max_abc_by_approach(Analysis(cube, Options("max_abc", 0, p, **options)))
+    given = options | {"quantity": "max_abc", "ra": 0, "p": p}
+    return max_abc_by_approach(Analysis(cube, Options(**completed(study_of(cube), given))))
 
 
 def max_abc_by_approach(analysis: Analysis) -> xr.DataArray:

@@ -2,17 +2,23 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ccda_dask.advice.limits import Limits
+from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.mixture import Mixture
+from ccda_dask.analysis.options import options_behind
+from ccda_dask.analysis.selection import is_ofl
+from ccda_dask.analysis.tables import with_ra
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing, whole_number
 from ccda_dask.core.seeds import generator
+from ccda_dask.cube.evidence import catches_of
 from ccda_dask.cube.schema import DIMS
 from ccda_dask.population.production import Production
 
@@ -132,13 +138,20 @@ def _events(catches: Array, fits: _Fits) -> Array:
     return events
 
 
-def _usual_catches(result: xr.Dataset) -> dict[float, str]:
+def _usual_catches(cube: xr.Dataset, result: xr.Dataset) -> dict[float, str]:
     if "ofl" not in result:
         raise InputError("Give the catches, or a result of advise from which to choose them.")
-    ofl = float(result["ofl"])
+    result = with_ra(result)
+    averse = result["ra"].values[result["ra"].values > 0][:1]
+    if is_ofl(result.attrs["quantity"]):
+        ofl, abcs = float(result["ofl"]), result["abc"].sel(ra=averse).values.tolist()
+    else:
+        # The result's "ofl" and "abc" are of another quantity, and so are no catches.
+        limits = Limits(Analysis(cube, replace(options_behind(result), quantity="ofl")))
+        ofl, abcs = limits.ofl, [limits.abc(ra)[0] for ra in averse.tolist()]
     levels = {share * ofl: f"{share:.0%} of the OFL" for share in (0.5, 0.75, 1.25)}
-    levels |= {0.0: "no fishing", float(result.get("recent_catch", 0)): "the recent catch"}
-    levels |= dict.fromkeys(np.ravel(result["abc"])[np.ravel(result["ra"]) > 0][:1], "ABC")
+    levels[float(catches_of(cube).get("recent_catch", 0))] = "the recent catch"
+    levels |= dict.fromkeys(abcs, "ABC")
     return dict(sorted((levels | {0.0: "no fishing", ofl: "OFL"}).items()))
 
 
@@ -170,7 +183,7 @@ def catch_options(
     mixture, seed = Mixture.behind(cube, result), whole_number("seed", seed, 0)
     if whole_number("years", years, 1) > _MOST_YEARS:
         raise InputError(f"{years} years is too far ahead. Ask for at most {_MOST_YEARS}.")
-    named: Mapping[float, str] = _usual_catches(result) if catches is None else {}
+    named: Mapping[float, str] = _usual_catches(mixture.cube, result) if catches is None else {}
     try:
         levels = np.unique(np.asarray(list(named) or catches, dtype=float))
     except (TypeError, ValueError):
@@ -181,7 +194,7 @@ def catch_options(
     chances = mixture.chance(
         _projected(mixture, partial(_events, levels), years, seed, sizes, bool)
     )
-    first = getattr(cube.encoding.get("evidence"), "next_year", None) or 1
+    first = mixture.cube.attrs.get("next_year", 1)
     return xr.Dataset(
         {
             n: chances[at].drop_attrs().assign_attrs(long_name=_EVENTS[n])

@@ -33,7 +33,9 @@ TOPICS = {
     ),
     "fit": Topic("The base fits follow their indices", "The models miss the data", ("misfit",)),
     "base": Topic(
-        "No base fit failed or left a doubt", "A base fit is in doubt", ("base_fit", "dropped")
+        "No base fit failed or left a doubt",
+        "A base fit is in doubt",
+        ("base_fit", "dropped", "unchecked"),
     ),
     "retro": Topic(
         f"Mohn's rho is from {RHO_LIMITS[0]:g} to {RHO_LIMITS[1]:g}",

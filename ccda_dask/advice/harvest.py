@@ -9,21 +9,25 @@ import xarray as xr
 from ccda_dask.advice.averaged_inputs import has_inputs, max_abc_by_approach
 from ccda_dask.advice.catch_options import PROJECTED, ices_advice, why_not_projected
 from ccda_dask.advice.checklist import lacks
+from ccda_dask.advice.limits import Limits
 from ccda_dask.advice.remarks import basis_of, years_of
 from ccda_dask.advice.sensitivity import sensitivity
 from ccda_dask.advice.stock_status import status_of, without_status
-from ccda_dask.advice.warnings import RECENT_YEARS, concerns
+from ccda_dask.advice.warnings import concerns
 from ccda_dask.analysis import distribution
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.mixture import Mixture
 from ccda_dask.analysis.model_probabilities import aic_differences
 from ccda_dask.analysis.options import Method, Options, Target
 from ccda_dask.analysis.selection import IN_MEMORY_BYTES, Keep, Selection, is_ofl
+from ccda_dask.analysis.stored_options import with_stored_options
 from ccda_dask.core.errors import InputError, warn
 from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE
+from ccda_dask.cube.evidence import catches_of
 from ccda_dask.pstar.buffers import multiplier, p_star_of
 
 
+@with_stored_options
 def advise(
     cube: xr.Dataset,
     quantity: str = "ofl",
@@ -45,6 +49,7 @@ def advise(
 
     The OFL is the optimum at ``ra = 0``, and an ABC is the optimum at an ``ra`` above 0. It
     computes at once. The arguments that are not listed are those of `decide` and `average`.
+    One that is left out comes from the ``[analysis]`` of the store's study, if that has it.
 
     Parameters
     ----------
@@ -74,46 +79,25 @@ def advise(
     return advice_of(Analysis(cube, options))
 
 
-class Limits:
-    """The OFL of an analysis and its ABC at any ``ra``, each with the cap that holds it, if any."""
-
-    def __init__(self, analysis: Analysis) -> None:
-        self._analysis, cap = analysis, analysis.options.cap
-        self.ofl, self.ofl_limit = self._lowest(0, {})
-        self._caps = {} if cap is None else {cap: analysis.changed(quantity=cap).solve(0).optimum}
-
-    def _lowest(self, ra: float, caps: dict[str, float]) -> tuple[float, str]:
-        levels = {"": self._analysis.solve(ra).optimum}
-        if self._analysis.options.cap_at_median:
-            levels["the median"] = self._analysis.quantile(0.5, ra)
-        name, level = min((levels | caps).items(), key=lambda pair: pair[1])
-        return level, name
-
-    def abc(self, ra: float) -> tuple[float, str]:
-        """Return the ABC, and what caps it."""
-        return self._lowest(ra, self._caps | {"the OFL": self.ofl})
-
-
 def _stock(analysis: Analysis) -> xr.Dataset:
     """Return those of the catches, the status and the ICES rule's advice that the cube allows."""
-    cube, neutral, found = analysis.cube, analysis.solve(0), xr.Dataset()
+    cube, quantity, stock = analysis.cube, analysis.options.quantity, xr.Dataset()
     if not without_status(cube):
+        of_status = analysis.for_status()
+        cube, neutral = of_status.cube, of_status.solve(0)
         projected = PROJECTED * (not why_not_projected(cube))
         names = {"b_bmsy", "f_fmsy", "u_umsy", *projected} & set(cube.data_vars)
         if sum(cube[name].nbytes for name in names) <= IN_MEMORY_BYTES:
             cube = cube.assign(cube[sorted(names)].compute().data_vars)
-        selection = Selection(cube, analysis.options.quantity, analysis.options.rule)
+        selection = Selection(cube, of_status.options.quantity, analysis.options.rule)
         mixture = Mixture(selection, neutral.p[:, None] * neutral.weights[neutral.problem])
-        found = status_of(mixture).compute()
-        if analysis.options.quantity == "ofl" and not why_not_projected(cube):
-            catch = ices_advice(mixture, found["b_bmsy"].sel(statistic="median").item())
-            found["ices_advice"] = (), catch, {"long_name": "the catch by the ICES rule"}
-    catches = getattr(cube.encoding.get("evidence"), "catch", None)
-    if catches is not None and is_ofl(analysis.options.quantity):
-        found["catch_series"] = catches.assign_attrs(long_name="the observed catch")
-        recent = catches.dropna("year")[-RECENT_YEARS:].mean()
-        found["recent_catch"] = recent.assign_attrs(long_name="the mean of the last catches")
-    return found
+        stock = status_of(mixture).compute()
+        if quantity == "ofl" and not why_not_projected(cube):
+            catch = ices_advice(mixture, stock["b_bmsy"].sel(statistic="median").item())
+            stock["ices_advice"] = (), catch, {"long_name": "the catch by the ICES rule"}
+    if is_ofl(quantity):
+        stock = stock.assign(catches_of(cube).data_vars)
+    return stock
 
 
 def advice_of(analysis: Analysis) -> xr.Dataset:
@@ -171,7 +155,6 @@ def advice_of(analysis: Analysis) -> xr.Dataset:
         sigma=sigma,
         cap=options.cap or "",
         cap_at_median=int(options.cap_at_median),
-        weights="optimal" if options.weights is None else "given",
         warnings="\n".join(" ".join(message.splitlines()) for _, message in found),
         warning_codes="\n".join(code for code, _ in found),
     )

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ccda_dask.advice.harvest import Limits
+from ccda_dask.advice.limits import Limits
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.options import Method, Options, Target
 from ccda_dask.analysis.selection import Keep
+from ccda_dask.analysis.stored_options import with_stored_options
 from ccda_dask.core.errors import InputError, RunError
 from ccda_dask.core.probabilities import checked_p_star
 from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE
@@ -16,6 +17,7 @@ from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE
 _GRID = (0.5, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 50)
 
 
+@with_stored_options
 def implied_ra(
     cube: xr.Dataset,
     quantity: str = "ofl",

@@ -24,7 +24,7 @@ def remarks_of(cube: xr.Dataset) -> dict[str, Any]:
 
 def years_of(cube: xr.Dataset, quantity: str) -> dict[str, int]:
     """Return those that are known of the advice's year, and the year after the data."""
-    after = getattr(cube.encoding.get("evidence"), "next_year", None)
+    after = cube.attrs.get("next_year")
     stated = {each.get("years", {}).get(quantity) for each in remarks_of(cube).values()} or {after}
     years = {"advice_year": stated.pop() if len(stated) == 1 else None, "status_year": after}
     return {name: year for name, year in years.items() if year}

@@ -48,7 +48,9 @@ def _ratios(cube: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
 def stock_status(cube: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
     """Give the stock's status in the ensemble of a result of `advise`, `decide` or `average`.
 
-    The weights are the OFL's, or else those at the ``ra`` nearest to zero.
+    A stock has one status. The result gives the probabilities, the method and the fits that are
+    kept, and the weights are those of the OFL, whatever the result's quantity and ``ra``. Weights
+    that you supplied are kept, at the ``ra`` nearest to zero.
 
     Returns
     -------
@@ -112,7 +114,7 @@ def status_of(mixture: Mixture) -> xr.Dataset:
 
 def cloud_of(cube: xr.Dataset, result: xr.Dataset, points: int) -> Array:
     """Return B/Bmsy and F/Fmsy of fits that are spaced evenly through the ensemble's mass."""
-    mixture = Mixture.behind(cube.isel(replicate=slice(_CLOUD_REPLICATES)), result)
+    mixture = Mixture.behind(cube, result).first(_CLOUD_REPLICATES)
     total = np.nancumsum(mixture.masses.values)
     chosen = np.searchsorted(total, (np.arange(points) + 0.5) / points * total[-1])
     return np.array(

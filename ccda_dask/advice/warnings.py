@@ -20,7 +20,7 @@ from ccda_dask.analysis.uncertainty import HANDFUL
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import listing
 from ccda_dask.core.status import Status
-from ccda_dask.cube.evidence import part_of
+from ccda_dask.cube.evidence import RECENT_YEARS, lacks_evidence, part_of
 from ccda_dask.study.names import is_stock_size
 
 NOTABLE_CHANGE = 0.03
@@ -32,7 +32,7 @@ _REJECTED = 10.0
 _NEGLIGIBLE = 0.01
 _FEW_USABLE = 100
 _PRIOR_DRIVEN = 0.2
-RECENT_YEARS, _FAR_ABOVE = 3, 3.0
+_FAR_ABOVE = 3.0
 RHO_LIMITS = -0.15, 0.2
 _LOW_SHARE = 0.7
 _DOMINANT_SHARE = 0.25
@@ -71,6 +71,14 @@ def _probable(result: xr.Dataset, found: xr.Dataset) -> xr.Dataset:
 def _misfit(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
     if "predicted" in (fits := part_of(analysis.cube, "fits")):
         yield from misfits(_probable(result, fit_checks(fits)))
+
+
+def _unchecked(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    if lacks_evidence(analysis.cube):
+        yield (
+            "This cube does not carry its store's catches and base fits by year, so the advice has "
+            "no year, and is not checked against them. Open the store with ccda.open_cube."
+        )
 
 
 def _estimated_index(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
@@ -317,6 +325,7 @@ def _extremes(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
 # The gravest come first.
 _CHECKS: dict[str, Callable[[Analysis, xr.Dataset], Iterator[str]]] = {
     "ofl_basis": lambda analysis, _: doubted_bases(analysis.cube, analysis.options.quantity),
+    "unchecked": _unchecked,
     "misfit": _misfit,
     "base_fit": _base_fits,
     "retrospective": _retrospective,

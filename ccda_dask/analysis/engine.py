@@ -10,12 +10,13 @@ import xarray as xr
 
 from ccda_dask.analysis import distribution
 from ccda_dask.analysis.methods import analyse, inputs_of, solve_one
-from ccda_dask.analysis.options import Options
+from ccda_dask.analysis.options import Options, status_options
 from ccda_dask.analysis.sample import Sample
 from ccda_dask.analysis.selection import IN_MEMORY_BYTES, Selection, checked_cube, overflow_reported
 from ccda_dask.analysis.uncertainty import Solved
 from ccda_dask.analysis.validation import cross_validate
 from ccda_dask.core.arrays import Array
+from ccda_dask.cube.restoring import is_base
 
 
 class Analysis:
@@ -27,6 +28,8 @@ class Analysis:
         if cube[quantity].nbytes <= IN_MEMORY_BYTES:
             needed = {quantity, "status", "max_gradient", "min_eigenvalue"} & set(cube.data_vars)
             cube = cube.assign(cube[sorted(needed)].compute().data_vars)
+        if masked := [name for name in cube.data_vars if is_base(name) and cube[name].chunks]:
+            cube = cube.assign(cube[masked].compute().data_vars)
         self.cube, self.options = cube, options
         self.selection = Selection(cube, quantity, options.rule)
         self._solved: dict[float, Solved] = {}
@@ -36,6 +39,11 @@ class Analysis:
         if changes.get("quantity", self.options.quantity) != self.options.quantity:
             changes["weights"] = None
         return Analysis(self.cube, replace(self.options, **changes))
+
+    def for_status(self) -> "Analysis":
+        """Return the analysis whose ensemble gives the stock's status, whatever this one is of."""
+        options = status_options(self.cube, self.options)
+        return self if options is self.options else Analysis(self.cube, options)
 
     @cached_property
     def sample(self) -> Sample:
@@ -62,7 +70,8 @@ class Analysis:
         options = replace(self.options, ra=self.options.ra if ra is None else ra, weights=None)
         self.sample.check(options.ra)
         solutions = self.sample.together([partial(self.solve, each) for each in options.ra])
-        return analyse(self.selection, options, (), solutions).compute()
+        result = analyse(self.selection, options, (), solutions).compute()
+        return result if self.options.weights is None else result.assign_attrs(weights="given")
 
     def cross_validation(self, **splits: Any) -> xr.Dataset:
         """Return what `cross_validate` would."""

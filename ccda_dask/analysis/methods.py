@@ -15,6 +15,7 @@ from ccda_dask.analysis.options import Method, Options, Target
 from ccda_dask.analysis.risk import Problems, local_risk
 from ccda_dask.analysis.sample import Sample
 from ccda_dask.analysis.selection import Keep, Selection
+from ccda_dask.analysis.stored_options import with_stored_options
 from ccda_dask.analysis.supplied_weights import on_simplex, supplied_weights
 from ccda_dask.analysis.uncertainty import HANDFUL, Solved, assess, influences
 from ccda_dask.analysis.weights import optimal_weights
@@ -23,6 +24,7 @@ from ccda_dask.core.errors import InputError
 from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE
 
 
+@with_stored_options
 def decide(
     cube: xr.Dataset,
     quantity: str = "ofl",
@@ -36,6 +38,9 @@ def decide(
     min_eigenvalue: float = MIN_EIGENVALUE,
 ) -> xr.Dataset:
     """Cross-conditional decision analysis: one vector of weights for all the pivots.
+
+    If ``quantity``, ``ra`` or ``p`` is left out, it comes from the ``[analysis]`` of the store's
+    study, if that has it.
 
     Parameters
     ----------
@@ -70,6 +75,7 @@ def decide(
     return analyse(Selection(cube, quantity, options.rule), options, quantiles)
 
 
+@with_stored_options
 def average(
     cube: xr.Dataset,
     quantity: str = "ofl",
@@ -133,6 +139,7 @@ def analyse(
     attrs = {
         "method": method,
         "target": options.aim,
+        "weights": "optimal" if options.weights is None else "given",
         "replicates": len(selection.sample.replicates),
     }
     solve = partial(_solve, method, ras, levels, solutions)

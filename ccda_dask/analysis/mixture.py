@@ -1,6 +1,7 @@
 """The ensemble behind a result, as lazy reductions of anything that each fit has."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 from ccda_dask.analysis import distribution
+from ccda_dask.analysis.methods import analyse
+from ccda_dask.analysis.options import options_behind, status_options
 from ccda_dask.analysis.sample import Sample
 from ccda_dask.analysis.selection import Selection
 from ccda_dask.analysis.tables import with_ra
@@ -26,11 +29,25 @@ class Mixture:
 
     @classmethod
     def behind(cls, cube: xr.Dataset, result: xr.Dataset) -> "Mixture":
-        """Take the OFL's weights from a result, or else those at the ``ra`` nearest to zero."""
+        """Return the ensemble of the stock's status, under the options of any result.
+
+        Its weights are the OFL's at ``ra = 0``. Weights that the user gave are kept.
+        """
         selection, result = Selection.behind(cube, result), with_ra(result)
+        asked = options_behind(result)
+        options = status_options(selection.cube, asked)
+        has_weights = options is asked and ("ofl_weight" in result or 0 in options.ra)
+        selection = Selection(selection.cube, options.quantity, options.rule)
+        if options.weights is None and not has_weights:
+            result = analyse(selection, replace(options, ra=0))
         result = result.isel(ra=int(abs(result["ra"].values).argmin()))
         shares = result["p"] * result.get("ofl_weight", result["weight"])
         return cls(selection, shares.transpose(*DIMS[:2]).data)
+
+    def first(self, replicates: int) -> "Mixture":
+        """Return the ensemble of the first replicates alone, with the same weights."""
+        cube, whole = self.cube.isel(replicate=slice(replicates)), self._selection
+        return Mixture(Selection(cube, whole.sample.quantity, whole.rule), self.shares.data)
 
     @property
     def masses(self) -> xr.DataArray:

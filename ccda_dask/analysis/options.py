@@ -1,11 +1,12 @@
 """The options of an analysis, checked in one place."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
+import xarray as xr
 
-from ccda_dask.analysis.selection import Keep, Rule
+from ccda_dask.analysis.selection import Keep, Rule, status_quantity
 from ccda_dask.core.errors import InputError
 from ccda_dask.core.probabilities import checked_p_star, checked_rule, checked_sigma
 from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE
@@ -58,6 +59,35 @@ class Options:
     def aim(self) -> Target:
         """The target that was asked for, or else the method's own."""
         return self.target or ("base" if self.method == "ccma" else "mean")
+
+
+def options_behind(result: xr.Dataset) -> Options:
+    """Return the options of a result of `advise`, `decide` or `average`."""
+    attrs, weights = result.attrs, None
+    if attrs.get("weights") != "optimal":
+        weights = result["weight"]
+        if "ofl_weight" in result and 0 not in result["ra"].values:
+            neutral = result["ofl_weight"].expand_dims(ra=[0.0])
+            neutral = neutral if "pivot" in weights.dims else neutral.isel(pivot=0, drop=True)
+            weights = xr.concat([neutral, weights], "ra")
+    stated = ("quantity", "method", "target", "keep", "max_gradient", "min_eigenvalue")
+    return Options(
+        ra=result["ra"].values,
+        p=result["p"].data.reshape(-1, result.sizes["pivot"])[0],
+        weights=weights,
+        cap_at_median=bool(attrs.get("cap_at_median")),
+        cap=attrs.get("cap") or None,
+        **{name: attrs[name] for name in stated},
+    )
+
+
+def status_options(cube: xr.Dataset, options: Options) -> Options:
+    """Return the same options for the quantity whose weights give the status: usually the OFL."""
+    quantity = status_quantity(cube) or options.quantity
+    if quantity == options.quantity:
+        return options
+    has_base = f"base_{quantity}" in cube and cube[f"base_{quantity}"].notnull().all()
+    return replace(options, quantity=quantity, target=options.target if has_base else "mean")
 
 
 def _checked_ra(ra: Any) -> list[float]:

@@ -16,6 +16,7 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, RunError, listing, suggestion
 from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE, Status
 from ccda_dask.cube import schema
+from ccda_dask.cube.restoring import restored
 
 Keep = Literal["converged", "finite"]
 Outputs = Mapping[str, tuple[tuple[str, ...], str]]
@@ -76,6 +77,12 @@ def ensemble(cube: Any) -> xr.Dataset:
     """Return a cube after any selection, without the pivots that are no longer candidates."""
     if not isinstance(cube, xr.Dataset) or not {"status", *schema.DIMS[:2]} <= set(cube.variables):
         raise InputError("That is not a cube. Get one from run, open_cube or from_estimates.")
+    if others := set(cube["status"].dims) - set(schema.DIMS):
+        raise InputError(
+            f"The cube's fits are repeated along {listing(sorted(map(str, others)))}, as `where` "
+            "does with a condition on that. Choose among its values with cube.sel instead."
+        )
+    cube = restored(cube)
     for dim in schema.DIMS:
         if dim not in cube.dims:
             wide = {
@@ -98,6 +105,17 @@ def ensemble(cube: Any) -> xr.Dataset:
 def is_ofl(quantity: str) -> bool:
     """Say whether a quantity is an OFL, such as ``ofl`` or Stock Synthesis's ``OFLCatch_2030``."""
     return quantity.lower().startswith("ofl")
+
+
+def status_quantity(cube: xr.Dataset) -> str | None:
+    """Name the OFL that every model gives, or else B/Bmsy. A stock's status has its weights."""
+    held = quantities(cube)
+    for name in ("ofl", *filter(is_ofl, held), "b_bmsy"):
+        # An imported cube may have no base fits, but then all its models give every quantity.
+        is_missing = "seed" in cube.attrs and np.any(np.isnan(cube.get(f"base_{name}", 0.0)))
+        if name in held and not is_missing:
+            return name
+    return None
 
 
 def checked_cube(cube: xr.Dataset, quantity: str, rule: Rule) -> xr.Dataset:
@@ -143,11 +161,12 @@ class Selection:
             or "keep" not in result.attrs
         ):
             raise InputError("The second argument must be a result of decide or average.")
+        cube = ensemble(cube)
         if len({each.attrs.get("store_id") for each in (cube, result)} - {None, ""}) > 1:
             raise InputError("The result was made from another store. Use its own cube.")
         models = {dim: result[dim].values for dim in schema.DIMS[:2]}
         try:
-            cube = ensemble(cube).sel(models)
+            cube = cube.sel(models)
         except KeyError as error:
             raise InputError(
                 "The result has models that the cube lacks. Use its own cube."

@@ -15,6 +15,7 @@ from ccda_dask.analysis.options import Options
 from ccda_dask.analysis.risk import Problems, local_risk
 from ccda_dask.analysis.sample import Part, Sample, Sums
 from ccda_dask.analysis.selection import Keep, Selection
+from ccda_dask.analysis.stored_options import with_stored_options
 from ccda_dask.analysis.weights import evened, refined
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, whole_number
@@ -31,6 +32,7 @@ _OUTPUTS = {
 }
 
 
+@with_stored_options
 def cross_validate(
     cube: xr.Dataset,
     quantity: str = "ofl",

@@ -1,18 +1,20 @@
 """The ``ccda`` command: argument parsing and printing. Heavy imports wait for a command to run."""
 
+import errno
 import gc
-import signal
 import sys
 from contextlib import suppress
 
 import click
 
-from ccda_dask.cli import checking, evaluation, fitting, p_star, retro, stores
+from ccda_dask.cli import checking, ending, evaluation, fitting, p_star, retro, stores
+from ccda_dask.cli.ending import INTERRUPTED
 from ccda_dask.cli.notices import tell
 from ccda_dask.core.errors import CcdaError, InputError
 from ccda_dask.core.version import __version__
 
-INTERRUPTED = 130
+_RESUME = "Interrupted. Finished fits are kept: run the same command again to resume."
+_NOT_WRITTEN = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EPIPE)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -27,30 +29,48 @@ for _module in (checking, evaluation, fitting, p_star, retro, stores):
             ccda.add_command(_command)
 
 
+def _outcome(arguments: list[str] | None) -> tuple[int, str]:
+    """Run a command, and return its exit status with what there is to say about it."""
+    try:
+        status = ccda.main(arguments, prog_name="ccda", standalone_mode=False) or 0
+        print(end="", flush=True)
+    except BaseException as error:
+        if ending.interrupted.is_set() or isinstance(error, click.Abort | KeyboardInterrupt):
+            return INTERRUPTED, _RESUME
+        if isinstance(error, click.ClickException):
+            error.show()
+            return error.exit_code, ""
+        if isinstance(error, CcdaError):
+            return 2 if isinstance(error, InputError) else 1, f"Error: {error}"
+        if isinstance(error, OSError) and error.errno in _NOT_WRITTEN:
+            return 1, (
+                f"Error: The output could not be written: {error.strerror}. Free some space, or "
+                "send it elsewhere. Finished fits are kept."
+            )
+        raise
+    return status, ""
+
+
 def invoke(arguments: list[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    try:
-        return ccda.main(arguments, prog_name="ccda", standalone_mode=False) or 0
-    except click.ClickException as error:
-        error.show()
-        return error.exit_code
-    except CcdaError as error:
-        tell(f"Error: {error}")
-        return 2 if isinstance(error, InputError) else 1
-    except click.Abort:
-        tell("Interrupted. Finished fits are kept: run the same command again to resume.")
-        return INTERRUPTED
+    status, message = _outcome(arguments)
+    with suppress(OSError):
+        tell(message)
+    return status
 
 
 def main() -> None:
     """Run the command line."""
-    # A batch system ends a job with SIGTERM, which should keep as much as Ctrl-C does.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Importing the libraries makes a million objects, which need not be searched for garbage.
     gc.set_threshold(100_000)
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    status = invoke()
+    try:
+        ending.listen_for_interrupts()
+        status = invoke()
+    except KeyboardInterrupt:
+        status = INTERRUPTED
+    ending.prepare_to_exit()
     gc.freeze()
     sys.exit(status)

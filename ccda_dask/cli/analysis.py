@@ -1,6 +1,5 @@
 """Turning the analysis options into calls, and the results into text, JSON or CSV files."""
 
-import tomllib
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any
@@ -13,6 +12,7 @@ from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.mass import mass_function
 from ccda_dask.analysis.options import Options
 from ccda_dask.analysis.precision import replicates_needed
+from ccda_dask.analysis.stored_options import completed, study_of
 from ccda_dask.analysis.tables import risk_tables
 from ccda_dask.cli import advice_text, printing
 from ccda_dask.cli.notices import Notices, tell
@@ -24,10 +24,8 @@ from ccda_dask.cube.reading import open_cube
 
 def options_of(flags: dict[str, Any], study: str, names: list[str]) -> Options:
     """Return the options that the flags ask for, over those under a study's [analysis]."""
-    stated = tomllib.loads(study).get("analysis", {})
-    if flags["method"] == "ccda":
-        stated.pop("target", None)
-    options = Options(**stated | given(flags, *(each.name for each in fields(Options))))
+    asked = given(flags, *(option.name for option in fields(Options)))
+    options = Options(**completed(study, asked))
     if not isinstance(options.p, str | None):
         checked_probabilities(options.p, names)
     if flags.get("cross_validate") and options.method != "ccda":
@@ -38,7 +36,7 @@ def options_of(flags: dict[str, Any], study: str, names: list[str]) -> Options:
 def analysis_of(cube: xr.Dataset, flags: dict[str, Any]) -> Analysis:
     """Return the analysis that the flags ask for, with any weights that it borrows."""
     names = cube["pivot"].values.tolist()
-    options = options_of(flags, cube.attrs.get("study", ""), names)
+    options = options_of(flags, study_of(cube), names)
     if given(flags, "weights_of", "weights_from"):
         source = open_cube(flags["weights_from"]) if flags["weights_from"] else cube
         # A list of probabilities is in this cube's order, which the other need not share.

@@ -10,6 +10,8 @@ from typing import Any
 
 import click
 
+from ccda_dask.cli.notices import tell
+
 Decorator = Callable[[Any], Any]
 
 
@@ -24,10 +26,26 @@ def names(text: str) -> list[str]:
 
 def numbers(text: str) -> list[float]:
     """Parse comma-separated numbers."""
+    if re.search(r",0\d", text):
+        raise click.BadParameter(
+            f"{text!r} seems to have a comma within a number, but here commas separate numbers. "
+            "Write 1000 for one thousand, and 0.05 with a point."
+        )
     try:
         return [float(each) for each in text.split(",")]
     except ValueError:
         raise click.BadParameter(f"{text!r} is not a list of numbers, such as 0,2.") from None
+
+
+def amounts(text: str) -> list[float]:
+    """Parse catches, and say how they were read if a comma could have marked thousands."""
+    values = numbers(text)
+    if re.search(r"(^|,)\s*[1-9]\d{0,2},\d{3}(?!\d)", text):
+        tell(
+            f"{text} is read as {len(values)} catches: {' and '.join(map('{:g}'.format, values))}. "
+            "Write thousands without a comma."
+        )
+    return values
 
 
 def share(text: str) -> float:

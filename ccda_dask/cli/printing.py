@@ -14,7 +14,7 @@ from rich.cells import cell_len
 
 from ccda_dask.cli.notices import printable
 from ccda_dask.core.status import Status
-from ccda_dask.report.export import export_tables
+from ccda_dask.report.export import export_all
 from ccda_dask.report.numbers import fixed, number
 
 _GAP = "  "
@@ -90,8 +90,7 @@ def print_json(document: dict[str, Any]) -> None:
 
 def export(results: dict[str, xr.Dataset], folder: Path | None) -> list[Path]:
     """Write results as CSV files, if a folder is given."""
-    wanted = results.items() if folder else ()
-    return [path for name, each in wanted for path in export_tables(each, folder or "", name)]
+    return export_all(results, folder) if folder else []
 
 
 def as_lists(dataset: xr.Dataset) -> dict[str, Any]:

@@ -17,6 +17,8 @@ from ccda_dask.experiments.stocks import each_stock
 from ccda_dask.study.loading import Study
 from ccda_dask.study.tables import StockTable
 
+_TABLE = "advice_by_stock.csv"
+
 
 def run_and_present(
     table: StockTable,
@@ -40,7 +42,7 @@ def run_and_present(
             documents[stock] = advice_text.document(cube, store, datasets, answers)
             return datasets["result"]
 
-        found, raised = each_stock(table, flags["by"], folder, work, cluster)
+        found, raised, supersedes = each_stock(table, flags["by"], folder, work, cluster)
     errors = {stock: error for stock, error in found["error"].to_series().items() if error}
     if flags["as_json"]:
         stocks = {
@@ -53,7 +55,12 @@ def run_and_present(
         _show(found, folder)
     tell(*(f"No advice for {stock!r}: {error}" for stock, error in errors.items()))
     target = flags["csv"] or (Path(location.url) if location.is_local else Path())
-    tell(*(f"Wrote {path}." for path in printing.export({"advice": found}, target)))
+    if supersedes or not (target / _TABLE).exists():
+        years = [f"{year:.0f}" if year == year else "" for year in found["advice_year"].values]
+        tables = {"advice": found.assign(advice_year=("stock", years))}
+        tell(*(f"Wrote {path}." for path in printing.export(tables, target)))
+    else:
+        tell(f"The earlier run's stores, and its {target / _TABLE}, are left as they are.")
     return int(bool(errors))
 
 

@@ -86,7 +86,7 @@ def report(store: str, output: Path | None, models: list[str] | None, **options:
 @click.argument("store")
 @click.option(
     "--catches",
-    type=shared.numbers,
+    type=shared.amounts,
     metavar="LIST",
     help="Constant catches. [default: none, the recent catch, the ABC, and shares of the OFL]",
 )

@@ -32,9 +32,21 @@ from ccda_dask.models.contract import (
 from ccda_dask.models.fingerprint import digest, fingerprint
 
 DEFAULT_SEED = 1
-_MOST_FITS = 10**10
+# The client plans with a few bytes for each fit, and the store has a file for each few thousand.
+_MOST_FITS = 10**8
 # Seconds in which a model that stops its own program can report that, with the program's log.
 _GRACE = 10.0
+
+
+def checked_replicates(replicates: int, models: int) -> int:
+    """Refuse a number of replicates that is not one, or makes more fits than a run can hold."""
+    replicates = whole_number("replicates", replicates, 1)
+    if replicates * models**2 > _MOST_FITS:
+        raise InputError(
+            f"That is {replicates * models**2:,} fits, and the limit for one store is "
+            f"{_MOST_FITS:,}. Ask for at most {_MOST_FITS // models**2:,} replicates."
+        )
+    return replicates
 
 
 def _limit(model: Model, timeout: Any) -> float | None:
@@ -86,9 +98,7 @@ class Request:
         members, arrays = check_models(models, jobs), check_data(data)
         names = [model.name for model in members]
         pivots = names[: len(names) - len(jobs)]
-        replicates = whole_number("replicates", replicates, 1)
-        if replicates * len(names) ** 2 > _MOST_FITS:
-            raise InputError(f"That is over {_MOST_FITS:,} fits. Ask for fewer replicates.")
+        replicates = checked_replicates(replicates, len(names))
         p = getattr(models, "p", None) if p is None else p
         stored = read_manifest(location)
         optional = {name for model in members for name in getattr(model, "_optional_data", ())}

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ccda_dask.compute.base import Base
-from ccda_dask.core.errors import InputError, listing
+from ccda_dask.core.errors import InputError, StoreRefusedError, listing
 from ccda_dask.cube.integrity import Inspection
 from ccda_dask.cube.manifest import Fingerprint
 from ccda_dask.cube.store import Store
@@ -14,9 +14,11 @@ from ccda_dask.cube.store import Store
 _TOLERANCE = 1e-5
 
 
-def _refuse(store: Store, changes: Sequence[str]) -> None:
+def _refuse(
+    store: Store, changes: Sequence[str], kind: type[InputError] = StoreRefusedError
+) -> None:
     if changes:
-        raise InputError(
+        raise kind(
             f"{store.location} holds the fits of a different study: {'; '.join(changes)}. It is "
             "left as it is. Choose another store (--store), or undo the change."
         )
@@ -44,8 +46,8 @@ def check_study(
         changes.append(f"the seed changed from {manifest.seed} to {seed}")
     if redraw != manifest.redraw:
         changes.append(f"redraw changed from {manifest.redraw!r} to {redraw!r}")
-    if names := _differing(manifest.data, data):
-        changes.append(f"the data changed in {listing(names)}")
+    if revised := _differing(manifest.data, data):
+        changes.append(f"the data changed in {listing(revised)}")
     if names := sorted(set(series) - set(manifest.series)):
         changes.append(f"it does not keep the series {listing(names)}")
     missing = [name for name in manifest.names if name not in fingerprints]
@@ -63,7 +65,8 @@ def check_study(
         if now.code != stored.code:
             why = "" if len(set(pythons)) == 1 else f" (or Python did, from {pythons[0]})"
             changes.append(f"the code of model {record.name!r} changed{why}")
-    _refuse(store, changes)
+    # Under new data alone, it is the store that is out of date, and not the call that is wrong.
+    _refuse(store, changes, InputError if revised and len(changes) == 1 else StoreRefusedError)
 
 
 def check_behaviour(store: Store, found: Inspection, bases: Sequence[Base]) -> None:

@@ -16,6 +16,10 @@ class InputError(CcdaError, ValueError):
     """A file, option or model that cannot be used as given. The command exits with 2."""
 
 
+class StoreRefusedError(InputError):
+    """A store that is busy, or was run under other settings. Its own fits are still good."""
+
+
 class RunError(CcdaError, RuntimeError):
     """Valid input that gave no result. The command exits with 1."""
 

@@ -1,9 +1,12 @@
-"""What a store holds beside its cube: the catches, the base fits by year, any retrospective."""
+"""What a store holds beside its refits: the catches, the base fits by year, any retrospective.
 
+A cube carries them as JSON in its attributes, where no selection or mask of the refits alters them.
+"""
+
+import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,109 +17,136 @@ from ccda_dask.cube.location import Location
 from ccda_dask.cube.manifest import Table
 from ccda_dask.cube.store import Store
 
+RECENT_YEARS = 3
 
-@dataclass(frozen=True)
-class Evidence:
-    """Each part is read when it is first needed. A cube carries one in its encoding."""
 
-    store: Store
+def _labels(store: Store, dim: str, size: int) -> Any:
+    labels = store.manifest.axes.get(dim, [])
+    return labels if len(labels) == size else np.arange(1, size + 1)
 
-    def __deepcopy__(self, _: Any) -> "Evidence":
-        return self
 
-    def _labels(self, dim: str, size: int) -> Any:
-        labels = self.store.manifest.axes.get(dim, [])
-        return labels if len(labels) == size else np.arange(1, size + 1)
+def _catches(store: Store) -> xr.Dataset:
+    """Return the catch of each year, if the data have one."""
+    if "catch" not in store.manifest.data:
+        return xr.Dataset()
+    catch = store.read("observed/catch")
+    if catch.ndim != 1 or catch.dtype.kind not in "iuf" or np.isnan(catch).all():
+        return xr.Dataset()
+    series = "year", catch.astype(float), {"long_name": "the observed catch"}
+    return xr.Dataset({"catch_series": series}, {"year": _labels(store, "year", catch.size)})
 
-    @cached_property
-    def catch(self) -> xr.DataArray | None:
-        """The catch of each year, if the data have one."""
-        if "catch" not in self.store.manifest.data:
-            return None
-        catch = self.store.read("observed/catch")
-        if catch.ndim != 1 or catch.dtype.kind not in "iuf" or np.isnan(catch).all():
-            return None
-        return xr.DataArray(catch.astype(float), {"year": self._labels("year", catch.size)})
 
-    @property
-    def next_year(self) -> int | None:
-        """The year after the last catch, if the data name their years."""
-        manifest = self.store.manifest
-        is_stock = self.catch is not None or any(model.fitted for model in manifest.models)
-        return int(years[-1]) + 1 if is_stock and (years := manifest.axes.get("year")) else None
+def _fits(store: Store) -> xr.Dataset:
+    """Return the result of `open_fits`."""
+    manifest, read = store.manifest, store.read
+    held = {name for model in manifest.models for name in model.fitted}
+    if not held:
+        return xr.Dataset()
+    fits = xr.Dataset(
+        {n: (v.dims, read(v.name), v.attrs) for n, v in schema.FITTED.items() if n in held},
+        {"pivot": manifest.names},
+    )
+    fits = fits.isel(pivot=[bool(model.fitted) for model in manifest.models])
+    shape = fits.sizes["year"], fits.sizes.get("index", 0)
+    for name, array in ("observed", "index"), ("index_se", "index_se"):
+        if array in manifest.data and (values := read(f"observed/{array}")).size == np.prod(shape):
+            fits[name] = ("year", "index"), values.reshape(shape)
+    labels = {dim: _labels(store, str(dim), fits.sizes[dim]) for dim in fits.dims if dim != "pivot"}
+    if "index" in labels:
+        is_named = "index_names" in manifest.data
+        names = np.ravel(read("observed/index_names")) if is_named else labels["index"]
+        labels["index"] = [str(name) for name in names]
+    fits.attrs["spawning"] = int("spawning_biomass_series" in manifest.quantities)
+    fits = fits.assign_coords(labels)
+    if "next_predicted" in held:
+        fits = _with_next_survey(store, fits)
+    return fits.rename(pivot="model")
 
-    @cached_property
-    def fits(self) -> xr.Dataset:
-        """The result of `open_fits`."""
-        manifest, read = self.store.manifest, self.store.read
-        held = {name for model in manifest.models for name in model.fitted}
-        if not held:
-            return xr.Dataset()
-        found = xr.Dataset(
-            {n: (v.dims, read(v.name), v.attrs) for n, v in schema.FITTED.items() if n in held},
-            {"pivot": manifest.names},
-        )
-        found = found.isel(pivot=[bool(model.fitted) for model in manifest.models])
-        shape = found.sizes["year"], found.sizes.get("index", 0)
-        for name, array in ("observed", "index"), ("index_se", "index_se"):
-            if array in manifest.data and (values := read(f"observed/{array}")).size == np.prod(
-                shape
-            ):
-                found[name] = ("year", "index"), values.reshape(shape)
-        labels = {
-            dim: self._labels(str(dim), found.sizes[dim]) for dim in set(found.dims) - {"pivot"}
-        }
-        if "index" in labels:
-            is_named = "index_names" in manifest.data
-            names = np.ravel(read("observed/index_names")) if is_named else labels["index"]
-            labels["index"] = [str(each) for each in names]
-        found.attrs["spawning"] = int("spawning_biomass_series" in manifest.quantities)
-        found = found.assign_coords(labels)
-        if "next_predicted" in held:
-            found = self._with_next_survey(found)
-        return found.rename(pivot="model")
 
-    def _with_next_survey(self, fits: xr.Dataset) -> xr.Dataset:
-        """Add the year after the last catch, in which only the indices have values."""
-        manifest, years = self.store.manifest, fits["year"].values
-        fits = fits.reindex(year=np.append(years, years[-1] + 1))
-        models = [bool(model.fitted) for model in manifest.models]
-        for name, variable in schema.NEXT_FITTED.items():
-            fits[name.removeprefix("next_")][:, -1] = self.store.read(variable.name)[models]
-        for name, array in ("observed", "next_index"), ("index_se", "next_index_se"):
-            if name in fits and array in manifest.data:
-                fits[name][-1] = self.store.read(f"observed/{array}")
-        return fits
-
-    @cached_property
-    def retrospective(self) -> xr.Dataset:
-        """The result of `retrospective`, if one has been kept."""
-        return xr.Dataset(
-            {
-                name: (each.dims, np.array(each.values, each.dtype).reshape(each.shape))
-                for name, each in self.store.manifest.retrospective.items()
-            }
-        )
+def _with_next_survey(store: Store, fits: xr.Dataset) -> xr.Dataset:
+    """Add the year after the last catch, in which only the indices have values."""
+    manifest, years = store.manifest, fits["year"].values
+    fits = fits.reindex(year=np.append(years, years[-1] + 1))
+    models = [bool(model.fitted) for model in manifest.models]
+    for name, variable in schema.NEXT_FITTED.items():
+        fits[name.removeprefix("next_")][:, -1] = store.read(variable.name)[models]
+    for name, array in ("observed", "next_index"), ("index_se", "next_index_se"):
+        if name in fits and array in manifest.data:
+            fits[name][-1] = store.read(f"observed/{array}")
+    return fits
 
 
 def as_tables(result: xr.Dataset) -> dict[str, Table]:
     """Return a small result in the form that a manifest holds."""
     return {
         str(name): Table(
-            dims=tuple(map(str, each.dims)),
-            shape=each.shape,
-            dtype={"f": "float64", "i": "int64"}.get(each.dtype.kind, "str"),
-            values=[str(one) if one != one else one for one in each.values.ravel().tolist()],
+            dims=tuple(map(str, variable.dims)),
+            shape=variable.shape,
+            dtype={"f": "float64", "i": "int64"}.get(variable.dtype.kind, "str"),
+            values=[str(one) if one != one else one for one in variable.values.ravel().tolist()],
         )
-        for name, each in result.variables.items()
+        for name, variable in result.variables.items()
     }
+
+
+def _from_tables(tables: Mapping[str, Table]) -> xr.Dataset:
+    return xr.Dataset(
+        {
+            name: (table.dims, np.array(table.values, table.dtype).reshape(table.shape))
+            for name, table in tables.items()
+        }
+    )
+
+
+def _packed(part: xr.Dataset) -> str:
+    tables = {name: dict(table) for name, table in as_tables(part).items()}
+    meanings = {name: variable.attrs for name, variable in part.variables.items()}
+    return json.dumps({"tables": tables, "meanings": meanings, "attrs": part.attrs})
+
+
+@lru_cache(32)
+def _unpacked(text: str) -> xr.Dataset:
+    packed = json.loads(text)
+    part = _from_tables({name: Table(**table) for name, table in packed["tables"].items()})
+    for name, attrs in packed["meanings"].items():
+        part[name].attrs = attrs
+    return part.assign_attrs(packed["attrs"])
+
+
+def evidence_attrs(store: Store) -> dict[str, Any]:
+    """Return the attributes that carry a store's evidence, and the year after its last catch."""
+    catches, fits = _catches(store), _fits(store)
+    retrospective = _from_tables(store.manifest.retrospective)
+    parts = {"catches": catches, "fits": fits, "retrospective": retrospective}
+    attrs: dict[str, Any] = {f"stored_{name}": _packed(part) for name, part in parts.items()}
+    if (catches or fits) and (years := store.manifest.axes.get("year")):
+        attrs["next_year"] = int(years[-1]) + 1
+    return attrs
+
+
+def lacks_evidence(cube: xr.Dataset) -> bool:
+    """Say whether a run's cube has come by a way, such as ``xr.open_zarr``, that leaves it out."""
+    return "seed" in cube.attrs and "store_id" in cube.attrs and "stored_fits" not in cube.attrs
+
+
+def _stored(cube: xr.Dataset, name: str) -> xr.Dataset:
+    text = cube.attrs.get(f"stored_{name}")
+    return _unpacked(text).copy(deep=True) if text else xr.Dataset()
+
+
+def catches_of(cube: xr.Dataset) -> xr.Dataset:
+    """Return the ``catch_series`` and the ``recent_catch``, or nothing if there are no catches."""
+    if catches := _stored(cube, "catches"):
+        recent = catches["catch_series"].dropna("year")[-RECENT_YEARS:].mean()
+        catches["recent_catch"] = recent.assign_attrs(long_name="the mean of the last catches")
+    return catches
 
 
 def part_of(cube: xr.Dataset, name: str) -> xr.Dataset:
     """Return the ``fits`` or the ``retrospective`` of a cube's own models. It may be empty."""
-    whole = getattr(cube.encoding.get("evidence"), name, xr.Dataset())
+    whole = _stored(cube, name)
     known = whole["model"].values.tolist() if "model" in whole.dims else []
-    models = [each for each in cube["pivot"].values.tolist() if each in known]
+    models = [model for model in cube["pivot"].values.tolist() if model in known]
     return whole.sel(model=models) if models else xr.Dataset()
 
 
@@ -133,4 +163,4 @@ def open_fits(
         built-in stock models, and any other that predicts its indices. A survey after the last
         catch adds a year, in which only the indices have values.
     """
-    return Evidence(Store.open(Location(store, storage_options))).fits
+    return _fits(Store.open(Location(store, storage_options)))

@@ -4,7 +4,9 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from ccda_dask.core.errors import InputError
 from ccda_dask.cube.location import Location
@@ -20,6 +22,13 @@ def file_name(stock: str) -> str:
     if len(name) > _LONGEST_NAME:
         name = f"{name[: _LONGEST_NAME // 2]}-{hashlib.sha256(stock.encode()).hexdigest()[:16]}"
     return name
+
+
+def shown_name(store: str | os.PathLike[str]) -> str:
+    """Return a store's name for a title, without any escapes that `file_name` put in."""
+    name = Path(store).name
+    stem = name.removesuffix(".zarr")
+    return unquote(name) if file_name(unquote(stem)) == stem else name
 
 
 def store_of(folder: str | os.PathLike[str], stock: str) -> str:
@@ -42,10 +51,22 @@ def read_index(
         ) from error
 
 
+def write_index(
+    folder: str | os.PathLike[str],
+    errors: Mapping[str, str] | None,
+    options: Mapping[str, Any] | None,
+) -> None:
+    """Record each stock with why it has no advice, if so. None takes the record away."""
+    location = Location(folder, options)
+    with location.reaching():
+        if errors is None:
+            location.remove(_INDEX)
+        else:
+            location.write({_INDEX: json.dumps(errors, indent=1).encode()})
+
+
 def add_to_index(
     folder: str | os.PathLike[str], errors: Mapping[str, str], options: Mapping[str, Any] | None
 ) -> None:
     """Record some stocks, beside any that an earlier run put in the folder."""
-    location, known = Location(folder, options), read_index(folder, options) or {}
-    with location.reaching():
-        location.write({_INDEX: json.dumps(known | dict(errors), indent=1).encode()})
+    write_index(folder, (read_index(folder, options) or {}) | dict(errors), options)

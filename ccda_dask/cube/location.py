@@ -1,7 +1,6 @@
 """Where a store lives: a local folder or an fsspec URL."""
 
 import os
-import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -12,13 +11,14 @@ from urllib.parse import urlsplit
 
 import fsspec
 import zarr.storage
+from dask.base import tokenize
 from zarr.abc.store import Store as ZarrStore
 
 from ccda_dask.core.errors import CcdaError, InputError
+from ccda_dask.core.files import staged
 from ccda_dask.cube.retrying import retried
 
 _EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
-TEMPORARY = ".partial"
 
 
 def _secrets(options: Any) -> Iterator[str]:
@@ -47,6 +47,8 @@ class Location:
         self.label = text
         self.url = str(Path(text).expanduser().absolute()) if self.is_local else text.rstrip("/")
         self._options = dict(options or {})
+        # Other options may lead to another server, or carry newer credentials.
+        self.identity = self.url, tokenize(self._options) if self._options else ""
 
     def __repr__(self) -> str:
         return self.label
@@ -117,18 +119,12 @@ class Location:
             return []
         return [name for path in paths if (name := path.rpartition("/")[2])]
 
-    def _staged(self, key: str, content: bytes) -> tuple[Path, Path]:
-        target = Path(self.url, key)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        temporary = target.with_name(f"{uuid.uuid4().hex}{TEMPORARY}")
-        temporary.write_bytes(content)
-        return temporary, target
-
     def write(self, files: Mapping[str, bytes]) -> None:
         """Write files, each of which appears whole or not at all."""
         if self.is_local:
             for key, content in files.items():
-                self.patiently(Path.replace, *self._staged(key, content))
+                with staged(target := Path(self.url, key), content) as temporary:
+                    self.patiently(temporary.replace, target)
         elif files:
             # Each is retried alone, since writing them all again could be throttled for ever.
             put = partial(self.patiently, self._filesystem[0].pipe_file)
@@ -144,15 +140,13 @@ class Location:
     def create(self, key: str, content: bytes) -> None:
         """Write a file, or raise FileExistsError if it exists."""
         if self.is_local:
-            temporary, target = self._staged(key, content)
-            try:
-                return target.hardlink_to(temporary)
-            except FileExistsError:
-                raise
-            except OSError:
-                pass  # No hard links here, so the file will be empty for a moment.
-            finally:
-                temporary.unlink()
+            with staged(target := Path(self.url, key), content) as temporary:
+                try:
+                    return target.hardlink_to(temporary)
+                except FileExistsError:
+                    raise
+                except OSError:
+                    pass  # No hard links here, so the file will be empty for a moment.
         filesystem, path = self._at(key)
         self.patiently(filesystem.pipe_file, path, content, mode="create")
 

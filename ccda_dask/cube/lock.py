@@ -1,5 +1,6 @@
 """One writer at a time."""
 
+import hashlib
 import json
 import os
 import socket
@@ -12,7 +13,8 @@ from typing import Any
 
 import psutil
 
-from ccda_dask.core.errors import InputError
+from ccda_dask.core.errors import InputError, StoreRefusedError
+from ccda_dask.core.files import TEMPORARY
 from ccda_dask.cube.location import Location
 
 LOCK = "ccda.lock"
@@ -57,6 +59,20 @@ def describe(writer: dict[str, Any]) -> str:
     return f"process {pid} on host {host} (since {since})"
 
 
+def _take_over(location: Location, dead: dict[str, Any], mine: dict[str, Any]) -> None:
+    """Replace a dead writer's lock, unless another run that saw it too is doing so, or has."""
+    claim = hashlib.sha256(json.dumps(dead).encode()).hexdigest()[:32] + TEMPORARY
+    try:
+        location.create(claim, b"claimed")
+    except FileExistsError:
+        return
+    try:
+        if holder(location) == dead:
+            location.write({LOCK: json.dumps(mine).encode()})
+    finally:
+        location.remove(claim)
+
+
 @contextmanager
 def locked(location: Location) -> Iterator[str]:
     """Hold the store's lock, and yield the token that each write is checked against."""
@@ -72,14 +88,14 @@ def locked(location: Location) -> Iterator[str]:
     with location.reaching():
         writer = holder(location)
         if writer and is_dead(writer):
-            location.remove(LOCK)
-            writer = None
+            _take_over(location, writer, mine)
+            writer = holder(location)
         if writer is None:
             with suppress(FileExistsError):
                 location.create(LOCK, json.dumps(mine).encode())
             writer = holder(location)
     if writer != mine:
-        raise InputError(
+        raise StoreRefusedError(
             f"{location} is locked: {describe(writer or {})} is writing to it. Wait for that run "
             f"to end. If it is no longer running, clear the lock with: ccda unlock {location}"
         )

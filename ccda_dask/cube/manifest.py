@@ -9,9 +9,10 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ccda_dask.core.errors import InputError, listing
+from ccda_dask.core.files import TEMPORARY
 from ccda_dask.core.rules import Redraw, Rules
 from ccda_dask.cube import schema
-from ccda_dask.cube.location import TEMPORARY, Location
+from ccda_dask.cube.location import Location
 from ccda_dask.cube.lock import LOCK
 from ccda_dask.cube.schema import Variable
 

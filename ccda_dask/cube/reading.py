@@ -13,7 +13,7 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import CcdaError, RunError
 from ccda_dask.core.status import Status
 from ccda_dask.cube import schema
-from ccda_dask.cube.evidence import Evidence
+from ccda_dask.cube.evidence import evidence_attrs
 from ccda_dask.cube.location import Location
 from ccda_dask.cube.manifest import Block
 from ccda_dask.cube.schema import Variable
@@ -104,7 +104,9 @@ def lazy_cube(store: Store) -> xr.Dataset:
             name=f"read-{variable.name}-{token}",
         )
         variables[variable.name] = variable.dims, values, variable.attrs
-    variables["status"] = schema.DIMS, status, schema.STATUS.attrs
+    attrs = manifest.attrs() | evidence_attrs(store)
+    # Every analysis needs the statuses, so their copy outlives a merge that drops the cube's own.
+    variables["status"] = schema.DIMS, status, schema.STATUS.attrs | attrs
     for variable in manifest.base_values:
         values = store.read(variable.name)
         values = values.astype(object) if variable.dtype == "str" else values
@@ -116,7 +118,6 @@ def lazy_cube(store: Store) -> xr.Dataset:
         variable.name: (variable.dims, values, variable.attrs)
         for variable, values in zip(schema.COORDINATES, labels, strict=True)
     }
-    cube = xr.Dataset(variables, coordinates | manifest.series_axes, manifest.attrs())
+    cube = xr.Dataset(variables, coordinates | manifest.series_axes, attrs)
     cube.encoding["explain"] = partial(_explained, store)
-    cube.encoding["evidence"] = Evidence(store)
     return cube

@@ -96,7 +96,7 @@ class Store:
     def _opened(self) -> tuple[zarr.Group, dict[str, Any]]:
         """Open the root once in each process for each extent of the store, and each array too."""
         manifest = self.manifest
-        key = (self.location.url, manifest.store_id, len(manifest.models), manifest.replicates)
+        key = self.location.identity, manifest.store_id, len(manifest.models), manifest.replicates
         if (found := _groups.get(key)) is None:
             if len(_groups) >= _STORES_KEPT:
                 _groups.clear()

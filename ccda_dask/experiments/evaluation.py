@@ -9,6 +9,7 @@ import xarray as xr
 
 from ccda_dask.analysis.loss import deviation
 from ccda_dask.analysis.options import Options
+from ccda_dask.compute.request import checked_replicates
 from ccda_dask.compute.runner import run
 from ccda_dask.core.errors import InputError, RunError, listing, suggestion, warn, whole_number
 from ccda_dask.core.probabilities import checked_probabilities
@@ -85,7 +86,7 @@ def evaluate(
     method = WholeMethod(
         tuple(members),
         quantity,
-        whole_number("replicates", replicates, 2),
+        checked_replicates(whole_number("replicates", replicates, 2), len(members)),
         float(ra),
         p,
         float(sigma),

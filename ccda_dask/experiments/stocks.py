@@ -6,11 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
-import pandas as pd
 import xarray as xr
 from distributed import Client
 
@@ -24,15 +23,17 @@ from ccda_dask.core.errors import (
     CcdaWarning,
     ClusterError,
     InputError,
+    StoreRefusedError,
     listener,
     whole_number,
 )
-from ccda_dask.cube.folders import add_to_index, store_of
+from ccda_dask.cube.folders import add_to_index, read_index, store_of, write_index
 from ccda_dask.cube.location import Location
 from ccda_dask.study.loading import Study
 from ccda_dask.study.tables import StockTable
 
 _MOST_AT_ONCE = 16
+_UNFINISHED = "The run ended before it finished this stock. Run the same command again to resume."
 _COLUMNS = {
     "status": ("failed", "whether the stock got advice: advised or failed"),
     "ofl": (np.nan, "the overfishing limit"),
@@ -43,7 +44,20 @@ _COLUMNS = {
     "warning_codes": ("", "the codes of the stock's warnings"),
     "error": ("", "why there is no advice"),
     "store": ("", "where the fits are"),
+    "advice_year": (np.nan, "the year that the advice is for"),
 }
+
+
+class Outcome(NamedTuple):
+    """The table of advice, each stock's warnings, and whether they replace an earlier run's.
+
+    They do not if the call was at fault, and not the stocks: a store refused its settings, or it
+    got advice for none of the stocks that had some.
+    """
+
+    table: xr.Dataset
+    warnings: dict[str, list[CcdaWarning]]
+    supersedes: bool
 
 
 def _row(advice: xr.Dataset) -> dict[str, Any]:
@@ -52,6 +66,7 @@ def _row(advice: xr.Dataset) -> dict[str, Any]:
     }
     return medians | {
         "status": "advised",
+        "advice_year": advice.attrs.get("advice_year", np.nan),
         "ofl": float(advice["ofl"]),
         "abc": next(iter(advice["abc"].dropna("ra").values), np.nan),
         "usable": float(advice["usable"].sum() / advice["finished"].sum()),
@@ -66,14 +81,17 @@ def each_stock(
     cluster: LazyClient,
     progress: bool = True,
     storage_options: Mapping[str, Any] | None = None,
-) -> tuple[xr.Dataset, dict[str, list[CcdaWarning]]]:
-    """Get advice from each stock's name, study and store. Return the table, and the warnings.
+) -> Outcome:
+    """Get advice from each stock's name, study and store. Keep the folder's index.
 
     Several stocks are under way at once, so that workers have fits while the client analyses.
     """
     stocks, shown, stopped = table.stocks(by), Progress(progress), threading.Event()
     raised: dict[str, list[CcdaWarning]] = {stock: [] for stock in stocks}
-    refusals: dict[str, str] = {}
+    refusals: dict[str, InputError] = {}
+    earlier = read_index(folder, storage_options)
+    # The stocks are listed first, so that a run which is cut short can be reported.
+    write_index(folder, dict.fromkeys(stocks, _UNFINISHED) | (earlier or {}), storage_options)
 
     def one(stock: str) -> dict[str, Any]:
         def keep(warning: CcdaWarning) -> None:
@@ -92,7 +110,7 @@ def each_stock(
         except Exception as error:
             known = isinstance(error, CcdaError)
             row["error"] = str(error) if known else f"{type(error).__name__}: {error}"
-            refusals.update({stock: str(error)} if isinstance(error, InputError) else {})
+            refusals.update({stock: error} if isinstance(error, InputError) else {})
         return row | {"warning_codes": " ".join(dict.fromkeys(w.code for w in raised[stock]))}
 
     rows: dict[str, dict[str, Any]] = {}
@@ -107,17 +125,27 @@ def each_stock(
                 for done in wait(running, 1, FIRST_COMPLETED).done:
                     stock = running.pop(done)
                     row = rows[stock] = done.result()
+                    if not row["error"]:
+                        add_to_index(folder, {stock: ""}, storage_options)
                     shown.note(f"Stock {len(rows)} of {len(stocks)}, {stock!r}: {row['status']}")
         finally:
             stopped.set()
     # A fault of the options or of the whole table is no failure of the stocks.
-    causes = set(refusals.values())
+    causes = set(map(str, refusals.values()))
     if len(refusals) == len(stocks) > len(causes) == 1 and "Model " not in (cause := causes.pop()):
+        write_index(folder, earlier, storage_options)
         raise InputError(cause)
-    found = pd.DataFrame([rows[stock] for stock in stocks]).to_dict("list")
-    add_to_index(folder, dict(zip(stocks, found["error"], strict=True)), storage_options)
-    variables = {n: ("stock", found[n], {"long_name": each}) for n, (_, each) in _COLUMNS.items()}
-    return xr.Dataset(variables, {"stock": stocks}), raised
+    errors = {stock: rows[stock]["error"] for stock in stocks}
+    had_advice = [stock for stock in stocks if (earlier or {}).get(stock) == ""]
+    is_refused = any(isinstance(error, StoreRefusedError) for error in refusals.values())
+    supersedes = not had_advice or not (is_refused or all(map(errors.get, had_advice)))
+    kept = () if supersedes else had_advice
+    add_to_index(folder, errors | dict.fromkeys(kept, ""), storage_options)
+    variables = {
+        name: ("stock", [rows[stock][name] for stock in stocks], {"long_name": meaning})
+        for name, (_, meaning) in _COLUMNS.items()
+    }
+    return Outcome(xr.Dataset(variables, {"stock": stocks}), raised, supersedes)
 
 
 def run_stocks(
@@ -153,7 +181,7 @@ def run_stocks(
     -------
     xarray.Dataset
         On ``stock``: ``status``, ``ofl``, ``abc``, ``b_bmsy``, ``f_fmsy``, ``usable``,
-        ``warning_codes``, ``error`` and ``store``.
+        ``warning_codes``, ``error``, ``store`` and ``advice_year``.
     """
     whole_number("replicates", options.get("replicates", 1), 1)
     Location(folder)  # This refuses what cannot hold a store.
@@ -163,8 +191,8 @@ def run_stocks(
         def work(_: str, study: Study, store: str) -> xr.Dataset:
             settings = study.run | options
             cube = run(study.models, study.data, store, client=cluster, progress=False, **settings)
-            return advise(cube, **study.analysis | dict(analysis or {}))
+            return advise(cube, **analysis or {})
 
         return each_stock(
             stocks, by, folder, work, cluster, progress, options.get("storage_options")
-        )[0]
+        ).table

@@ -9,7 +9,7 @@ import cloudpickle
 import numpy as np
 import xarray as xr
 
-from ccda_dask.advice.harvest import Limits
+from ccda_dask.advice.limits import Limits
 from ccda_dask.analysis import distribution
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.loss import order_mean

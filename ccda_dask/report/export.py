@@ -1,15 +1,17 @@
 """Writing results as CSV files that a spreadsheet opens safely."""
 
 import csv
+import io
 import os
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from ccda_dask.core.errors import InputError
+from ccda_dask.core.files import replace_files
 
 _FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
@@ -33,26 +35,38 @@ def export_tables(
     Variables with the same dimensions share a file, such as ``result_by_ra_candidate.csv``.
     Files of those names are replaced. Text that a spreadsheet would run gets a leading ``'``.
     """
-    result = result.compute()
+    return export_all({name: result}, folder)
+
+
+def export_all(results: Mapping[str, xr.Dataset], folder: str | os.PathLike[str]) -> list[Path]:
+    """Write several results by name. If one table cannot be written, no earlier one is replaced."""
+    contents = {
+        Path(folder, file): content
+        for name, result in results.items()
+        for file, content in _tables(result.compute(), name).items()
+    }
+    try:
+        replace_files(contents)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write the tables in {folder}: {error.strerror}. Close any that is open, or "
+            "choose another folder."
+        ) from error
+    return list(contents)
+
+
+def _tables(result: xr.Dataset, name: str) -> dict[str, bytes]:
     groups: dict[tuple[Hashable, ...], list[Hashable]] = defaultdict(list)
     for variable, values in result.data_vars.items():
         groups[values.dims].append(variable)
-    paths = []
+    tables = {}
     for dims, variables in groups.items():
-        path = Path(folder, "_".join([name, *(["by"] if dims else []), *map(str, dims)]) + ".csv")
         part = result[variables].reset_coords(drop=True)
         frame = (part if dims else part.expand_dims("row")).to_dataframe(dims or None)
         frame = frame.reset_index(drop=not dims)
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            # The byte-order mark is what makes Excel read the file as UTF-8.
-            with path.open("w", newline="", encoding="utf-8-sig") as file:
-                rows = (frame.columns, *frame.itertuples(index=False))
-                csv.writer(file).writerows(map(_safe, row) for row in rows)
-        except OSError as error:
-            raise InputError(
-                f"Cannot write {path}: {error.strerror}. Close it if it is open, or choose "
-                f"another folder."
-            ) from error
-        paths.append(path)
-    return paths
+        text, rows = io.StringIO(newline=""), (frame.columns, *frame.itertuples(index=False))
+        csv.writer(text).writerows(map(_safe, row) for row in rows)
+        file = "_".join([name, *(["by"] if dims else []), *map(str, dims)]) + ".csv"
+        # The byte-order mark is what makes Excel read the file as UTF-8.
+        tables[file] = text.getvalue().encode("utf-8-sig", errors="backslashreplace")
+    return tables

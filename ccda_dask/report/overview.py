@@ -2,7 +2,6 @@
 
 import os
 import sys
-import tomllib
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -19,12 +18,8 @@ from ccda_dask.core.errors import CcdaError, CcdaWarning, InputError
 from ccda_dask.cube.folders import file_name, read_index, store_of
 from ccda_dask.cube.reading import open_cube
 from ccda_dask.report.page import write_report
-from ccda_dask.report.rendering import check_replaceable, write_page
+from ccda_dask.report.rendering import check_replaceable, remove_page, write_page
 from ccda_dask.report.summary import caution
-
-
-def _as_its_study_asks(cube: xr.Dataset) -> xr.Dataset:
-    return advise(cube, **tomllib.loads(cube.attrs["study"]).get("analysis", {}))
 
 
 def _row(advice: xr.Dataset) -> dict[str, Any]:
@@ -38,6 +33,10 @@ def _row(advice: xr.Dataset) -> dict[str, Any]:
     }
 
 
+def _page_of(overview: Path, stock: str) -> Path:
+    return overview.with_name(f"{overview.stem}-reports") / f"{file_name(stock)}.html"
+
+
 def write_overview(
     folder: str | os.PathLike[str],
     path: str | os.PathLike[str],
@@ -49,6 +48,7 @@ def write_overview(
     """Write a page for the folder of a `run_stocks`, and each stock's report in a folder beside it.
 
     ``advice`` takes a cube to a result of `advise`, by default under its study's ``[analysis]``.
+    A stock that has no advice now loses its earlier report.
     """
     path, stocks, rows = Path(path), read_index(folder, storage_options), []
     if stocks is None:
@@ -56,15 +56,15 @@ def write_overview(
     check_replaceable(path)
     for at, (stock, error) in enumerate(stocks.items(), 1):
         row: dict[str, Any] = {"stock": stock, "error": error, "link": ""}
-        store, link = store_of(folder, stock), f"{path.stem}-reports/{file_name(stock)}.html"
+        store, page = store_of(folder, stock), _page_of(path, stock)
         try:
             if not error:
                 with warnings.catch_warnings(action="ignore", category=CcdaWarning):
-                    result = (advice or _as_its_study_asks)(open_cube(store, storage_options))
+                    result = (advice or advise)(open_cube(store, storage_options))
                 if not is_ofl(result.attrs["quantity"]):
                     raise InputError("A page of many stocks gives the OFL, and no other quantity.")
-                write_report(store, path.parent / link, result, storage_options=storage_options)
-                row |= _row(result) | {"link": quote(link)}
+                write_report(store, page, result, name=stock, storage_options=storage_options)
+                row |= _row(result) | {"link": quote(f"{page.parent.name}/{page.name}")}
         except CcdaError as problem:
             row["error"] = str(problem)
         rows.append(row)
@@ -72,5 +72,8 @@ def write_overview(
             print(f"Stock {at} of {len(stocks)}, {stock!r}", file=sys.stderr)
     if not any(row["link"] for row in rows) and not all(stocks.values()):
         raise InputError(next(row["error"] for row in rows if not stocks[row["stock"]]))
+    for row in rows:
+        if not row["link"]:
+            remove_page(_page_of(path, row["stock"]))
     title = f"Advice for the stocks in {Path(folder).absolute().name}"
     return write_page(path, "overview.html", {"title": title, "rows": rows})

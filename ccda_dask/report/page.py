@@ -4,7 +4,7 @@ import json
 import os
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +19,11 @@ from ccda_dask.advice.priors import prior_rows
 from ccda_dask.advice.residual_checks import fit_checks
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.model_probabilities import parameter_counts
-from ccda_dask.analysis.options import Options
-from ccda_dask.analysis.selection import Rule, Selection, is_ofl
+from ccda_dask.analysis.options import options_behind
+from ccda_dask.analysis.selection import Selection, is_ofl
 from ccda_dask.core.errors import CcdaWarning, InputError
 from ccda_dask.cube.evidence import part_of
+from ccda_dask.cube.folders import shown_name
 from ccda_dask.cube.reading import open_cube
 from ccda_dask.report import figures, summary
 from ccda_dask.report.rendering import check_replaceable, write_page
@@ -35,11 +36,13 @@ def write_report(
     path: str | os.PathLike[str],
     advice: xr.Dataset | None = None,
     *,
+    name: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Path:
     """Write a store's report. It replaces an earlier report, but no other file.
 
-    ``advice`` is a result of `advise` on that store's cube, by default with its own defaults.
+    ``advice`` is a result of `advise` on that store's cube, by default under the study's
+    ``[analysis]``. ``name`` goes in the title, in place of the store's name.
     """
     path, cube = Path(path), open_cube(store, storage_options)
     if advice is not None and not (
@@ -48,13 +51,12 @@ def write_report(
         raise InputError("A report needs a whole result of advise, such as ccda.advise(cube).")
     check_replaceable(path)
     advice = advise(cube) if advice is None else advice
-    return write_page(path, "page.html", _contents(Path(store).name, cube, advice))
+    return write_page(path, "page.html", _contents(name or shown_name(store), cube, advice))
 
 
 def _contents(name: str, cube: xr.Dataset, advice: xr.Dataset) -> dict[str, Any]:
     attrs = advice.attrs
-    stated = {key: attrs[key] for key in ("quantity", "method", "target", *asdict(Rule()))}
-    options = Options(ra=advice["ra"].values, p=advice["p"].values, **stated)
+    options = replace(options_behind(advice), weights=None)
     analysis = Analysis(Selection.behind(cube, advice).cube, options)
     cube, validation, sweep = analysis.cube, None, advice
     # The advice already holds whatever these would warn of.

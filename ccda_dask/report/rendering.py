@@ -7,6 +7,7 @@ import jinja2
 
 from ccda_dask.advice.warnings import percent
 from ccda_dask.core.errors import InputError
+from ccda_dask.core.files import replace_files
 from ccda_dask.core.version import __version__
 from ccda_dask.report.numbers import fixed, number, percentile
 
@@ -36,10 +37,23 @@ def _unwritable(path: Path, error: OSError) -> InputError:
     return InputError(f"Cannot write {path}: {error.strerror}. Choose another file.")
 
 
+def _is_report(path: Path) -> bool:
+    return path.is_file() and _MARK in path.read_bytes()[:1000]
+
+
+def remove_page(path: Path) -> None:
+    """Delete a report that is out of date, but no other file."""
+    try:
+        if _is_report(path):
+            path.unlink()
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
 def check_replaceable(path: Path) -> None:
     """Refuse a file that holds anything but a report."""
     try:
-        if path.exists() and path.stat().st_size and _MARK not in path.read_bytes()[:1000]:
+        if path.exists() and path.stat().st_size and not _is_report(path):
             raise InputError(f"{path} exists and is no report, so it is left. Choose another file.")
     except OSError as error:
         raise _unwritable(path, error) from error
@@ -49,8 +63,7 @@ def write_page(path: Path, template: str, values: dict[str, Any]) -> Path:
     """Write a template with these values."""
     page = _ENVIRONMENT.get_template(template).render(values)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(page, encoding="utf-8", errors="backslashreplace")
+        replace_files({path: page.encode(errors="backslashreplace")})
     except OSError as error:
         raise _unwritable(path, error) from error
     return path

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import xarray as xr
 
-from ccda_dask.advice.warnings import RECENT_YEARS
 from ccda_dask.core.errors import listing
-from ccda_dask.cube.evidence import part_of
+from ccda_dask.cube.evidence import RECENT_YEARS, part_of
 from ccda_dask.report.numbers import chance, number
 
 _OPTION_TITLES = {

@@ -1,3 +1,5 @@
+import contextlib
+import itertools
 import json
 import os
 import shutil
@@ -164,6 +166,48 @@ def test_locks(run):
         run(PAIR, 8)
     assert "is now free" in ccda_here("unlock", run.store).out
     assert run(PAIR, 8).encoding["fits_run"] == 4
+
+
+@pytest.mark.parametrize("reads_before", [1, 2])
+def test_of_two_runs_that_find_a_dead_lock_only_one_takes_it(reads_before, tmp_path):
+    with locked(Location(tmp_path / "a")):
+        mine = json.loads((tmp_path / "a" / LOCK).read_text())
+    dead = subprocess.Popen([sys.executable, "-c", ""])
+    dead.wait()
+    (tmp_path / LOCK).write_text(json.dumps(mine | {"pid": dead.pid}))
+    holders, reads = [], itertools.count(1)
+
+    def try_to_lock(location):
+        with contextlib.suppress(ccda.InputError):
+            holders.append(held.enter_context(locked(location)))
+
+    class Overtaken(Location):
+        def read(self, key):
+            content = super().read(key)
+            if next(reads) == reads_before:
+                try_to_lock(Location(tmp_path))
+            return content
+
+    with contextlib.ExitStack() as held:
+        try_to_lock(Overtaken(tmp_path))
+        assert holders == [json.loads((tmp_path / LOCK).read_text())["token"]]
+        assert [path.name for path in tmp_path.iterdir()] == [LOCK]
+
+
+def test_a_store_is_read_with_the_options_that_it_was_opened_with(run, tmp_path):
+    """The same URL leads to two copies of a store, one of which is damaged."""
+    expected = run(PAIR)["ofl"].values
+    for copy in ("whole", "damaged"):
+        shutil.copytree(run.store, tmp_path / copy / "store.zarr")
+    shutil.rmtree(tmp_path / "damaged" / "store.zarr" / "ofl" / "c")
+
+    def opened(copy):
+        options = {"fo": str(tmp_path / copy), "target_protocol": "file"}
+        return ccda.open_cube("dir://store.zarr", options)["ofl"]
+
+    with pytest.raises(ccda.RunError, match="damaged"):
+        opened("damaged").load()
+    np.testing.assert_array_equal(opened("whole"), expected)
 
 
 class Unlocker(Mean):

@@ -218,3 +218,5 @@ def test_ctrl_c_stops_every_stock_that_is_under_way(tmp_path):
     assert (process.returncode, "Traceback" in errors) == (130, False), errors
     assert not list(tmp_path.glob("out/*/ccda.lock"))
     assert not (tmp_path / "out" / "f.zarr").exists()
+    assert ccda_here("report", tmp_path / "out", "-o", tmp_path / "all.html").status == 0
+    assert (tmp_path / "all.html").read_text().count("Run the same command again") == 6
