@@ -110,7 +110,7 @@ def _projected(
     steps = xr.DataArray([known[name] for name in cube["candidate"].values], dims="candidate")
     shape = xr.where(steps > 0, cube.get("n", 1.0), cube["r"] / cube.get("umsy", 1.0))
     sdb = xr.where(steps > 0, cube.get("sdb", 0.0), 0.0)
-    pivots = xr.DataArray(cube["pivot"].values.astype(str), dims="pivot")
+    pivots = xr.DataArray(cube["pivot"].values.tolist(), dims="pivot")
     labels = steps, pivots, xr.DataArray(cube["replicate"].values, dims="replicate")
     inputs: Any = mixture.usable, *labels, cube["biomass"], cube["r"], cube["k"], shape, sdb
     if any(each.chunks for each in inputs):

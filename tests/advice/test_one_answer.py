@@ -64,7 +64,8 @@ def test_every_route_gives_swordfish_one_answer(client, tmp_path):
         for name in ("Catch", "cpue", "se")
     )
     table = tmp_path / "swordfish.csv"
-    pd.concat([catch, indices, errors.add_suffix("_se")], axis=1).assign(stock="swo").to_csv(table)
+    columns = [catch, indices.add_prefix("cpue_"), errors.add_prefix("cpue_").add_suffix("_se")]
+    pd.concat(columns, axis=1).assign(stock="swo").to_csv(table)
     fitting = "--replicates", 20, "--scheduler", client.scheduler.address, "--json"
     folder, store = tmp_path / "stocks", tmp_path / "stocks" / "swo.zarr"
 
