@@ -152,27 +152,33 @@ def _turn(path: Path, patience: float) -> Iterator[bool]:
 
 
 def kept(
-    key: str | None,
+    key: str,
     make: Callable[[], Any],
     dump: Callable[[Any], Any] = lambda value: value,
     load: Callable[[Any], Any] = lambda value: value,
     *,
     wait: bool = True,
 ) -> Any:
-    """Return the entry of ``key``, or else make it and keep it. Without a key, only make it.
+    """Return the entry of ``key``, or else make it, keep it and return it as it will be loaded.
 
     If another process is making it, wait for that, or else return None.
     """
-    if key is None or (directory := folder()) is None:
-        return make()
+
+    def made(path: Path | None) -> Any:
+        value = make()
+        with suppress(Exception):
+            saved = dump(value)
+            value = load(saved)
+            if path is not None:
+                _write(path, saved)
+        return value
+
+    if (directory := folder()) is None:
+        return made(None)
     path = directory / _name(key)
-    if (found := _read(path, load)) is not None:
-        return found
+    if (entry := _read(path, load)) is not None:
+        return entry
     with _turn(path, _PATIENCE * wait) as is_taken:
         if is_taken and not wait:
             return None
-        if (found := _read(path, load)) is None:
-            found = make()
-            with suppress(Exception):
-                _write(path, dump(found))
-    return found
+        return made(path) if (entry := _read(path, load)) is None else entry

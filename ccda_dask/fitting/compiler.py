@@ -13,7 +13,7 @@ import numpy as np
 
 from ccda_dask.fitting.cache import kept, makes_kernels, settings
 from ccda_dask.fitting.libraries import jax, serialize_executable, xla_metadata
-from ccda_dask.fitting.tracing import Traced, lock, lowered_with_digest, tracing_at
+from ccda_dask.fitting.tracing import Traced, lock, lowered_with_digest, tracing_at, uses_jaxs_cache
 
 _OPTIONS: dict[str, Any] = {
     # XLA stops at 256-bit vectors by default, even where the processor has wider ones.
@@ -65,11 +65,14 @@ def _loaded(parts: Any) -> Any:
     )
 
 
-def _detached(executable: Any) -> Any:
-    """Copy a program, which may hold the user's own arrays, and would change with them."""
-    with suppress(Exception):
-        return _loaded(serialize_executable.serialize(executable))
-    return executable
+def _kept(key: Any, make: Callable[[], Any], wait: bool) -> Any:
+    """Return the program that is kept under ``key``, or else make it, keep it and return a copy.
+
+    A new program may hold the user's own arrays, and would change with them.
+    """
+    if uses_jaxs_cache():
+        return make()
+    return kept(repr(key), make, serialize_executable.serialize, _loaded, wait=wait)
 
 
 def compiled(
@@ -85,19 +88,16 @@ def compiled(
     depends on, or else under the digest of its own trace. ``wait`` is that of `kept`.
     """
     options = _OPTIONS if hot else _OPTIONS | _QUICKLY
-    keep = partial(kept, dump=serialize_executable.serialize, load=_loaded, wait=wait)
     with jax.enable_x64(True), _off_the_clock():
         if isinstance(key, str):
             forms = jax.tree.map(lambda each: f"{np.shape(each)}{each.dtype}", example)
-            return keep(
-                repr((key, options, forms)),
-                lambda: _compile(jax.jit(function).lower(*example), options),
-            )
+            lower = partial(jax.jit(function).lower, *example)
+            return _kept((key, options, forms), lambda: _compile(lower(), options), wait)
         with tracing_at(key.moment if key else None):
             lowered, digest = lowered_with_digest(function, *example)
             if digest is None:
                 return _compile(lowered, options)
-            return keep(repr((digest, options)), lambda: _detached(_compile(lowered, options)))
+            return _kept((digest, options), lambda: _compile(lowered, options), wait)
 
 
 @lru_cache(_PROGRAMS_KEPT)

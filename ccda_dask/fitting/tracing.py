@@ -39,6 +39,11 @@ def tracing_at(moment: str | None = None) -> Iterator[str]:
         yield moment
 
 
+def uses_jaxs_cache() -> bool:
+    """Say whether JAX keeps programs on disk itself. What it loads cannot be saved or copied."""
+    return bool(jax.config.values.get("jax_compilation_cache_dir"))
+
+
 def _constants(part: Any) -> Iterator[Any]:
     """Yield the constants of a jaxpr, and of all those inside it."""
     if isinstance(part, tuple | list):
@@ -60,7 +65,7 @@ def lowered_with_digest(function: Callable[..., Any], *example: Any) -> tuple[An
     lowered = traced.lower()
     text = lowered.as_text()
     # A call back into Python does not say what it calls.
-    if "callback" in text:
+    if "callback" in text or uses_jaxs_cache():
         return lowered, None
     forms = jax.tree.map(lambda array: f"{np.shape(array)}{array.dtype}", example)
     digest = hashlib.sha256(f"{forms}{lowered.out_tree}{text}".encode())

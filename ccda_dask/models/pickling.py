@@ -28,6 +28,10 @@ def _is_copy(value: Any) -> bool:
     return not any(value is module for module in list(sys.modules.values()))
 
 
+def _is_found_by_name(function: Any) -> bool:
+    return getattr(sys.modules.get(function.__module__), function.__qualname__, None) is function
+
+
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def __init__(self, file: io.BytesIO, undo: ExitStack, takes_modules: bool) -> None:
         super().__init__(file)
@@ -44,7 +48,9 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             self._undo.callback(cloudpickle.unregister_pickle_by_value, module)
 
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, _CACHED_FUNCTION) and self._is_taken(value.__module__):
+        if isinstance(value, _CACHED_FUNCTION) and (
+            self._is_taken(value.__module__) or not _is_found_by_name(value)
+        ):
             return _with_cache, (value.__wrapped__, value.cache_parameters())
         if inspect.ismodule(value) or inspect.isclass(value) or inspect.isfunction(value):
             home = value.__name__ if inspect.ismodule(value) else value.__module__
