@@ -115,6 +115,22 @@ def test_racing_workers_make_an_entry_once(folder):
     assert (found, len(made), len(list(folder.iterdir()))) == ({"the program"}, 1, 1)
 
 
+def test_a_program_from_jaxs_own_cache_spoils_no_entry(folder, tmp_path):
+    jaxs = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    script = """
+import numpy as np
+from ccda_dask.fitting.compiler import Executables
+for key in None, "twice":
+    print(Executables({"twice": lambda x: 2 * x}, (), key)("twice", np.ones(2)))
+"""
+    for env in (jaxs | {"CCDA_CACHE_MB": "0"}, jaxs, {}):
+        printed = subprocess.check_output([sys.executable, "-c", script], env=os.environ | env)
+        assert printed.decode().splitlines() == ["[2. 2.]"] * 2
+
+
 FIT = """
 import json, sys
 import jax

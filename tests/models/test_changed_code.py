@@ -115,7 +115,8 @@ def test_a_changed_value_is_used(mine, monkeypatch, quantity):
 
 
 def test_a_changed_value_of_an_installed_package_is_used(mine, monkeypatch, tmp_path):
-    monkeypatch.setattr(fingerprint, "_library_folders", lambda: (str(tmp_path),))
+    folders = *fingerprint._library_folders(), str(tmp_path)
+    monkeypatch.setattr(fingerprint, "_library_folders", lambda: folders)
     base = mine.Level().fit(DATA)
     mine.RATE = 2.0
     assert mine.Level().fit(DATA, base).quantities["global"] == pytest.approx(6)
