@@ -172,7 +172,8 @@ def test_a_cube_that_comes_without_its_evidence_says_so(cube):
 def test_a_masked_fit_is_a_failed_one(cube, no_computing):
     lazy = ccda.open_cube(STORE)
     is_kept = cube["ofl"] < cube["ofl"].max()
-    expected = ccda.advise(cube.assign(status=cube["status"].where(is_kept, 2)))
+    failed = cube.assign(status=cube["status"].where(is_kept, 2), ofl=cube["ofl"].where(is_kept))
+    expected = ccda.advise(failed)
     assert expected["usable"].sum() < expected["finished"].sum()
     with no_computing():
         decision = ccda.decide(lazy.where(lazy["ofl"] < lazy["ofl"].max()))
