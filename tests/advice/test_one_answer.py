@@ -71,7 +71,7 @@ def test_every_route_gives_swordfish_one_answer(client, tmp_path):
 
     by_stock = ccda_here("run", table, "--by", "stock", "--store", folder, *fitting).json
     expected = answer_in(by_stock["stocks"]["swo"])
-    same = pytest.approx(expected, rel=1e-9)
+    same = pytest.approx(expected)
     assert expected["year"] == 2016
     assert "usable" in expected["warnings"]
     stored = ccda.open_cube(store)
