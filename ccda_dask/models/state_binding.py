@@ -132,11 +132,13 @@ class StateBound(Bound):
         A series keeps the parameters' part alone, under a name that starts with ``_``.
         """
         fit = super().described(fit, position, rules)
+        series = {n: each for n, each in fit.standard_errors.items() if np.ndim(each)}
+        has_single = len(series) < len(fit.standard_errors)
+        variances = self.program.state_variances(position, self.lane) if has_single else {}
         errors = {
             name: float(np.sqrt(fit.standard_errors[name] ** 2 + max(variance, 0)))
-            for name, variance in self.program.state_variances(position, self.lane).items()
+            for name, variance in variances.items()
         }
-        series = {n: each for n, each in fit.standard_errors.items() if np.ndim(each)}
         parts = {f"_{name}": self._by_year(name, each[None])[0] for name, each in series.items()}
         return replace(fit, standard_errors=errors | parts)
 

@@ -19,11 +19,20 @@ from tests.plain_models import DATA, PAIR, Mean
 from tests.support import ROOT, assert_same_fits, ccda_here, files_of, random_estimates
 
 
+def as_stored(cube):
+    """The cube without the attributes that open_cube makes from the store's groups."""
+    added = ("stored_", "next_year")
+    plain = cube.copy()
+    plain.attrs = {name: value for name, value in cube.attrs.items() if not name.startswith(added)}
+    plain["status"].attrs = schema.STATUS.attrs
+    return plain
+
+
 def test_xarray_alone_opens_a_store_without_a_warning(demo_store, demo_cube, demo):
     with warnings.catch_warnings(action="error"):
         plain = xr.open_zarr(demo_store).load()
         groups = {name: xr.open_zarr(demo_store, group=name).load() for name in schema.GROUPS}
-    xr.testing.assert_identical(plain, demo_cube)
+    xr.testing.assert_identical(plain, as_stored(demo_cube))
     assert plain["status"].dtype == np.int8
     assert plain["status"].attrs["flag_meanings"].split()[:2] == ["pending", "converged"]
     assert plain["ofl"].where(plain["status"] > 1).notnull().any()
@@ -121,7 +130,7 @@ def test_creation_and_growth_can_stop_after_any_write(run, tmp_path, monkeypatch
             patch.setattr(Location, "write", failing)
             run(models, 8, store=store)
         if existing:
-            xr.testing.assert_identical(xr.open_zarr(store).load(), before)
+            xr.testing.assert_identical(xr.open_zarr(store).load(), as_stored(before))
         assert_same_fits(fresh, run(models, 8, store=store))
 
 
@@ -202,8 +211,8 @@ def test_a_store_is_read_with_the_options_that_it_was_opened_with(run, tmp_path)
     shutil.rmtree(tmp_path / "damaged" / "store.zarr" / "ofl" / "c")
 
     def opened(copy):
-        options = {"fo": str(tmp_path / copy), "target_protocol": "file"}
-        return ccda.open_cube("dir://store.zarr", options)["ofl"]
+        archive = shutil.make_archive(tmp_path / copy, "zip", tmp_path / copy)
+        return ccda.open_cube("zip://store.zarr", {"fo": archive})["ofl"]
 
     with pytest.raises(ccda.RunError, match="damaged"):
         opened("damaged").load()
