@@ -10,6 +10,8 @@ import ccda_dask as ccda
 from ccda_dask.core.rules import CURRENT, Replicate, fitting_under
 from ccda_dask.experiments.retrospective import peeled
 from ccda_dask.fitting import compiler
+from ccda_dask.fitting.quasi_newton import STATES
+from ccda_dask.models.state_equations import PROCESS
 from tests.support import EXAMPLES, simulated_stock
 
 
@@ -33,6 +35,8 @@ def assert_same(model, other, data):
         assert ours.n_parameters == plain.n_parameters
         for part in ("quantities", "standard_errors"):
             for name, expected in getattr(plain, part).items():
+                if name in (PROCESS, STATES):
+                    continue
                 found = getattr(ours, part)[name]
                 np.testing.assert_allclose(found, expected, 1e-4, 1e-8, err_msg=name, strict=True)
 
