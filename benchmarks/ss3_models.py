@@ -1,7 +1,7 @@
 """A base fit, a bootstrap and a refit of every Stock Synthesis model under some folders.
 
-Usage: python ss3_models.py FOLDER..., with SS3_EXECUTABLE set. No Hessian is taken, and a base
-fit is given five minutes.
+Usage: python ss3_models.py FOLDER..., with SS3_EXECUTABLE set to an ordinary (safe) build. No
+Hessian is taken, and a base fit is given five minutes.
 """
 
 import sys
@@ -24,7 +24,7 @@ def outcome(folder):
     if base.status is ccda.Status.TIMEOUT:
         return "takes over five minutes", True
     if base.status is ccda.Status.ERROR:
-        return base.reason[:300], "does not describe that fit" in base.message
+        return base.reason[:300], False
     model.timeout = 1800
     refit = model.fit(data | model.simulate(base, data, np.random.default_rng(1)), base)
     name = next(iter(base.quantities))

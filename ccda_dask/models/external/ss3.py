@@ -26,6 +26,10 @@ _PAR_FILES = ("ss3.par", "ss.par")
 _NEAR_BOUND = 0.01
 _SAME = 0.005
 _STATUS = {"b_bmsy": -1, "f_fmsy": -2}
+_USE_THE_SAFE_BUILD = (
+    "SS3's optimised build (ss3_opt) does this to seasonal models. Use its ordinary build, whose "
+    "reports begin with 'safe', on every worker."
+)
 
 
 def _read(path: Path) -> str:
@@ -230,7 +234,7 @@ class StockSynthesis:
         if fit.converged and abs(reported - par.objective) > _SAME * max(abs(par.objective), 100):
             problem = (
                 f"SS3's report has an objective of {reported:g} where its fit has "
-                f"{par.objective:g}, so it does not describe that fit. This model cannot be used."
+                f"{par.objective:g}, so it does not describe that fit. {_USE_THE_SAFE_BUILD}"
             )
             return replace(fit, status=Status.ERROR, message=problem)
         if not fit.converged:
@@ -303,7 +307,10 @@ class StockSynthesis:
                     found = ss3_stock.course(summary, self._file.years)["biomass"]
                     errors = found / fit.parameters.get("course", {}).get("biomass", found) - 1
                     if (abs(errors[:-1]) > _SAME).any():
-                        raise ValueError("it was drawn at another spawning biomass than the fit's")
+                        raise ValueError(
+                            "it was drawn at another spawning biomass than the fit's. "
+                            + _USE_THE_SAFE_BUILD.rstrip(".")
+                        )
                     return drawn
             except FileNotFoundError:
                 failure = ended.failed(

@@ -147,9 +147,11 @@ def test_a_report_or_a_draw_from_another_stock_than_the_fits_is_refused(model, t
     assert parse(drawn)[INDEX][1][3] == 101
     summary = run / "ss_summary.sso"
     summary.write_text(summary.read_text().replace("SSB_2004 600", "TOTAL_LogL 15\nSSB_2004 900"))
-    with pytest.raises(ccda.RunError, match="another spawning biomass than the fit's"):
+    with pytest.raises(ccda.RunError, match=r"another spawning biomass.*optimised build"):
         one.simulate(fit, data, np.random.default_rng(0))
-    assert "objective of 15 where its fit has 12.5" in one.read_run(Ended(run, 0, 60)).reason
+    reason = one.read_run(Ended(run, 0, 60)).reason
+    assert "objective of 15 where its fit has 12.5" in reason
+    assert "Use its ordinary build" in reason
 
 
 SIZES = "1 2002 7 1 0 0 40.5  {}"
