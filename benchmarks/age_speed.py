@@ -21,7 +21,7 @@ ROUNDS, REFITS = 10, 8
 
 def tmb_refits(folder, model, base, simulated):
     from ccda_dask.models.age.selectivity import spline_basis
-    from ccda_dask.models.parameters import Layout
+    from ccda_dask.models.terms.parameters import Layout
 
     data = STUDY.data
     sizes = (
@@ -51,8 +51,8 @@ def tmb_refits(folder, model, base, simulated):
 def against_tmb(folder):
     """The two take turns on one core, each starting from the same base fit."""
     import ccda_dask.compute.preload  # noqa: F401
-    from ccda_dask.fitting.compiler import working_seconds
-    from ccda_dask.models.batch import refit_in_batches
+    from ccda_dask.fitting.xla.compiler import working_seconds
+    from ccda_dask.models.engine.batch import refit_in_batches
 
     shutil.copytree(Path(__file__).parent / "tmb", folder, dirs_exist_ok=True)
     bars, rng = Bars(), np.random.default_rng(0)

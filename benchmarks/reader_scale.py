@@ -11,8 +11,8 @@ import pandas as pd
 from harness import Bars
 
 from ccda_dask import InputError
+from ccda_dask.readers.stock.arrays import read_stock
 from ccda_dask.study.spec import DataSpec
-from ccda_dask.study.stock import read_stock
 
 RNG = np.random.default_rng(0)
 

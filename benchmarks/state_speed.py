@@ -19,6 +19,7 @@ import ccda_dask as ccda
 from ccda_dask.compute.cluster import LazyClient
 from ccda_dask.core.rules import CURRENT, Replicate, fitting_under
 from ccda_dask.core.seeds import generator
+from ccda_dask.models.engine.programs import bind
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.support import simulated_stock
@@ -50,7 +51,7 @@ class Refits:
 
     def ours(self, turn):
         """Return the seconds for each refit, its draws included, and the MSYs."""
-        from ccda_dask.models.batch import refit_in_batches
+        from ccda_dask.models.engine.batch import refit_in_batches
 
         began, numbers = time.perf_counter(), np.arange(REFITS)
         self.replicates = [Replicate(turn, "a", number) for number in numbers.tolist()]
@@ -63,7 +64,7 @@ class Refits:
 
     def in_tmb(self, folder):
         """Repeat the first of those refits. TMB needs only one step past the last catch."""
-        base, bound = self.base, self.model._bound_to(self.data)
+        base, bound = self.base, bind(self.model.specify(self.data))
         lanes = base.centre.lanes(self.replicates[:IN_TMB])
         ends = np.cumsum([int(np.prod(shape)) for shape in bound.penalties.values()])
         shifts = dict(zip(bound.penalties, np.split(lanes["_shifts"], ends[:-1]), strict=True))

@@ -1,6 +1,5 @@
 from . import plot as plot
 from .advice.averaged_inputs import compare_max_abc as compare_max_abc
-from .advice.catch_options import catch_options as catch_options
 from .advice.decision_table import decision_table as decision_table
 from .advice.harvest import advise as advise
 from .advice.implied_ra import implied_ra as implied_ra
@@ -30,7 +29,11 @@ from .experiments.retrospective import retrospective as retrospective
 from .experiments.stocks import run_stocks as run_stocks
 from .fitting.terms import Normal as Normal
 from .fitting.terms import Penalty as Penalty
+from .fitting.xla.logarithm import log as log
+from .forecast.catch_options import catch_options as catch_options
 from .models.age.model import CatchAtAge as CatchAtAge
+from .models.bases.likelihood import LikelihoodModel as LikelihoodModel
+from .models.bases.state_space import StateSpaceModel as StateSpaceModel
 from .models.biomass.beverton_holt import BevertonHolt as BevertonHolt
 from .models.biomass.production import Fox as Fox
 from .models.biomass.production import PellaTomlinson as PellaTomlinson
@@ -40,13 +43,13 @@ from .models.biomass.recruitment import Ricker as Ricker
 from .models.biomass.state_production import StateSpaceProduction as StateSpaceProduction
 from .models.contract import Fit as Fit
 from .models.contract import Model as Model
+from .models.contract import self_contained as self_contained
 from .models.distributions import InverseGaussian as InverseGaussian
 from .models.distributions import Lognormal as Lognormal
 from .models.external.command import Command as Command
 from .models.external.ss3 import StockSynthesis as StockSynthesis
-from .models.likelihood import LikelihoodModel as LikelihoodModel
-from .models.parameters import Parameter as Parameter
-from .models.state_space import StateSpaceModel as StateSpaceModel
+from .models.terms.parameters import Parameter as Parameter
+from .models.terms.specification import Specification as Specification
 from .population.assessment import Assessment as Assessment
 from .pstar.buffers import p_star_buffer as p_star_buffer
 from .pstar.projection import project as project

@@ -24,9 +24,10 @@ os.environ.update(
     AWS_SECRET_ACCESS_KEY="dummy",
 )
 
-# The tests' many processes share what they compile.
-_PROGRAMS = tempfile.TemporaryDirectory()
-os.environ["XDG_CACHE_HOME"] = _PROGRAMS.name
+# The tests' many processes share what they compile. Those of pytest-xdist inherit the folder.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _PROGRAMS = tempfile.TemporaryDirectory()
+    os.environ["XDG_CACHE_HOME"] = _PROGRAMS.name
 
 
 @pytest.fixture(scope="session")

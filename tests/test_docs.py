@@ -2,9 +2,12 @@
 
 import re
 import shutil
+from statistics import NormalDist
 
+import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import ccda_dask as ccda
 from ccda_dask.cli import ccda as commands
@@ -80,7 +83,7 @@ def test_links_and_flags_exist():
 def test_the_models_of_the_manual_pass_the_check(demo):
     space = {"__name__": "manual"}
     exec("\n".join(blocks("own-models.md", "python")), space)
-    for name in ("RecentIndex", "Level", "NoisyRicker"):
+    for name in ("RecentIndex", "Level", "FastLevel", "NoisyRicker"):
         assert ccda.check_model(space[name](), demo.data).attrs["converged"] == 1
 
 
@@ -101,15 +104,27 @@ def test_the_readme_leads_from_a_table_to_advice(client, tmp_path, monkeypatch, 
     assert (tmp_path / "weights.png").stat().st_size
 
 
-def test_the_p_star_commands_run(tmp_path, monkeypatch):
+def test_the_p_star_commands_do_what_their_flags_say(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(public_data("sigma/stocksmart_pfmc_repeated_assessments.csv"), "biomass.csv")
     for year, model in (2019, "simple_3.24"), (2023, "simple_3.30.13"):
         (tmp_path / f"cod/{year}").mkdir(parents=True)
         shutil.copy(public_data(f"ss3/{model}/Report.sso"), f"cod/{year}")
-    for line in "".join(blocks("p-star.md", "sh")).replace("\\\n", "").splitlines():
-        output = ccda_here(*line.split()[1:])
-        assert output.status == 0, output.err
+    lines = "".join(blocks("p-star.md", "sh")).replace("\\\n", "").splitlines()
+    buffer, by_year, sigma, projected = (ccda_here(*c.split()[1:], "--json").json for c in lines)
+    score = NormalDist().inv_cdf(0.45)
+    assert np.ravel(buffer["abc"]) == pytest.approx([1200 * np.exp(0.5 * score)])
+    assert by_year["multiplier"][0] == pytest.approx(np.exp(score))
+    assert (np.diff(by_year["multiplier"]) < 0).all()
+    series = ccda.read_series("biomass.csv")
+    asked = ccda.historical_sigma(series, window=20, updates=False, forecasts=False)["sigma"]
+    assert sigma["pooled"]["sigma"] == asked != ccda.historical_sigma(series)["sigma"]
+    stored = xr.open_zarr("cod-projections.zarr")
+    assert (stored["start_year"].values.tolist(), stored.attrs["spr"]) == (
+        [1995, 2000],
+        '{"cod": 0.45}',
+    )
+    np.testing.assert_allclose(projected["mean"]["ofl"]["data"], stored["ofl"].mean("replicate"))
 
 
 @pytest.mark.parametrize("table", blocks("study-files.md", "text"), ids=lambda text: text[2:40])

@@ -7,15 +7,14 @@ import numpy as np
 import xarray as xr
 
 from ccda_dask.advice.averaged_inputs import has_inputs, max_abc_by_approach
-from ccda_dask.advice.catch_options import PROJECTED, ices_advice, why_not_projected
 from ccda_dask.advice.checklist import lacks
-from ccda_dask.advice.limits import Limits
 from ccda_dask.advice.remarks import basis_of, years_of
 from ccda_dask.advice.sensitivity import sensitivity
 from ccda_dask.advice.stock_status import status_of, without_status
 from ccda_dask.advice.warnings import concerns
 from ccda_dask.analysis import distribution
 from ccda_dask.analysis.engine import Analysis
+from ccda_dask.analysis.limits import Limits
 from ccda_dask.analysis.mixture import Mixture
 from ccda_dask.analysis.model_probabilities import aic_differences
 from ccda_dask.analysis.options import Method, Options, Target
@@ -24,6 +23,7 @@ from ccda_dask.analysis.stored_options import with_stored_options
 from ccda_dask.core.errors import InputError, warn
 from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE
 from ccda_dask.cube.evidence import catches_of
+from ccda_dask.forecast.catch_options import PROJECTED, ices_advice, why_not_projected
 from ccda_dask.pstar.buffers import multiplier, p_star_of
 
 

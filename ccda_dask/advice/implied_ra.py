@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ccda_dask.advice.limits import Limits
 from ccda_dask.analysis.engine import Analysis
+from ccda_dask.analysis.limits import Limits
 from ccda_dask.analysis.options import Method, Options, Target
 from ccda_dask.analysis.selection import Keep
 from ccda_dask.analysis.stored_options import with_stored_options

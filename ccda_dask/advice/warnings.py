@@ -21,7 +21,7 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import listing
 from ccda_dask.core.status import Status
 from ccda_dask.cube.evidence import RECENT_YEARS, lacks_evidence, part_of
-from ccda_dask.study.names import is_stock_size
+from ccda_dask.readers.stock.names import is_stock_size
 
 NOTABLE_CHANGE = 0.03
 # A shift is held against the buffer, or against this where no ABC is asked for.

@@ -14,7 +14,7 @@ def _show_years(data: dict[str, Any]) -> None:
     """Print the arrays that models would be given, a year to a row."""
     import numpy as np
 
-    from ccda_dask.models.surveys import BY_INDEX, by_survey
+    from ccda_dask.models.bases.surveys import BY_INDEX, by_survey
 
     columns = {"catch": data["catch"]}
     for at, name in enumerate(data["index_names"]):

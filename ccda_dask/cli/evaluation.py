@@ -7,13 +7,12 @@ import click
 
 from ccda_dask.cli import options as shared
 from ccda_dask.cli.notices import Notices, tell
-from ccda_dask.core.errors import InputError, suggestion
+from ccda_dask.core.errors import check_known
 
 
 def _chosen(models: list[Any], names: list[str] | None) -> list[Any]:
     known = {model.name: model for model in models}
-    for name in (name for name in names or () if name not in known):
-        raise InputError(f"The study has no model {name!r}. {suggestion(name, known)}")
+    check_known(names or (), known, "The study has no model")
     return [known[name] for name in names or known]
 
 

@@ -9,7 +9,7 @@ import click
 
 from ccda_dask.cli import options as shared
 from ccda_dask.cli.notices import Notices, tell
-from ccda_dask.core.errors import InputError, suggestion
+from ccda_dask.core.errors import InputError, check_known
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,8 +21,7 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 
 def _example(name: str) -> Path:
     known = sorted(path.parent.name for path in EXAMPLES.glob("*/study.toml"))
-    if name not in known:
-        raise InputError(f"There is no bundled study {name!r}. {suggestion(name, known)}")
+    check_known([name], known, "There is no bundled study")
     return EXAMPLES / name
 
 
@@ -112,20 +111,13 @@ def run(path: Path, **options: Any) -> int:
     columns = shared.table_keys(path, options)
     shared.warm_up(options)
     from ccda_dask.cli.stocks import run_and_present
-    from ccda_dask.study.loading import load_study
     from ccda_dask.study.tables import StockTable
 
-    notices = Notices()
-    with notices.caught():
-        table = (
-            None
-            if columns is None
-            else StockTable(path, options["models"], options["resilience"], columns)
-        )
-        if table is not None and options["by"] is not None:
-            return run_and_present(
-                table, options["store"] or f"{path.stem}-stores", options, notices, _fitted
-            )
-        study = load_study(path) if table is None else table.study({})
+    with Notices().caught() as notices:
+        if columns is not None and options["by"] is not None:
+            table = StockTable(path, options["models"], options["resilience"], columns)
+            folder = options["store"] or f"{path.stem}-stores"
+            return run_and_present(table, folder, options, notices, _fitted)
+        study = shared.study_of(path, columns, options)
         _fit_and_present(study, options["store"] or f"{path.stem}.zarr", options, notices)
     return 0

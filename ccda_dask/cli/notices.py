@@ -7,7 +7,7 @@ import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 from ccda_dask.core.errors import CcdaWarning
 
@@ -45,7 +45,7 @@ class Notices:
         self._printed = len(self._codes)
 
     @contextmanager
-    def caught(self) -> Iterator[None]:
+    def caught(self) -> Iterator[Self]:
         """Take the package's warnings, and leave others to Python."""
         with warnings.catch_warnings(action="always", category=CcdaWarning):
             usual = warnings.showwarning
@@ -59,7 +59,7 @@ class Notices:
                         self._print_new()
 
             warnings.showwarning = show  # type: ignore[assignment]
-            yield
+            yield self
 
     @contextmanager
     def held(self) -> Iterator[None]:

@@ -221,6 +221,16 @@ def table_keys(path: Path, options: dict[str, Any]) -> dict[str, Any] | None:
     return None if is_study else columns
 
 
+def study_of(path: Path, columns: dict[str, Any] | None, options: dict[str, Any]) -> Any:
+    """Return the study of a study file, or of a table whose `table_keys` are ``columns``."""
+    from ccda_dask.study.loading import load_study
+    from ccda_dask.study.tables import table_study
+
+    if columns is None:
+        return load_study(path)
+    return table_study(path, options["models"], resilience=options["resilience"], **columns)
+
+
 def given(options: dict[str, Any], *keys: str) -> dict[str, Any]:
     """Return those of these options that were set, so that defaults stay in one place."""
     return {key: options[key] for key in keys if options.get(key) is not None}

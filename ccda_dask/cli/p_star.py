@@ -44,8 +44,7 @@ def sigma(path: Path, **options: Any) -> None:
     from ccda_dask.pstar.sigma import historical_sigma
     from ccda_dask.readers.series import read_series
 
-    notices = Notices()
-    with notices.caught():
+    with Notices().caught() as notices:
         series = read_series(path, **shared.given(options, "value", "where", "decimal"))
         found = historical_sigma(
             series, **shared.given(options, "window", "updates", "forecasts", "groups")

@@ -26,17 +26,9 @@ def retro(path: Path, peels: int, **options: Any) -> None:
     from ccda_dask.cli import printing
     from ccda_dask.experiments.retrospective import retrospective
     from ccda_dask.report.summary import missing_statistics
-    from ccda_dask.study.loading import load_study
-    from ccda_dask.study.tables import table_study
 
-    notices = Notices()
-    with notices.caught():
-        if columns is None:
-            study = load_study(path)
-        else:
-            study = table_study(
-                path, options["models"], resilience=options["resilience"], **columns
-            )
+    with Notices().caught() as notices:
+        study = shared.study_of(path, columns, options)
         tell(*study.summary)
         found = retrospective(
             study.models,

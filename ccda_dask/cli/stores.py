@@ -7,7 +7,7 @@ import click
 
 from ccda_dask.cli import options as shared
 from ccda_dask.cli.notices import Notices, printable
-from ccda_dask.core.errors import InputError, suggestion
+from ccda_dask.core.errors import InputError, check_known
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,9 +23,7 @@ def _opened(store: str, models: list[str] | None) -> "xr.Dataset":
 
 
 def _selected(cube: "xr.Dataset", store: str, models: list[str] | None) -> "xr.Dataset":
-    known = cube["pivot"].values.tolist()
-    for name in (name for name in models or () if name not in known):
-        raise InputError(f"{store} has no model {name!r}. {suggestion(name, known)}")
+    check_known(models or (), cube["pivot"].values.tolist(), f"{store} has no model")
     return cube if models is None else cube.sel(pivot=models, candidate=models)
 
 
@@ -44,8 +42,7 @@ def analyze(store: str, models: list[str] | None, **options: Any) -> None:
     """Analyse a store again. Nothing is refitted."""
     from ccda_dask.cli.analysis import present
 
-    notices = Notices()
-    with notices.caught():
+    with Notices().caught() as notices:
         present(_opened(store, models), store, options, notices, scheduler=options["scheduler"])
 
 
@@ -99,14 +96,13 @@ def report(store: str, output: Path | None, models: list[str] | None, **options:
 @shared.as_json
 def options_(store: str, models: list[str] | None, **options: Any) -> None:
     """The chance of overfishing, and of being overfished, under each constant catch."""
-    from ccda_dask.advice.catch_options import catch_options, why_not_projected
     from ccda_dask.advice.harvest import advice_of
     from ccda_dask.cli import printing
     from ccda_dask.cli.analysis import analysis_of
+    from ccda_dask.forecast.catch_options import catch_options, why_not_projected
     from ccda_dask.report.summary import option_tables
 
-    notices = Notices()
-    with notices.caught(), notices.held(), shared.computing(options["scheduler"]):
+    with Notices().caught() as notices, notices.held(), shared.computing(options["scheduler"]):
         cube = _opened(store, models)
         if reason := why_not_projected(cube):
             raise InputError(reason)
@@ -160,8 +156,7 @@ def import_(table: Path, store: str, base: Path | None, decimal: str | None, as_
     from ccda_dask.cube.schema import DIMS
     from ccda_dask.readers.estimates import read_base, read_estimates
 
-    notices = Notices()
-    with notices.caught():
+    with Notices().caught() as notices:
         read = read_estimates(table, decimal)
         fits = {} if base is None else read_base(base, list(read.quantities), decimal)
     p = fits.pop("p", None)

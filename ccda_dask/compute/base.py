@@ -11,7 +11,7 @@ from ccda_dask.compute.model_runs import BaseFit, Caller, Failure, flattened
 from ccda_dask.compute.task_queue import KILLED, TaskQueue
 from ccda_dask.compute.tasks import fit_base
 from ccda_dask.core.arrays import Arrays
-from ccda_dask.core.errors import InputError, RunError, listing, suggestion, warn
+from ccda_dask.core.errors import InputError, RunError, check_known, listing, suggestion, warn
 from ccda_dask.core.status import Status
 from ccda_dask.cube import schema
 from ccda_dask.cube.manifest import Drawn, Dropped, Fingerprint, ModelRecord
@@ -138,8 +138,7 @@ def _prepared(
             if name in fit.quantities and not fit.quantities[name].shape
         },
         priors=dict(fit.priors),
-        steps=result.steps,
-        remarks=dict(result.remarks),
+        **result.statements,
         **diagnostics,
     )
     ready = replace(
@@ -162,10 +161,7 @@ def _check_together(records: Sequence[ModelRecord], series: Sequence[str]) -> No
                     f"{record.name!r}. Give the two different names."
                 )
     schema.check_quantity_names(forms)
-    for name in series:
-        if not forms.get(name):
-            known = [each for each, is_series in forms.items() if is_series]
-            raise InputError(f"No model gives a series named {name!r}. {suggestion(name, known)}")
+    check_known(series, [name for name in forms if forms[name]], "No model gives a series named")
     redrawn = {name for record in records for name in record.simulates}
     for record in (each for each in records if each.simulates):
         if left := sorted(redrawn - record.simulates.keys()):

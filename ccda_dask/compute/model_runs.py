@@ -4,7 +4,7 @@ import copy
 import pickle
 import traceback
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
@@ -12,22 +12,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ccda_dask.compute.history import history_of, statements_of
+from ccda_dask.compute.shipping import pack_model
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import CcdaError, InputError, listing
 from ccda_dask.core.rules import CURRENT, Replicate, Rules, fitting_under
 from ccda_dask.core.seeds import generator
 from ccda_dask.core.status import Status
-from ccda_dask.models.contract import (
-    Fit,
-    Sampler,
-    as_array,
-    built_in_sampler,
-    check_data,
-    is_built_in,
-)
-from ccda_dask.models.history import history_of, remarks_of, steps_of
+from ccda_dask.models.bases.likelihood import LikelihoodModel, is_batched
+from ccda_dask.models.contract import Fit, as_array, check_data, checked_sampler, promise_of
+from ccda_dask.models.engine.remembering import during_run
 from ccda_dask.models.pickling import pickled
-from ccda_dask.models.remembering import during_run
+from ccda_dask.models.terms.parameters import labels_of
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -62,8 +58,7 @@ class BaseFit(NamedTuple):
     drawn: Arrays
     fitted: Arrays
     history: Arrays
-    steps: int = 0
-    remarks: Mapping[str, Any] = {}
+    statements: Mapping[str, Any] = {}
 
 
 def same(first: Array, second: Array) -> bool:
@@ -87,18 +82,23 @@ def _numbers(values: Mapping[str, Any]) -> Arrays:
 
 def flattened(parameters: Mapping[str, Any]) -> dict[str, float]:
     """Return the numbers among a fit's parameters one by one, labelled as in ``q[0]``."""
-    return {
-        name + (str(list(at)) if at else ""): float(values[at])
-        for name, values in _numbers(parameters).items()
-        for at in np.ndindex(values.shape)
-    }
+    arrays = _numbers(parameters)
+    values = (value for array in arrays.values() for value in array.ravel().tolist())
+    return dict(zip(labels_of({name: arrays[name].shape for name in arrays}), values, strict=True))
 
 
 @lru_cache(maxsize=8)
-def _sampler_of(caller: "Caller") -> Sampler:
-    """Let a built-in model's replicates share their set-up, and spare them the checks."""
+def _sampler_of(caller: "Caller") -> Callable[[np.random.Generator], Arrays]:
+    """Let a self-contained model's replicates share their set-up. Others each get fresh copies."""
+
+    def simulate(rng: np.random.Generator) -> Any:
+        model, fit = caller.load()
+        return model.simulate(fit, caller._fresh(), rng)
+
     model, fit = caller.load()
-    return built_in_sampler(model, fit, caller._fresh()) or caller._checked_draw
+    is_shared = promise_of(model) and isinstance(model, LikelihoodModel)
+    sampler = model.specify(caller._fresh()).sampler(fit) if is_shared else simulate
+    return checked_sampler(caller.name, sampler, caller.data)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +131,13 @@ class Caller:
     keeps_parameters: bool = False
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
+    @classmethod
+    def of(
+        cls, model: Any, data: Arrays, seed: int, rules: Rules = CURRENT, limit: float | None = None
+    ) -> "Caller":
+        """Pack a model that has not been fitted."""
+        return cls(model.name, pack_model(model), is_batched(model), limit, data, seed, rules)
+
     def load(self) -> tuple[Any, Any]:
         """Return the model and its base fit, as copies that no other call has changed."""
         try:
@@ -140,7 +147,7 @@ class Caller:
                 f"A worker cannot load model {self.name!r}: {error}. Install that on every worker."
             ) from error
         # Were a refit to change either, every later replicate would come from another truth.
-        return (model, fit) if is_built_in(model) else copy.deepcopy((model, fit))
+        return (model, fit) if promise_of(model) else copy.deepcopy((model, fit))
 
     def _fresh(self, drawn: Arrays | None = None) -> Arrays:
         """Copy the data, so that a model which changes them in place harms no other fit."""
@@ -161,24 +168,7 @@ class Caller:
         return fit
 
     def _draw(self, replicate: int) -> Arrays:
-        return dict(_sampler_of(self)(generator(self.seed, self.name, replicate)))
-
-    def _checked_draw(self, rng: np.random.Generator) -> Arrays:
-        model, fit = self.load()
-        drawn = model.simulate(fit, self._fresh(), rng)
-        if not isinstance(drawn, Mapping):
-            raise InputError(
-                f"Model {self.name!r} returned {type(drawn).__name__} from simulate. "
-                "Return a dict of the redrawn arrays, such as {'index': ...}."
-            )
-        arrays = {name: as_array(name, values) for name, values in drawn.items()}
-        for name, values in arrays.items():
-            observed = self.data.get(name, values)
-            comparable = observed.shape == values.shape and observed.dtype.kind == "f"
-            # A replicate with observations that were never made would look too informative.
-            if comparable and values.dtype.kind != "U" and (gaps := np.isnan(observed)).any():
-                arrays[name] = np.where(gaps, np.nan, values)
-        return arrays
+        return _sampler_of(self)(generator(self.seed, self.name, replicate))
 
     def _is_observed(self, name: str, values: Array) -> bool:
         return name in self.data and same(values, self.data[name])
@@ -188,8 +178,8 @@ class Caller:
         model, _ = self.load()
         fit = self._fit(model, self._fresh(), None)
         quantities = {
-            name: np.asarray(each, dtype=float)
-            for name, each in fit.quantities.items()
+            name: np.asarray(value, dtype=float)
+            for name, value in fit.quantities.items()
             if not str(name).startswith("_")
         }
         plain = replace(
@@ -218,9 +208,11 @@ class Caller:
         drawn = {
             name: values
             for name, values in first.items()
-            if not all(self._is_observed(name, each.get(name, values)) for each in (first, *others))
+            if not all(
+                self._is_observed(name, later.get(name, values)) for later in (first, *others)
+            )
         }
-        if all(same(values, each[name]) for name, values in drawn.items() for each in others):
+        if all(same(values, later[name]) for name, values in drawn.items() for later in others):
             raise InputError(
                 f"Model {self.name!r} simulates the same data in every replicate. Redraw the "
                 "observations with the `rng` passed to simulate."
@@ -230,9 +222,8 @@ class Caller:
         else:
             fitted = {name: values for name, values in self.data.items() if name in drawn}
         history = history_of(model, fit, self._fresh()) if self.rules.tries_remedies else {}
-        return BaseFit(
-            plain, based.packed, drawn, fitted, history, steps_of(model), remarks_of(model, fit)
-        )
+        statements = statements_of(model, fit, self._fresh())
+        return BaseFit(plain, based.packed, drawn, fitted, history, statements)
 
     def simulate(self, replicate: int) -> Arrays:
         """Return the arrays that this pivot redraws, for one replicate."""

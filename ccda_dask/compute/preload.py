@@ -13,9 +13,8 @@ os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
 
 import distributed.nanny  # noqa: F401
 
-import ccda_dask.compute.tasks
-import ccda_dask.models.batch  # noqa: F401
-from ccda_dask.fitting.libraries import has_jax, jax
+import ccda_dask.compute.tasks  # noqa: F401
+from ccda_dask.fitting.xla.libraries import has_jax, jax
 
 if has_jax():
     # A call can take a fraction of a millisecond, so handing it to another thread costs a quarter.

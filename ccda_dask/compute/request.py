@@ -12,7 +12,6 @@ import xarray as xr
 from ccda_dask.compute import environment, resuming
 from ccda_dask.compute.base import Base
 from ccda_dask.compute.model_runs import Caller
-from ccda_dask.compute.shipping import pack_model
 from ccda_dask.core.arrays import Arrays
 from ccda_dask.core.errors import InputError, RunError, listing, warn, whole_number
 from ccda_dask.core.probabilities import checked_probabilities
@@ -27,7 +26,6 @@ from ccda_dask.models.contract import (
     Model,
     check_data,
     check_models,
-    is_batched,
 )
 from ccda_dask.models.fingerprint import digest, fingerprint
 
@@ -101,7 +99,7 @@ class Request:
         replicates = checked_replicates(replicates, len(names))
         p = getattr(models, "p", None) if p is None else p
         stored = read_manifest(location)
-        optional = {name for model in members for name in getattr(model, "_optional_data", ())}
+        optional = {name for model in members for name in getattr(model, "optional_data_names", ())}
         if stored is not None:
             arrays = {n: v for n, v in arrays.items() if n in stored.data or n not in optional}
         held = {} if stored is None else {m.name: m.p for m in stored.models if not math.isnan(m.p)}
@@ -125,12 +123,7 @@ class Request:
         rules = rules._replace(redraw=redraw or rules.redraw)
         return cls(
             location,
-            [
-                Caller(
-                    m.name, pack_model(m), is_batched(m), _limit(m, timeout), arrays, seed, rules
-                )
-                for m in members
-            ],
+            [Caller.of(model, arrays, seed, rules, _limit(model, timeout)) for model in members],
             {model.name: Fingerprint(**fingerprint(model)) for model in members},
             arrays,
             replicates,

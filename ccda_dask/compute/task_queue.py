@@ -7,7 +7,6 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from concurrent.futures import Future as Download
 from contextvars import ContextVar
 from typing import Any
 
@@ -32,10 +31,6 @@ stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
 """What stands for Ctrl-C in a thread that is not the main one."""
 
 
-async def _arrival(future: "Future[Any]") -> Any:
-    return await future
-
-
 class TaskQueue:
     """The tasks that a run has on a cluster.
 
@@ -50,7 +45,7 @@ class TaskQueue:
         self._progress = progress
         self._patience = patience
         self._tags: dict[Future[Any], Any] = {}
-        self._finished: queue.SimpleQueue[tuple[Future[Any], Download[Any]]] = queue.SimpleQueue()
+        self._finished: queue.SimpleQueue[tuple[Future[Any], Any]] = queue.SimpleQueue()
         self._empty_since: float | None = None
         self._next_notice = _FIRST_NOTICE
         self._counted = -_COUNT_EVERY
@@ -67,10 +62,14 @@ class TaskQueue:
         task = dask.delayed(sealed(function, *arguments), pure=False, name=key)(dask_key_name=key)
         future = self.client.compute(task, optimize_graph=False)
         self._tags[future] = tag
-        # The download has no time limit, and goes on if a worker dies holding the result.
-        loop: Any = self.client.loop
-        download = asyncio.run_coroutine_threadsafe(_arrival(future), loop.asyncio_loop)
-        download.add_done_callback(lambda done: self._finished.put((future, done)))
+        self.client.loop.add_callback(self._download, future)  # type: ignore[union-attr]
+
+    async def _download(self, future: "Future[Any]") -> None:
+        """Wait with no time limit, even if a worker dies holding the result."""
+        try:
+            self._finished.put((future, await future))
+        except (Exception, asyncio.CancelledError) as error:
+            self._finished.put((future, error))
 
     def collect(self, *, wait: bool = True) -> list[tuple[Any, Any]]:
         """Return the tags and results of the tasks that have finished, after a short wait."""
@@ -107,13 +106,14 @@ class TaskQueue:
             self.client.cancel(list(self._tags))
         self._tags.clear()
 
-    def _result(self, download: Download[Any]) -> Any:
-        try:
-            result, kind, message = download.result()
-        except KilledWorker:
+    def _result(self, download: Any) -> Any:
+        if isinstance(download, KilledWorker):
             return KILLED
-        except (CancelledError, OSError) as error:
-            raise self._lost() from error
+        if isinstance(download, CancelledError | asyncio.CancelledError | OSError):
+            raise self._lost() from download
+        if isinstance(download, BaseException):
+            raise download
+        result, kind, message = download
         if kind == "InputError":
             raise InputError(message)
         if kind:

@@ -19,8 +19,9 @@ from ccda_dask.cube import schema
 from ccda_dask.cube.blocks import BlockWriter, Cells
 from ccda_dask.cube.manifest import Block
 from ccda_dask.cube.store import Store
-from ccda_dask.fitting.libraries import jax
-from ccda_dask.models.remembering import during_run
+from ccda_dask.fitting.xla.libraries import jax
+from ccda_dask.models.engine.batch import refit_in_batches
+from ccda_dask.models.engine.remembering import during_run
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,6 @@ def fit_in_memory(callers: Sequence[Caller], quantity: str, replicates: int) -> 
             kept = cells["status"] == Status.CONVERGED
             values[pivot, at] = np.where(kept, cells.get(quantity, np.nan), np.nan)
     if batched:
-        from ccda_dask.models.batch import refit_in_batches
-
         # All the pivots share batches, so that few lanes stand idle.
         data, rows = callers[0].data, [each for part in drawn for each in part]
         names = {name for caller in callers for name in caller.draws}
@@ -220,8 +219,6 @@ def _refit_batched(
     labels: list[Replicate],
     deadline: float,
 ) -> Iterator[tuple[Array, dict[str, Array], Any]]:
-    from ccda_dask.models.batch import refit_in_batches  # JAX loads only where it is needed.
-
     models = {int(number): run.callers[number].load() for number in np.unique(candidate)}
     any_caller = next(iter(run.callers.values()))
     work = any_caller.data, simulated, candidate, row, any_caller.rules, labels

@@ -3,7 +3,7 @@
 import difflib
 import numbers
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextvars import ContextVar
 from typing import Any
 
@@ -59,6 +59,12 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     nearest = difflib.get_close_matches(str(name).lower(), choices, n=1)
     guess = f"Did you mean {choices[nearest[0]]!r}? " if nearest else ""
     return f"{guess}The choices are {listing(choices.values())}."
+
+
+def check_known(names: Iterable[object], known: Collection[object], lack: str) -> None:
+    """Refuse a name that is not known. ``lack`` begins the sentence: "The study has no model"."""
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(f"{lack} {unknown[0]!r}. {suggestion(unknown[0], known)}")
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

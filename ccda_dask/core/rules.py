@@ -1,9 +1,9 @@
 """The rules under which a store's fits are made, and how they reach a model's `fit`."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 Redraw = Literal["all", "observations"]
 
@@ -20,7 +20,7 @@ class Rules(NamedTuple):
     tries_remedies: bool = True
 
     @property
-    def are_first(self) -> bool:
+    def is_format_1(self) -> bool:
         """Whether these are the rules of format 1."""
         return self.format_version == 1
 
@@ -43,10 +43,15 @@ in_force = _in_force.get
 
 
 @contextmanager
-def fitting_under(rules: Rules, replicate: Replicate | None = None) -> Iterator[None]:
-    """Set what `in_force` returns. Without a replicate, no prior is redrawn."""
-    token = _in_force.set((rules, replicate))
+def holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    """Give a context variable a value for the length of a block."""
+    before = variable.set(value)
     try:
         yield
     finally:
-        _in_force.reset(token)
+        variable.reset(before)
+
+
+def fitting_under(rules: Rules, replicate: Replicate | None = None) -> AbstractContextManager[None]:
+    """Set what `in_force` returns. Without a replicate, no prior is redrawn."""
+    return holding(_in_force, (rules, replicate))

@@ -5,7 +5,8 @@ consolidated metadata alone, so that one atomic write commits the change.
 """
 
 import itertools
-import json
+import threading
+import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.errors import ZarrUserWarning
 from zarr.storage import MemoryStore
 
 from ccda_dask.cube import schema
@@ -27,6 +29,7 @@ Shape = tuple[int, ...]
 WRITE_ALL: Any = {"write_empty_chunks": True}
 # Chunks of a fixed length keep their meaning for a reader that opened the store before it grew.
 _LENGTHS = {"pivot": 256, "candidate": 256, "replicate": 1 << 16, "parameter": 1024}
+_filters_lock = threading.Lock()
 
 
 def block_arrays(manifest: Manifest) -> list[tuple[Variable, Shape, Shape]]:
@@ -100,21 +103,6 @@ def _chunk_keys(manifest: Manifest, blocks: Iterable[Block]) -> Iterator[tuple[s
                 yield variable.name, "/".join((variable.name, "c", *map(str, position)))
 
 
-def _consolidated(root: Any, files: Mapping[str, Any]) -> bytes:
-    """Return the root with every node's metadata in it, as Zarr would but without its warning."""
-
-    def holding(group: Any, nodes: Any) -> Any:
-        inline = {"kind": "inline", "must_understand": False, "metadata": nodes}
-        return group | {"consolidated_metadata": inline}
-
-    paths = sorted(
-        (key for key in files if key.endswith(f"/{ROOT}")), key=lambda k: (k.count("/"), k)
-    )
-    nodes = {key.removesuffix(f"/{ROOT}"): json.loads(files[key].to_bytes()) for key in paths}
-    nodes |= {name: holding(nodes[name], {}) for name in schema.GROUPS}
-    return json.dumps(holding(json.loads(root.to_bytes()), nodes)).encode()
-
-
 def write_layout(
     location: Location,
     manifest: Manifest,
@@ -148,7 +136,9 @@ def write_layout(
     if previous is not None:
         kept = set(_chunk_keys(previous, set(previous.blocks()) - set(damaged)))
     new = [chunk for chunk in _chunk_keys(manifest, manifest.blocks()) if chunk not in kept]
-    commit = _consolidated(files.pop(ROOT), files)
+    with _filters_lock, warnings.catch_warnings(action="ignore", category=ZarrUserWarning):
+        zarr.consolidate_metadata(memory)  # It warns that Zarr 3 does not specify this yet.
+    commit = files.pop(ROOT).to_bytes()
     with location.reaching():
         if previous is None:
             mark_as_ours(location)

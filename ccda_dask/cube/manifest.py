@@ -66,6 +66,7 @@ class ModelRecord(_Record):
     fitted: dict[str, list[float] | list[list[float]]] = {}
     standard_errors: dict[str, float] = {}
     priors: dict[str, PriorRecord] = {}
+    dynamics: str = ""
     steps: int = 0
     remarks: dict[str, Any] = {}
     base_nll: float = float("nan")
@@ -159,7 +160,7 @@ class Manifest(_Record):
             variable = schema.base_estimate(name, series=series)
             absent = np.full(self.series_shape(variable), np.nan)
             values[variable] = [model.quantities.get(name, absent) for model in self.models]
-        later = [] if self.rules.are_first else [schema.EFFECTIVE_PARAMETERS]
+        later = [] if self.rules.is_format_1 else [schema.EFFECTIVE_PARAMETERS]
         others = {
             each: [getattr(model, each.name) for model in self.models]
             for each in (*schema.BASE, *later)
@@ -221,8 +222,10 @@ class Manifest(_Record):
                 for m in self.models
             },
             "dropped": {name: each.reason for name, each in self.dropped.items()},
-            "steps": {model.name: model.steps for model in self.models},
-            "remarks": {model.name: model.remarks for model in self.models},
+            **{
+                key: {model.name: getattr(model, key) for model in self.models}
+                for key in ("dynamics", "steps", "remarks")
+            },
         }
         return {
             "ccda_format_version": self.format_version,

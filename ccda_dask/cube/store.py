@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import zarr
@@ -53,7 +53,7 @@ class _NoGaps(WrapperStore[Any]):
     if hasattr(WrapperStore, "get_sync"):
 
         def get_sync(self, key: str, **options: Any) -> Any:
-            return _present(key, self._store.get_sync(key, **options))
+            return _present(key, super().get_sync(key, **options))  # type: ignore[misc,unused-ignore]
 
 
 def _present(key: str, content: Any) -> Any:
@@ -114,8 +114,7 @@ class Store:
     def _array(self, name: str) -> Any:
         group, arrays = self._opened()
         if name not in arrays:
-            array: Any = group[name]
-            arrays[name] = zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, _CONFIG))
+            arrays[name] = cast(Any, group[name]).with_config(_CONFIG)
         return arrays[name]
 
     def read(self, name: str, region: Any = ...) -> Array:

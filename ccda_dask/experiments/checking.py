@@ -8,12 +8,11 @@ import xarray as xr
 
 from ccda_dask.compute.base import prepared_bases
 from ccda_dask.compute.model_runs import Caller, Failure
-from ccda_dask.compute.shipping import pack_model
 from ccda_dask.core.errors import InputError, listing, warn, whole_number
 from ccda_dask.core.rules import Replicate
 from ccda_dask.core.status import Status
 from ccda_dask.cube.manifest import Fingerprint
-from ccda_dask.models.contract import Data, Model, check_data, check_models, is_batched
+from ccda_dask.models.contract import Data, Model, check_data, check_models
 
 _LEAST_SHARE_CONVERGED = 0.2
 # A model that simulates what it fits is seldom biased by more than one standard deviation.
@@ -35,7 +34,7 @@ def check_model(model: Model, data: Data, *, replicates: int = 30, seed: int = 1
     """
     (model,), arrays = check_models([model]), check_data(data)
     replicates, seed = whole_number("replicates", replicates, 10), whole_number("seed", seed, 0)
-    caller = Caller(model.name, pack_model(model), is_batched(model), None, arrays, seed)
+    caller = Caller.of(model, arrays, seed)
     (base,) = prepared_bases([caller], [Fingerprint()], [(caller.attempt("base"), 0.0)], ())
     caller = replace(base.caller, keeps_parameters=True)
 

@@ -20,11 +20,11 @@ from ccda_dask.core.errors import InputError, RunError, warn, whole_number
 from ccda_dask.core.rules import Rules, fitting_under
 from ccda_dask.cube.location import Location
 from ccda_dask.cube.store import Store
+from ccda_dask.models.bases.built_in import BuiltIn
+from ccda_dask.models.bases.surveys import BY_INDEX, NEXT, NEXT_ARRAYS
 from ccda_dask.models.biomass.stock import FEWEST_OBSERVATIONS
-from ccda_dask.models.built_in import BuiltIn
 from ccda_dask.models.contract import Data, Fit, Model, check_data, check_models
-from ccda_dask.models.padding import PEELED
-from ccda_dask.models.surveys import BY_INDEX, NEXT
+from ccda_dask.models.engine.padding import PEELED
 
 _FEWEST_YEARS = 5
 _NOT_YEARLY = ("age", "index_names", "covariate_names", *(f"next_{n}" for n in BY_INDEX))
@@ -89,7 +89,7 @@ def _fit(packed: bytes, data: dict[str, Array], peel: int, hindcast: bool) -> _O
     kept |= not (peel and kept.any())
     try:
         if not kept.all():
-            model, data = model._with_indices(kept, data), _only_indices(kept, data)
+            model, data = model.for_indices(kept, data), _only_indices(kept, data)
         with fitting_under(Rules("observations", tries_remedies=not peel)):
             fit = model.fit(data)
     except InputError as error:
@@ -110,7 +110,7 @@ def _index_names(data: Mapping[str, Array]) -> Array:
 
 
 def _only_indices(kept: Array, data: dict[str, Array]) -> dict[str, Array]:
-    arrays = (*BY_INDEX, *(f"next_{name}" for name in BY_INDEX))
+    arrays = (*BY_INDEX, *NEXT_ARRAYS)
     columns = {name: data[name][..., kept] for name in arrays if name in data}
     return data | columns | {"index_names": _index_names(data)[kept]}
 

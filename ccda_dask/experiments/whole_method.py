@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import xarray as xr
 
-from ccda_dask.advice.limits import Limits
 from ccda_dask.analysis import distribution
 from ccda_dask.analysis.engine import Analysis
+from ccda_dask.analysis.limits import Limits
 from ccda_dask.analysis.loss import order_mean
 from ccda_dask.analysis.model_probabilities import model_probabilities
 from ccda_dask.analysis.options import Options
@@ -19,11 +18,11 @@ from ccda_dask.compute.base import Base, prepared_bases
 from ccda_dask.compute.model_runs import Caller, Failure
 from ccda_dask.compute.tasks import fit_in_memory
 from ccda_dask.core.arrays import Array, Arrays
-from ccda_dask.core.errors import InputError, RunError, suggestion
+from ccda_dask.core.errors import InputError, RunError, check_known
 from ccda_dask.core.rules import in_force
 from ccda_dask.cube.importing import from_estimates
 from ccda_dask.cube.manifest import Fingerprint
-from ccda_dask.models.contract import Data, Fit, Model, is_batched
+from ccda_dask.models.contract import Data, Fit, Model, built_in
 from ccda_dask.models.fingerprint import digest
 
 METHODS = {
@@ -39,6 +38,7 @@ LEVELS = {"lower": 0.05, "p25": 0.25, "p45": 0.45, "p50": 0.5, "upper": 0.95}
 ANSWERS = ("ofl", "abc", *LEVELS)
 
 
+@built_in
 @dataclass(frozen=True)
 class WholeMethod:
     """The base fits, their cross-conditional bootstrap, and each method's advice.
@@ -61,18 +61,7 @@ class WholeMethod:
         # The bootstrap of each data set has draws of its own, which depend on that data set alone.
         seed, (rules, _) = int(digest(data)[:12], 16), in_force()
         rules = rules._replace(tries_remedies=False)
-        callers = [
-            Caller(
-                each.name,
-                cloudpickle.dumps((each, None)),
-                is_batched(each),
-                None,
-                data,
-                seed,
-                rules,
-            )
-            for each in self.models
-        ]
+        callers = [Caller.of(model, data, seed, rules) for model in self.models]
         fits = [(caller, caller.attempt("base")) for caller in callers]
         good = [(c, f) for c, f in fits if not isinstance(f, Failure) and f.fit.converged]
         chosen = [caller for caller, _ in good]
@@ -80,11 +69,8 @@ class WholeMethod:
 
     def _cube(self, bases: Sequence[Base]) -> xr.Dataset:
         records = [each.record for each in bases]
-        for record in (each for each in records if self.quantity not in each.quantities):
-            raise InputError(
-                f"Model {record.name!r} gives no {self.quantity!r}. "
-                + suggestion(self.quantity, record.quantities)
-            )
+        for record in records:
+            check_known([self.quantity], record.quantities, f"Model {record.name!r} gives no")
         cube = from_estimates(
             {"y": fit_in_memory([each.caller for each in bases], self.quantity, self.replicates)},
             names=[record.name for record in records],

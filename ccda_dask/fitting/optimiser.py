@@ -9,10 +9,8 @@ import numpy as np
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.rules import Rules
 from ccda_dask.core.status import Status, verdict
-from ccda_dask.fitting.marginal import MarginalProgram
-from ccda_dask.fitting.program import Program
-
-Derived = Callable[[Mapping[str, Array]], Mapping[str, Array]]
+from ccda_dask.fitting.laplace.marginal import MarginalProgram
+from ccda_dask.fitting.solvers.program import Program
 
 
 class Budget(NamedTuple):
@@ -28,7 +26,7 @@ class Budget(NamedTuple):
 
 def budget_for(rules: Rules, *, refit: bool) -> Budget:
     """Return the iterations allowed. They only guard against a search that never ends."""
-    if rules.are_first:
+    if rules.is_format_1:
         return Budget(*((45, 10) if refit else (150, 50)), settle=False)
     return Budget(300, 150) if refit else Budget(600, 300)
 
@@ -63,11 +61,10 @@ def _smallest_eigenvalue(hessian: Array, free: Array, wanted: Array) -> Array:
 
 
 def estimates_at(
-    program: Program | MarginalProgram, points: Array, data: Mapping[str, Array], derived: Derived
+    program: Program | MarginalProgram, points: Array, data: Mapping[str, Array]
 ) -> dict[str, Array]:
-    """Return the program's quantities and those derived from them, with the lanes first."""
-    quantities = {n: np.moveaxis(v, -1, 0) for n, v in program.quantities(points, data).items()}
-    return quantities | dict(derived(quantities))
+    """Return the program's quantities, with the lanes first."""
+    return {n: np.moveaxis(v, -1, 0) for n, v in program.quantities(points, data).items()}
 
 
 def minimise(
@@ -77,17 +74,19 @@ def minimise(
     data: Mapping[str, Array],
     budget: Budget,
     hessians: Sequence[Array | None],
-    derived: Derived,
+    completed: Callable[[dict[str, Array]], dict[str, Array]],
 ) -> Solution:
     """Minimise from ``start`` (parameters, lanes), changing only the ``free`` parameters.
 
-    ``hessians`` holds, for each lane, the Hessian of a similar fit if there is one. ``derived``
-    adds quantities to the program's. A solution's quantities have the lanes on their first axis.
+    ``hessians`` holds, for each lane, the Hessian of a similar fit if there is one. ``completed``
+    turns the program's quantities into the solution's. Both have the lanes on their first axis.
     """
     if isinstance(program, MarginalProgram):
         end, at_rest = program.search(start, free, dict(data), hessians, budget.scoring)
     elif program.is_large:
-        from ccda_dask.fitting.large import search_large  # Only this needs SciPy's optimisers.
+        from ccda_dask.fitting.solvers.large import (
+            search_large,  # Only this needs SciPy's optimisers.
+        )
 
         end, at_rest = search_large(
             program, start, free, data, hessians=hessians, iterations=budget.scoring + budget.exact
@@ -97,7 +96,7 @@ def minimise(
         stages = stages if program.can_score else {"exact": sum(stages.values())}
         end, at_rest = program.search(start, free, dict(data), stages, budget.settle)
 
-    quantities = estimates_at(program, end.position, data, derived)
+    quantities = completed(estimates_at(program, end.position, data))
     finite = np.ones(at_rest.size, bool)
     for values in (*(np.moveaxis(part, -1, 0) for part in end), *quantities.values()):
         finite &= np.isfinite(values).all(axis=tuple(range(1, values.ndim)))

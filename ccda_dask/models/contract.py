@@ -4,16 +4,19 @@ import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from ccda_dask.core.arrays import Array
+from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError
 from ccda_dask.core.status import Status, verdict
 
 Data = Mapping[str, Any]
 Sampler = Callable[[np.random.Generator], Data]
+Kind = TypeVar("Kind", bound=type)
+
+_PROMISE = "_ccda_promise"
 
 
 def _is_finite(value: Any, may_start_late: bool) -> bool:
@@ -91,9 +94,9 @@ class Fit:
         status = Status(self.status)
         if status is Status.CONVERGED:
             given = self.nll, self.max_gradient, self.min_eigenvalue
-            values = [*self.quantities.values(), *(each for each in given if each is not None)]
+            values = [*self.quantities.values(), *(value for value in given if value is not None)]
             # A series is NaN in any years before the states begin.
-            if not all(_is_finite(each, bool(self.states)) for each in values):
+            if not all(_is_finite(value, bool(self.states)) for value in values):
                 status = Status.NOT_FINITE
             elif not self.converged:
                 status = Status.NOT_CONVERGED
@@ -167,8 +170,8 @@ def check_models(models: Iterable[Any], jobs: Sequence[Job] = ()) -> list[Any]:
             raise InputError(f"The model {model!r} has no name. Give it a text attribute `name`.")
         work: Any = getattr(model, "fit", model if jobs else None)
         is_job = at >= len(checked)
-        for method, found in ("fit", work), ("simulate", getattr(model, "simulate", None)):
-            if not callable(found) and (method == "fit" or not is_job):
+        for method, function in ("fit", work), ("simulate", getattr(model, "simulate", None)):
+            if not callable(function) and (method == "fit" or not is_job):
                 raise InputError(
                     f"Model {name!r} has no method `{method}`. A model needs "
                     "fit(data, start=None) and simulate(fit, data, rng)."
@@ -214,17 +217,66 @@ def as_array(name: Any, values: Any) -> Array:
     return array
 
 
-def is_built_in(model: Any) -> bool:
-    """Say whether a model's class is one of this package's own."""
-    return type(model).__module__.partition(".")[0] == __name__.partition(".")[0]
+def checked_sampler(model: str, sampler: Sampler, data: Data) -> Callable[..., Arrays]:
+    """Make a model's draws into arrays, in which what the data lack stays missing.
+
+    A replicate with observations that were never made would look too informative.
+    """
+    missing = {name: np.isnan(array) for name, array in data.items() if array.dtype.kind == "f"}
+    gaps = {name: is_missing for name, is_missing in missing.items() if is_missing.any()}
+
+    def draw(rng: np.random.Generator) -> Arrays:
+        drawn = sampler(rng)
+        if not isinstance(drawn, Mapping):
+            raise InputError(
+                f"Model {model!r} returned {type(drawn).__name__} from simulate. "
+                "Return a dict of the redrawn arrays, such as {'index': ...}."
+            )
+        arrays = {name: as_array(name, values) for name, values in drawn.items()}
+        for name in gaps.keys() & arrays.keys():
+            if arrays[name].shape == gaps[name].shape and arrays[name].dtype.kind != "U":
+                arrays[name] = np.where(gaps[name], np.nan, arrays[name])
+        return arrays
+
+    return draw
 
 
-def built_in_sampler(model: Any, fit: Fit, data: Data) -> Sampler | None:
-    """Return a built-in model's `simulate` with its set-up done once, if it has such a form."""
-    return model._sampler(fit, data) if is_built_in(model) and hasattr(model, "_sampler") else None
+@dataclass(frozen=True)
+class Promise:
+    """What `self_contained` says of a class. It is the decorator too."""
+
+    version: str | None
+    one_kernel: bool
+
+    def __call__(self, kind: Kind) -> Kind:
+        """Mark the class, but none that extends it."""
+        setattr(kind, _PROMISE, self)
+        return kind
 
 
-def is_batched(model: Any) -> bool:
-    """Say whether the batched optimiser fits a model, without importing JAX to find out."""
-    fit: Any = getattr(model, "fit", None)
-    return getattr(fit, "__self__", None) is model and fit.__module__ == f"{__package__}.likelihood"
+def self_contained(*, version: str | int | None = None, one_kernel: bool = False) -> Promise:
+    """Return a class decorator that gives a model the speed of the built-in ones.
+
+    It promises that the model's results depend only on its attributes, its arguments and the values
+    that its code names, and that its methods change none of those. The model is then not copied
+    for each call. If it has states or sets ``pad_years``, its programs are found on disk without
+    tracing its code. A subclass makes no promise until it is decorated too.
+
+    Parameters
+    ----------
+    version
+        What a store knows the code by, in place of a digest. Change it whenever the results change.
+    one_kernel
+        Compile each search as one kernel, which is several times as fast. It suits plain arithmetic
+        and ``jax.lax.scan``. Try it on one fit first, since XLA may abort on other operations.
+    """
+    return Promise(None if version is None else f"version {version}", one_kernel)
+
+
+built_in = Promise("", one_kernel=True)
+"""That of this package's models. A release that changes their results is caught by a base fit."""
+
+
+def promise_of(model: Any) -> Promise | None:
+    """Return what `self_contained` says of a model's own class, if anything."""
+    return vars(type(model)).get(_PROMISE)

@@ -9,11 +9,11 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing
-from ccda_dask.models.contract import Data, Fit
+from ccda_dask.models.contract import Data, Fit, built_in
 
 
 def quantity_name(order: float) -> str:
@@ -77,6 +77,7 @@ class Distribution(ABC):
         return {self.column: np.where(np.isnan(observed), np.nan, drawn)}
 
 
+@built_in
 @dataclass(frozen=True)
 class Lognormal(Distribution):
     """The lognormal distribution, with ``mu`` and ``sigma`` on the log scale."""
@@ -102,6 +103,7 @@ class Lognormal(Distribution):
         return rng.lognormal(parameters["mu"], parameters["sigma"], shape)
 
 
+@built_in
 @dataclass(frozen=True)
 class InverseGaussian(Distribution):
     """The inverse Gaussian distribution, with mean ``beta`` and squared CV ``1 / alpha``."""
@@ -127,7 +129,7 @@ class InverseGaussian(Distribution):
         # At order 0 the logarithm of the moment vanishes, so its slope is taken across zero.
         zero = orders == 0
         above, below = np.where(zero, 1e-5, orders), np.where(zero, -1e-5, 0)
-        ratio = special.kve(above - 0.5, alpha) / special.kve(below - 0.5, alpha)
+        ratio = scipy.special.kve(above - 0.5, alpha) / scipy.special.kve(below - 0.5, alpha)
         return beta * ratio ** (1 / (above - below))
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...], **parameters: Any) -> Array:

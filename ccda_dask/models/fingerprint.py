@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ccda_dask.models.contract import is_built_in
+from ccda_dask.models.contract import promise_of
 
 _PACKAGE = __name__.partition(".")[0]
 # These may change between runs, as on another machine. The base fit shows if that matters.
@@ -24,7 +24,7 @@ _BOOKKEEPING = {
     "__module__", "__qualname__", "__doc__", "__dict__", "__weakref__", "__annotations__",
     "__firstlineno__", "__static_attributes__", "__slotnames__", "__dataclass_fields__",
     "__dataclass_params__", "__abstractmethods__", "_abc_impl", "__annotate_func__",
-    "__annotations_cache__", "__repr__", "__parameters__", "__orig_bases__",
+    "__annotations_cache__", "__repr__", "__parameters__", "__orig_bases__", "_ccda_promise",
 }  # fmt: skip
 
 
@@ -59,7 +59,7 @@ class _Walk:
 
     def _is_followed(self, module: Any) -> bool:
         name = str(module)
-        return is_users_module(name) or name.partition(".")[0] == self._package
+        return is_users_module(name) or name.partition(".")[0] == self._package != _PACKAGE
 
     def digest(self, value: Any) -> str:
         digest = hashlib.sha256()
@@ -151,17 +151,27 @@ def _settings(model: Any) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if name not in _NO_PART_OF_A_MODEL}
 
 
+def _walk_of(kind: type) -> _Walk:
+    """Follow a class into its own package too, unless that is this one."""
+    return _Walk(kind.__module__.partition(".")[0])
+
+
+def code_digest(kind: type) -> str:
+    """Return a digest of a class, and of any function that has replaced one of its bases'."""
+    members = (member for base in kind.__mro__ for member in vars(base).values())
+    return _walk_of(kind).digest([kind, *filter(inspect.isfunction, members)])
+
+
 def fingerprint(model: Any) -> dict[str, Any]:
-    """Return a model's class name, a digest of each setting, and a digest of its code.
+    """Return a model's class name, a digest of each setting, and its version or its code's digest.
 
     Only digests are kept, since a setting may be a secret. Code is digested as bytecode, so
-    comments and layout do not count, but the version of Python does. A built-in model has no
-    code digest: a release that changes its results is caught by its base fit instead.
+    comments and layout do not count, but the version of Python does.
     """
-    kind = type(model)
-    package = kind.__module__.partition(".")[0]
+    kind, promise = type(model), promise_of(model)
+    version = promise.version if promise else None
     return {
         "type": kind.__name__,
         "settings": {name: digest(value) for name, value in _settings(model).items()},
-        "code": "" if is_built_in(model) else _Walk(package).digest(kind),
+        "code": _walk_of(kind).digest(kind) if version is None else version,
     }

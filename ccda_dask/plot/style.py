@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ccda_dask.core.errors import InputError, suggestion
+from ccda_dask.core.errors import InputError, check_known
 
 # Okabe and Ito's colours, less the yellow. With dashes and markers they tell 28 models apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -69,8 +69,7 @@ def one(result: xr.Dataset, dim: str, label: Any) -> xr.Dataset:
     if dim not in result.dims:
         return result
     labels = result[dim].values.tolist()
-    if label is not None and label not in labels:
-        raise InputError(f"The result has no {dim} {label!r}. {suggestion(label, labels)}")
+    check_known([] if label is None else [label], labels, f"The result has no {dim}")
     return result.isel({dim: 0 if label is None else labels.index(label)})
 
 

@@ -1,11 +1,13 @@
 """What a projection needs of an assessment (Privitera-Johnson 2019, Table 2.10)."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError
+from ccda_dask.population.ages import aged
 from ccda_dask.population.equilibrium import Schedule
 
 _BY_AGE = ("numbers", "natural_mortality", "fecundity", "mature_weight")
@@ -83,8 +85,8 @@ class Assessment:
             "recruits in every year": (self.numbers[..., 0].sum(axis=1) > 0).all(),
             "no spawning at age 0": self.ages[0] > 0 or not self.fecundity[..., 0].any(),
         }
-        for rule in (rule for rule, holds in rules.items() if not holds):
-            raise self.error(f"needs {rule}.")
+        if broken := [rule for rule, holds in rules.items() if not holds]:
+            raise self.error(f"needs {broken[0]}.")
 
     def error(self, problem: str) -> InputError:
         """Word a problem with this assessment."""
@@ -93,6 +95,10 @@ class Assessment:
     def total_mortality(self, at: int) -> Array:
         """Return Z on (sex, age) in the year at this position."""
         return self.natural_mortality[at] + self.fishing_mortality[at].sum(axis=0)
+
+    def survivors(self, at: int, multiple: Any = 1) -> Array:
+        """Return what is left, a year later, of a multiple of the numbers at this position."""
+        return aged(multiple * self.numbers[at], np.exp(-self.total_mortality(at)))
 
     def sex_ratio(self, at: int) -> Array:
         """Return each sex's share of that year's recruits."""
@@ -107,10 +113,9 @@ class Assessment:
         fishing = self.fishing_mortality[at].sum(axis=0)
         if spawning in ("landings", "deaths"):
             dead = self.dead_weight if spawning == "deaths" else None
-            each = self.landed_weight if dead is None else dead
-            weight = (self.fishing_mortality[at] * each[at]).sum(axis=0) / np.where(
-                fishing > 0, fishing, 1
-            )
+            per_death = self.landed_weight if dead is None else dead
+            weight = (self.fishing_mortality[at] * per_death[at]).sum(axis=0)
+            weight = weight / np.where(fishing > 0, fishing, 1)
         else:
             weight = getattr(self, spawning)[at]
         timing, mortality = self.spawning_timing, self.natural_mortality[at]

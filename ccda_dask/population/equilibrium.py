@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ccda_dask.core.arrays import Array
+from ccda_dask.population.ages import baranov
 
 # Beyond this on the most selected age, a reference point is taken not to exist.
 _LARGEST_F = 20.0
@@ -72,7 +73,7 @@ class Schedule:
     def catch(self, f: Any, numbers: Array) -> Array:
         """Return the Baranov catch in weight."""
         fishing, total = self._rates(f)
-        return (numbers * self.weight * fishing / total * (1 - np.exp(-total))).sum(axis=-1)
+        return baranov(numbers * self.weight, fishing, total, np.exp(-total)).sum(axis=-1)
 
     def spawning_per_recruit(self, f: Any) -> Array:
         """Return the equilibrium spawning biomass for each recruit."""
@@ -105,8 +106,8 @@ class Schedule:
         """
 
         def spawners(f: Any) -> Array:
-            each = self.spawning_per_recruit(f)
-            return each if sexes is None else each @ sexes
+            by_sex = self.spawning_per_recruit(f)
+            return by_sex if sexes is None else by_sex @ sexes
 
         target = ratio * spawners(0.0)
         most = self._ceiling() if sexes is None else _LARGEST_F / self.selectivity.max()
@@ -129,24 +130,9 @@ class Schedule:
         return np.where(shortfall(0 * f40) > 0, _root(shortfall, 1.001 * f40), 0 * f40)
 
 
-def aged(numbers: Array, total_mortality: Array) -> Array:
-    """Return the survivors a year later, with no recruits."""
-    left = numbers * np.exp(-total_mortality)
-    older = np.zeros_like(left)
-    older[..., 1:] = left[..., :-1]
-    older[..., -1] += left[..., -1]
-    return older
-
-
 def tier_3_rule(spawning_biomass: Any, f40: Any, b40: Any) -> Array:
     """Return maxFABC by the North Pacific Council's Tier 3 control rule."""
     return f40 * np.clip((spawning_biomass / b40 - _TIER_3_ALPHA) / (1 - _TIER_3_ALPHA), 0, 1)
-
-
-def beverton_holt(spawning_biomass: Any, r0: Any, b0: Any, steepness: Any) -> Any:
-    """Return the expected recruits, for NumPy or JAX."""
-    relative = spawning_biomass / b0
-    return 4 * steepness * r0 * relative / (1 - steepness + (5 * steepness - 1) * relative)
 
 
 def schedules(state: Mapping[str, Array]) -> tuple[Schedule, Schedule]:

@@ -12,11 +12,11 @@ import numpy as np
 import xarray as xr
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.core.errors import InputError, listing, suggestion, warn, whole_number
+from ccda_dask.core.errors import InputError, check_known, listing, suggestion, warn, whole_number
 from ccda_dask.core.seeds import generator
 from ccda_dask.core.version import __version__
+from ccda_dask.population.ages import aged, beverton_holt
 from ccda_dask.population.assessment import Assessment
-from ccda_dask.population.equilibrium import aged, beverton_holt
 from ccda_dask.pstar.matching_units import DOUBTFUL
 
 Recruitment = Literal["deterministic", "future", "past-and-future"]
@@ -54,12 +54,9 @@ def _survivors(assessment: Assessment, at: int, factors: Array) -> Array:
     multiple = np.ones((factors.shape[1], *assessment.numbers.shape[1:]))
     for year in range(max(at + 1 - len(factors), 0), at + 1):
         multiple[..., 0] = factors[year - at - 1, :, None]
-        numbers, total = assessment.numbers[year], assessment.total_mortality(year)
-        usual = aged(numbers, total)
-        multiple = np.where(usual > 0, aged(multiple * numbers, total), 1) / np.where(
-            usual > 0, usual, 1
-        )
-    return multiple * aged(assessment.numbers[at], assessment.total_mortality(at))
+        usual, changed = assessment.survivors(year), assessment.survivors(year, multiple)
+        multiple = np.divide(changed, usual, out=np.ones(changed.shape), where=usual > 0)
+    return multiple * assessment.survivors(at)
 
 
 def _trajectories(assessment: Assessment, at: int, f: float, past: Array, future: Array) -> Array:
@@ -82,7 +79,7 @@ def _trajectories(assessment: Assessment, at: int, f: float, past: Array, future
         spawning = (each.spawning_biomass(f, numbers) for each in (biomass, output))
         rows.append(np.sum([*(each.catch(f, numbers) for each in catches), *spawning], axis=-1))
         parents.append(rows[-1][-1])
-        numbers = aged(numbers, total)
+        numbers = aged(numbers, np.exp(-total))
     return np.stack(rows, axis=1)
 
 
@@ -114,8 +111,7 @@ def _block(
 
 def _target(spr: Any, stock: str) -> float:
     if isinstance(spr, Mapping):
-        if stock not in spr:
-            raise InputError(f"There is no SPR target for {stock!r}. {suggestion(stock, spr)}")
+        check_known([stock], spr, "There is no SPR target for")
         spr = spr[stock]
     target = SPR_TARGETS.get(spr, spr)
     if isinstance(target, str) or not 0 < target < 1:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.core.errors import InputError, listing, warn
+from ccda_dask.core.errors import InputError, listing
 from ccda_dask.population.assessment import Assessment
-from ccda_dask.readers.table import YEAR, Table, folded
-from ccda_dask.readers.table_layout import read_table
+from ccda_dask.readers.tables.table import YEAR, Table, folded
+from ccda_dask.readers.tables.table_layout import read_table
 
 
 def read_age_table(path: Path, stock: str, name: str | None) -> list[Assessment]:
@@ -31,7 +31,7 @@ class _Grid:
 
     def __init__(self, table: Table) -> None:
         self.table, self.used = table, {table.find("stock"), table.find("assessment")}
-        year = table.usual(YEAR, "year", "Rename all but one.") or table.require("year")
+        year = table.usual(YEAR, "year") or table.require("year")
         age, sex = table.require("age"), table.find("sex")
         self.used |= {year, age, sex}
         keys = [
@@ -44,8 +44,7 @@ class _Grid:
         self.shape = tuple(map(len, axes))
         self.cells = tuple(np.searchsorted(*pair) for pair in zip(axes, keys, strict=True))
         index = pd.MultiIndex.from_arrays(keys)
-        for row in np.flatnonzero(index.duplicated()):
-            raise table.error(row, age, "this year, sex and age came before. Give each once.")
+        table.refuse(index.duplicated(), age, "this year, sex and age came before. Give each once.")
         if len(index) < np.prod(self.shape):
             raise InputError(
                 f"{table.source} has {len(index)} rows for {self.shape} years, sexes and ages. "
@@ -56,8 +55,7 @@ class _Grid:
         column = self.table.require(name)
         self.used.add(column)
         numbers, placed = self.table.numbers(column), np.zeros(self.shape)
-        for row in np.flatnonzero(~(numbers >= 0)):
-            raise self.table.error(row, column, "give a number of zero or more.")
+        self.table.refuse(~(numbers >= 0), column, "give a number of zero or more.")
         placed[self.cells] = numbers
         return placed
 
@@ -68,8 +66,8 @@ class _Grid:
         self.used.add(column)
         values = pd.Series(self.table.numbers(column) if column else np.nan, range(groups.size))
         by_group = values.groupby(groups)
-        for row in np.flatnonzero(values.notna() & (values != by_group.transform("first"))):
-            raise self.table.error(row, str(column), "it differs from the value above. Give one.")
+        differs = values.notna() & (values != by_group.transform("first"))
+        self.table.refuse(differs, str(column), "it differs from the value above. Give one.")
         return by_group.first().to_numpy(float)
 
 
@@ -99,11 +97,10 @@ def _tabled(table: Table, stock: str, name: str) -> Assessment:
         **scalars,
     )
     if (mature.any(axis=(0, 2)) | found.fecundity.any(axis=(0, 2))).sum() > 1:
-        warn(
-            "assessment",
-            f"{table.source}: both sexes count as spawners. For females alone, give males zero.",
+        table.warn(
+            "assessment", "both sexes count as spawners. For females alone, give males zero."
         )
     if others := [each for each in table.names if each and each not in grid.used]:
-        warn("columns", f"{table.source}: the columns {listing(others)} are not used.")
+        table.warn("columns", f"the columns {listing(others)} are not used.")
     per_recruit = found.schedule(0).spawning_per_recruit(0.0) @ found.sex_ratio(0)
     return replace(found, unfished_output=found.r0 * per_recruit)

@@ -8,9 +8,9 @@ import numpy as np
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing, warn
 from ccda_dask.core.status import Status, verdict
-from ccda_dask.readers.numerals import is_missing, is_number
-from ccda_dask.readers.table import Table, bare
-from ccda_dask.readers.table_layout import read_table
+from ccda_dask.readers.tables.numerals import is_missing, is_number
+from ccda_dask.readers.tables.table import Table, bare
+from ccda_dask.readers.tables.table_layout import read_table
 
 _REPLICATE = ("replicate", "rep", "replicates")
 _DIAGNOSTICS = ("nll", "max_gradient", "min_eigenvalue")
@@ -35,20 +35,16 @@ def _variable(column: str) -> str:
 
 def _names(table: Table, column: str) -> list[str]:
     cells = table.text(column)
-    for row in (row for row, cell in enumerate(cells) if not cell):
-        raise table.error(row, column, "the model's name is missing. Give one in every row.")
+    problem = "the model's name is missing. Give one in every row."
+    table.refuse([not cell for cell in cells], column, problem)
     return cells
 
 
 def _converged(table: Table, column: str) -> Array:
-    flags = []
-    for row, cell in enumerate(table.text(column)):
-        if cell.lower() not in _TRUTH and not is_missing(cell):
-            raise table.error(
-                row, column, f"{cell!r} is neither true nor false. Use those, or 1 and 0."
-            )
-        flags.append(_TRUTH.get(cell.lower(), False))
-    return np.array(flags)
+    cells = table.text(column)
+    is_bad = [cell.lower() not in _TRUTH and not is_missing(cell) for cell in cells]
+    table.refuse(is_bad, column, "is neither true nor false. Use those, or 1 and 0.", quoted=True)
+    return np.array([_TRUTH.get(cell.lower(), False) for cell in cells])
 
 
 def _numeric_columns(table: Table, taken: set[str | None]) -> dict[str, Array]:
@@ -62,13 +58,10 @@ def _numeric_columns(table: Table, taken: set[str | None]) -> dict[str, Array]:
                 "with a column `converged` of true and false, or remove it."
             )
         if not any(map(is_number, table.text(column))):
-            warn("columns", f"{table.source}: column {column!r} holds no numbers, and is left out.")
+            table.warn("columns", f"column {column!r} holds no numbers, and is left out.")
             continue
-        table.only(
-            [each for each in table.names if each and _variable(each) == name],
-            repr(name),
-            "Rename one.",
-        )
+        alike = [other for other in table.names if other and _variable(other) == name]
+        table.only(alike, repr(name), "Rename one.")
         columns[name] = table.numbers(column, infinite=True)
     return columns
 
@@ -80,7 +73,7 @@ def read_estimates(path: Path, decimal: str | None = None) -> Estimates:
     """
     table = read_table(path, _REPLICATE, decimal=decimal)
     pivot, candidate = table.require("pivot"), table.require("candidate")
-    replicate = table.usual(_REPLICATE, "replicate", "Rename one.") or table.require("replicate")
+    replicate = table.usual(_REPLICATE, "replicate") or table.require("replicate")
     converged = table.find("converged")
     pivots, candidates = _names(table, pivot), _names(table, candidate)
     place = {name: at for at, name in enumerate(dict.fromkeys(pivots))}
@@ -103,10 +96,8 @@ def read_estimates(path: Path, decimal: str | None = None) -> Estimates:
         problem = f"duplicate of the fit in row {table.lines[first[inverse[row]]]}. Keep one."
         raise table.error(row, replicate, problem)
     if labels[0] != 0 or labels[-1] != labels.size - 1:
-        warn(
-            "rows",
-            f"{table.source}: the replicates {labels[0]} to {labels[-1]} are numbered from 0 in "
-            f"the cube.",
+        table.warn(
+            "rows", f"the replicates {labels[0]} to {labels[-1]} are numbered from 0 in the cube."
         )
 
     def spread(values: Array, absent: float) -> Array:
@@ -143,9 +134,7 @@ def read_base(
     """Read a table of base fits, with the column model, as values by column and then by model."""
     keys = {name.replace("_", " ") for name in (*quantities, "nll", "p")}
     table = read_table(path, keys, decimal=decimal)
-    column = table.usual(("model", "pivot", "name"), "model", "Rename one.") or table.require(
-        "model"
-    )
+    column = table.usual(("model", "pivot", "name"), "model") or table.require("model")
     names = _names(table, column)
     for row in (row for row, name in enumerate(names) if name in names[:row]):
         raise table.error(row, column, f"duplicate model {names[row]!r}. Keep one row for each.")

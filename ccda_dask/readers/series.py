@@ -6,14 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ccda_dask.core.errors import listing, suggestion, warn
-from ccda_dask.readers import numerals
-from ccda_dask.readers.sections import Row
-from ccda_dask.readers.table import YEAR, Table, folded
-from ccda_dask.readers.table_layout import read_table
+from ccda_dask.readers.tables import numerals
+from ccda_dask.readers.tables.sections import Row
+from ccda_dask.readers.tables.table import YEAR, Table, folded
+from ccda_dask.readers.tables.table_layout import read_table
 
 _LABELS = {
     "stock": ("stock", "stock name", "stockname", "species"),
@@ -67,10 +66,7 @@ def _wide_columns(table: Table, free: list[str], value: str | None) -> dict[str,
     if value is not None and not kinds:
         raise table.missing(f"column {value!r}", suggestion(value, [*dated, *free]))
     if not dated:
-        warn(
-            "columns",
-            f"{table.source}: the columns {listing(free)} are each taken for an assessment.",
-        )
+        table.warn("columns", f"the columns {listing(free)} are each taken for an assessment.")
         return {name: name for name in free}
     if len(kinds) > 1:
         kinds = [kind for kind in kinds if re.search("bio|sb|spawn", kind.lower())] or kinds
@@ -78,10 +74,7 @@ def _wide_columns(table: Table, free: list[str], value: str | None) -> dict[str,
         table.only(kinds, "the biomass", "Choose one with --value, or list the columns there.")
     ]
     if value is None and (others := [name for name in free if name not in columns.values()]):
-        warn(
-            "columns",
-            f"{table.source}: the columns {listing(others)} are not used. --value chooses.",
-        )
+        table.warn("columns", f"the columns {listing(others)} are not used. --value chooses.")
     return columns
 
 
@@ -89,10 +82,7 @@ def _narrowed(table: Table, found: Mapping[str, str | None]) -> Table:
     """Keep Stock SMART's abundance, and the first of several seasons."""
     for role, usual in ("metric", "Abundance"), ("season", "1"):
         if (column := found[role]) and len(set(table.text(column))) > 1:
-            warn(
-                "rows",
-                f"{table.source}: only rows with {column} = {usual} are used. --where chooses.",
-            )
+            table.warn("rows", f"only rows with {column} = {usual} are used. --where chooses.")
             table = table.where({column: usual})
     return table
 
@@ -123,20 +113,18 @@ def read_series(
     """
     path = Path(path)
     table = read_table(path, YEAR, decimal=decimal, reshape=_lengthened).where(where or {})
-    year = table.usual(YEAR, "year", "Rename all but one.")
+    year = table.usual(YEAR, "year")
     if year is None:
         raise table.missing("year column", "Name it `year`.")
-    found = {
-        role: table.usual(names, role, "Rename all but one.") for role, names in _LABELS.items()
-    }
+    found = {role: table.usual(names, role) for role, names in _LABELS.items()}
     table = _narrowed(table, found)
     rows = pd.DataFrame({role: table.text(name) for role, name in found.items() if name})
     rows["year"] = table.whole_numbers(year)
     rows["place"] = [f"{table.source}, row {line}: " for line in table.lines]
     key = found["assessment"] or found["assessment_year"]
     for label in filter(None, (found["stock"], key)):
-        for row in np.flatnonzero([numerals.is_missing(cell) for cell in table.text(label)]):
-            raise table.error(row, label, "the name is missing. Give it in every row.")
+        is_blank = [numerals.is_missing(cell) for cell in table.text(label)]
+        table.refuse(is_blank, label, "the name is missing. Give it in every row.")
     if found["stock"] is None:
         rows["stock"] = path.stem
     if found["assessment_year"]:
@@ -149,15 +137,15 @@ def read_series(
         if others := [
             each for each in table.names if each and each not in (year, column, *found.values())
         ]:
-            warn(
+            table.warn(
                 "columns",
-                f"{table.source}: the columns {listing(others)} are not used. If they tell stocks, "
+                f"the columns {listing(others)} are not used. If they tell stocks, "
                 "quantities or units apart, name them `stock`, `description` or `units`.",
             )
         rows = rows.assign(assessment=table.text(key), value=table.numbers(column))
         return _without_recruitment(rows, table.source)
     free = [name for name in table.names if name and name not in (year, *found.values())]
-    if len(free) < 2 or table.usual(_VALUE[:1], "value", "Rename all but one."):
+    if len(free) < 2 or table.usual(_VALUE[:1], "value"):
         raise table.missing("column `assessment`", "Add it, or give each assessment a column.")
     columns = _wide_columns(table, free, value)
     parts = [rows.assign(assessment=name, value=table.numbers(of)) for name, of in columns.items()]

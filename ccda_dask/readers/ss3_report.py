@@ -12,8 +12,7 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, warn
 from ccda_dask.core.status import MAX_GRADIENT
 from ccda_dask.population.assessment import Assessment
-from ccda_dask.population.equilibrium import aged
-from ccda_dask.readers import files
+from ccda_dask.readers.tables import files
 
 _VERSION_3_24 = {"gender": "sex", "year": "yr", "mat_bio": "mat_f_wtatage", "submorph": "platoon"}
 _AGREEMENT = 0.01
@@ -210,8 +209,7 @@ def _verified(
             "dead catch": (found.schedule(at, "deaths").catch(1.0, numbers).sum(), deaths[at]),
         }
         if year < found.years[-1]:
-            survivors = aged(numbers, found.total_mortality(at))
-            pairs["survivors"] = survivors.sum(), found.numbers[at + 1, :, 1:].sum()
+            pairs["survivors"] = found.survivors(at).sum(), found.numbers[at + 1, :, 1:].sum()
         for what, (ours, theirs) in pairs.items():
             if abs(ours - theirs) > _AGREEMENT * theirs + 1e-6 * landings.max():
                 doubts[int(year)] = (

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ccda_dask.advice.catch_options import catch_options, why_not_projected
 from ccda_dask.advice.checklist import checklist, grouped_warnings
 from ccda_dask.advice.decision_table import decision_table
 from ccda_dask.advice.harvest import advise
@@ -25,6 +24,7 @@ from ccda_dask.core.errors import CcdaWarning, InputError
 from ccda_dask.cube.evidence import part_of
 from ccda_dask.cube.folders import shown_name
 from ccda_dask.cube.reading import open_cube
+from ccda_dask.forecast.catch_options import catch_options, why_not_projected
 from ccda_dask.report import figures, summary
 from ccda_dask.report.rendering import check_replaceable, write_page
 

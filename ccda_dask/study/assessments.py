@@ -5,10 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from ccda_dask.core.errors import InputError
+from ccda_dask.models.age.model import CatchAtAge
 from ccda_dask.population.assessment import Assessment
-from ccda_dask.readers import files
 from ccda_dask.readers.age_table import read_age_table
 from ccda_dask.readers.ss3_report import is_report, read_report
+from ccda_dask.readers.tables import files
+from ccda_dask.study.loading import load_study
 
 
 def read_assessments(
@@ -33,15 +35,12 @@ def read_assessments(
 
 
 def _fitted(path: Path, stock: str, name: str | None) -> list[Assessment]:
-    from ccda_dask.models.age.model import CatchAtAge  # Only a study should cost JAX's import.
-    from ccda_dask.study.loading import load_study
-
-    study, found = load_study(path), []
+    study, assessments = load_study(path), []
     for model in study.models:
         if not isinstance(model, CatchAtAge):
             raise InputError(
                 f"{path}: only catch-at-age models can be projected, not {model.name!r}."
             )
-        each = model.assessment(model.fit(study.data), study.data, stock)
-        found.append(replace(each, name=f"{name} {each.name}") if name else each)
-    return found
+        fitted = model.assessment(model.fit(study.data), study.data, stock)
+        assessments.append(replace(fitted, name=f"{name} {fitted.name}") if name else fitted)
+    return assessments

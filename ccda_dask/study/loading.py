@@ -11,13 +11,15 @@ from typing import Any
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, suggestion
 from ccda_dask.core.probabilities import checked_probabilities
-from ccda_dask.models.contract import Ensemble, Model, is_batched
-from ccda_dask.readers import files
+from ccda_dask.models.bases.built_in import BuiltIn
+from ccda_dask.models.bases.likelihood import is_batched
+from ccda_dask.models.contract import Ensemble, Model
+from ccda_dask.readers.stock.arrays import Reader, read_stock
+from ccda_dask.readers.tables import files
 from ccda_dask.study.model_spec import ModelSpec
 from ccda_dask.study.model_types import TYPES
 from ccda_dask.study.own_models import with_own_data
 from ccda_dask.study.spec import StudySpec, checked
-from ccda_dask.study.stock import Reader, read_stock
 from ccda_dask.study.timing import tell_of_timing, with_timing_settled
 
 
@@ -90,14 +92,15 @@ def build(
         for each, place in zip(spec.models, places, strict=True)
     ]
 
-    required = any(entry.needs_stock for entry in entries)
+    of_stocks = [entry.kind for entry in entries if issubclass(entry.kind, BuiltIn)]
+    required = bool(of_stocks)
     data: dict[str, Array] = {}
     summary: list[str] = []
     if spec.data is not None:
         used = [name for entry in entries for name in entry.covariates_used]
         covariates = list(dict.fromkeys([*spec.data.covariates, *used]))
         wanted = spec.data.model_copy(update={"covariates": covariates})
-        gaps = required and all(each.allows_missing_catch for each in entries if each.needs_stock)
+        gaps = required and all(kind.allows_missing_catch for kind in of_stocks)
         data, summary = read_stock(wanted, folder, required=required, gaps=gaps, read=read)
         data = with_timing_settled(data, entries)
     elif required:

@@ -2,19 +2,19 @@
 
 from abc import abstractmethod
 from pathlib import Path
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 from pydantic import Field
 
 from ccda_dask.models.contract import Model
-from ccda_dask.study.spec import Spec
+from ccda_dask.readers.stock.keys import Spec
 
 
 class ModelSpec(Spec):
     """One ``[[models]]`` table. It may stand for several models, which then share its ``p``."""
 
-    needs_stock: ClassVar[bool] = False
-    allows_missing_catch: ClassVar[bool] = False
+    # The class of a built-in model.
+    kind: ClassVar[Any] = object
 
     type: str
     name: Annotated[str, Field(min_length=1)] | None = None

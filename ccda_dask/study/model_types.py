@@ -1,15 +1,24 @@
-"""The types of model that a study file can name, with the keys of each."""
+"""The types of model that a study file can name. A built-in one's keys are its class's fields."""
 
+from dataclasses import MISSING, fields
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import create_model
 
 from ccda_dask.core.errors import InputError
+from ccda_dask.models.age.model import CatchAtAge
+from ccda_dask.models.age.selectivity import Selectivity
+from ccda_dask.models.biomass.beverton_holt import BevertonHolt
+from ccda_dask.models.biomass.production import Fox, PellaTomlinson, Schaefer
+from ccda_dask.models.biomass.recruitment import BevertonHoltMsy, Ricker
+from ccda_dask.models.biomass.state_production import StateSpaceProduction
 from ccda_dask.models.contract import Model
+from ccda_dask.models.distributions import InverseGaussian, Lognormal
+from ccda_dask.readers.stock.keys import Names, Spec
 from ccda_dask.study.model_spec import ModelSpec
 from ccda_dask.study.own_models import CommandSpec, PythonSpec, Ss3Spec
-from ccda_dask.study.spec import Names, Positive, Spec
+from ccda_dask.study.spec import Positive
 
 _MOST_FACTORS = 6
 
@@ -21,97 +30,6 @@ class PriorSpec(Spec):
     log_sd: Positive
 
 
-class StockSpec(ModelSpec):
-    """The keys that every built-in stock model has."""
-
-    needs_stock: ClassVar[bool] = True
-
-    covariates: Names = []  # noqa: RUF012
-    factorial: Names = []  # noqa: RUF012
-    indices: Names | None = None
-    priors: dict[str, PriorSpec] = {}  # noqa: RUF012
-    fixed: dict[str, float] = {}  # noqa: RUF012
-
-    @property
-    def covariates_used(self) -> list[str]:
-        """The covariates that the data must have for these models."""
-        return [*self.covariates, *self.factorial]
-
-    def _members(self, kind: Any) -> list[Model]:
-        if len(self.factorial) > _MOST_FACTORS:
-            raise InputError(
-                f"A factorial of {len(self.factorial)} covariates is {2 ** len(self.factorial)} "
-                f"models. Use at most {_MOST_FACTORS}."
-            )
-        settings = self.model_dump(
-            exclude={"type", "name", "p", "factorial", "parameterization"}, exclude_unset=True
-        )
-        return kind.factorial(self.factorial, name=self.name or self.type, **settings)
-
-
-class ProductionSpec(StockSpec):
-    """Schaefer and Fox."""
-
-    initial: Literal["unfished", "estimated"] = "unfished"
-    index_timing: Annotated[float, Field(ge=0, le=1)] | list[float] | dict[str, float] = 0.0
-
-    def build(self, folder: Path) -> list[Model]:
-        """Make the models."""
-        from ccda_dask.models.biomass import production
-
-        kinds = {"schaefer": production.Schaefer, "fox": production.Fox}
-        return self._members(kinds.get(self.type, production.PellaTomlinson))
-
-
-class PellaTomlinsonSpec(ProductionSpec):
-    """Pella-Tomlinson, whose shape is estimated unless given."""
-
-    shape: Positive | None = None
-
-
-class StateSpaceSpec(StockSpec):
-    """The state-space production model."""
-
-    allows_missing_catch: ClassVar[bool] = True
-
-    shape: Positive | None = None
-    steps: Annotated[int, Field(ge=1)] | None = None
-    start: Literal["catch", "index"] = "catch"
-    initial: Literal["unfished", "estimated"] = "estimated"
-    index_timing: float | list[float] | dict[str, float] = 0.0
-    resilience: str | None = None
-    default_priors: Literal["weak", "spict"] = "weak"
-
-    def build(self, folder: Path) -> list[Model]:
-        """Make the models."""
-        from ccda_dask.models.biomass.state_production import StateSpaceProduction
-
-        return self._members(StateSpaceProduction)
-
-
-class RickerSpec(StockSpec):
-    """The Ricker model of the CCMA paper."""
-
-    def build(self, folder: Path) -> list[Model]:
-        """Make the models."""
-        from ccda_dask.models.biomass.recruitment import Ricker
-
-        return self._members(Ricker)
-
-
-class BevertonHoltSpec(StockSpec):
-    """The Beverton-Holt model of the CCDA paper, or with ``"msy"`` that of the CCMA paper."""
-
-    parameterization: Literal["slope", "msy"] = "slope"
-
-    def build(self, folder: Path) -> list[Model]:
-        """Make the models."""
-        from ccda_dask.models.biomass.beverton_holt import BevertonHolt
-        from ccda_dask.models.biomass.recruitment import BevertonHoltMsy
-
-        return self._members(BevertonHolt if self.parameterization == "slope" else BevertonHoltMsy)
-
-
 class MaturitySpec(Spec):
     """A logistic curve over age."""
 
@@ -119,64 +37,72 @@ class MaturitySpec(Spec):
     sd: Positive
 
 
-class SelectivitySpec(Spec):
-    """The fishery's selectivity. What is left out has the model's default."""
+class BuiltInSpec(ModelSpec):
+    """A model of the class ``kind``, which is given the keys that the study sets."""
 
-    form: str
-    by: Literal["age", "length"] | None = None
-    knots: int | None = None
-    starts: list[int] | None = None
-    year_knots: int | None = None
-    curvature: float | None = None
-    dome: float | None = None
-    change: float | None = None
-
-
-class CatchAtAgeSpec(ModelSpec):
-    """The statistical catch-at-age model."""
-
-    needs_stock: ClassVar[bool] = True
-
-    maturity: MaturitySpec
-    selectivity: SelectivitySpec | None = None
-    survey_timing: float | None = None
-    spawning_timing: float | None = None
-    catch_sd: Positive | None = None
-    priors: dict[str, PriorSpec] | None = None
-    fixed: dict[str, float] | None = None
+    def _settings(self) -> dict[str, Any]:
+        others = {"type", "name", "p", "factorial", "parameterization"}
+        return self.model_dump(exclude=others, exclude_unset=True) | {
+            "name": self.name or self.type
+        }
 
     def build(self, folder: Path) -> list[Model]:
         """Make the model."""
-        from ccda_dask.models.age.model import CatchAtAge
-
-        settings = self.model_dump(exclude={"type", "name", "p"}, exclude_none=True)
-        return [CatchAtAge(self.name or self.type, **settings)]
+        return [self.kind(**self._settings())]
 
 
-class DistributionSpec(ModelSpec):
-    """The lognormal and inverse Gaussian distributions of the CCMA paper."""
+class StockSpec(BuiltInSpec):
+    """A model of catches and indices, or one for each subset of the covariates in ``factorial``."""
 
-    column: str = "x"
-    orders: list[float] = [float(order) for order in range(-5, 6)]  # noqa: RUF012
+    covariates: Names = []
+    factorial: Names = []
+    indices: Names | None = None
+    priors: dict[str, PriorSpec] = {}
+
+    @property
+    def covariates_used(self) -> list[str]:
+        """The covariates that the data must have for these models."""
+        return [*self.covariates, *self.factorial]
 
     def build(self, folder: Path) -> list[Model]:
-        """Make the model."""
-        from ccda_dask.models.distributions import InverseGaussian, Lognormal
+        """Make the models."""
+        if len(self.factorial) > _MOST_FACTORS:
+            raise InputError(
+                f"A factorial of {len(self.factorial)} covariates is {2 ** len(self.factorial)} "
+                f"models. Use at most {_MOST_FACTORS}."
+            )
+        kind: Any = BevertonHoltMsy if getattr(self, "parameterization", "") == "msy" else self.kind
+        return kind.factorial(self.factorial, **self._settings())
 
-        kind = Lognormal if self.type == "lognormal" else InverseGaussian
-        return [kind(self.name or self.type, column=self.column, orders=self.orders)]
+
+def _table(kind: Any, base: Any = StockSpec, **keys: Any) -> Any:
+    """Return the table of a class's fields. The ``keys``, and those of ``base``, come first."""
+    own: dict[str, Any] = {
+        key.name: (key.type, None if key.default is MISSING else key.default)
+        for key in fields(kind)
+        if key.init and key.name not in base.model_fields
+    }
+    table: Any = create_model(kind.__name__, __base__=base, **own | keys)
+    table.kind = kind
+    return table
 
 
 TYPES: dict[str, type[ModelSpec]] = {
-    "schaefer": ProductionSpec,
-    "fox": ProductionSpec,
-    "pella-tomlinson": PellaTomlinsonSpec,
-    "state-space": StateSpaceSpec,
-    "beverton-holt": BevertonHoltSpec,
-    "ricker": RickerSpec,
-    "lognormal": DistributionSpec,
-    "inverse-gaussian": DistributionSpec,
-    "catch-at-age": CatchAtAgeSpec,
+    "schaefer": _table(Schaefer),
+    "fox": _table(Fox),
+    "pella-tomlinson": _table(PellaTomlinson),
+    "state-space": _table(StateSpaceProduction),
+    "beverton-holt": _table(BevertonHolt, parameterization=(Literal["slope", "msy"], "slope")),
+    "ricker": _table(Ricker),
+    "lognormal": _table(Lognormal, BuiltInSpec),
+    "inverse-gaussian": _table(InverseGaussian, BuiltInSpec),
+    "catch-at-age": _table(
+        CatchAtAge,
+        BuiltInSpec,
+        maturity=(MaturitySpec, ...),
+        selectivity=(_table(Selectivity, Spec, form=(str, ...)), None),
+        priors=(dict[str, PriorSpec], {}),
+    ),
     "python": PythonSpec,
     "command": CommandSpec,
     "ss3": Ss3Spec,

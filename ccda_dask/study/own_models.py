@@ -16,9 +16,12 @@ from pydantic import Field
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, suggestion
 from ccda_dask.models.contract import Model, check_models
+from ccda_dask.models.external.command import Command
+from ccda_dask.models.external.ss3 import PARTIAL, StockSynthesis
 from ccda_dask.models.fingerprint import is_users_module
+from ccda_dask.readers.stock.keys import Names
 from ccda_dask.study.model_spec import ModelSpec
-from ccda_dask.study.spec import Names, Positive
+from ccda_dask.study.spec import Positive
 
 
 def _module(name: str, folder: Path) -> Any:
@@ -51,7 +54,7 @@ class PythonSpec(ModelSpec):
     """A class or an instance, as ``file.py:Name`` or ``package.module:Name``."""
 
     object: str
-    settings: dict[str, Any] = {}  # noqa: RUF012
+    settings: dict[str, Any] = {}
     timeout: Positive | None = None
 
     def build(self, folder: Path) -> list[Model]:
@@ -92,14 +95,12 @@ class CommandSpec(ModelSpec):
     """A program that speaks the file protocol."""
 
     command: Annotated[list[str], Field(min_length=1)]
-    files: Names = []  # noqa: RUF012
-    settings: dict[str, str | int | float | bool] = {}  # noqa: RUF012
+    files: Names = []
+    settings: dict[str, str | int | float | bool] = {}
     timeout: Positive | None = None
 
     def build(self, folder: Path) -> list[Model]:
         """Make the model, with the contents of its files."""
-        from ccda_dask.models.external.command import Command
-
         options = self.model_dump(include={"files", "settings", "timeout"}, exclude_none=True)
         return [
             Command(
@@ -119,8 +120,6 @@ class Ss3Spec(ModelSpec):
 
     def build(self, folder: Path) -> list[Model]:
         """Make the model, with the contents of its input files."""
-        from ccda_dask.models.external.ss3 import StockSynthesis
-
         options = self.model_dump(exclude={"type", "name", "p", "folder"}, exclude_none=True)
         if self.executable is not None and (folder / self.executable).is_file():
             options["executable"] = str((folder / self.executable).absolute())
@@ -133,8 +132,6 @@ def with_own_data(
     models: Sequence[Any], data: Mapping[str, Array]
 ) -> tuple[dict[str, Array], list[str]]:
     """Add the data that Stock Synthesis models keep in their folders, and say what was read."""
-    from ccda_dask.models.external.ss3 import PARTIAL, StockSynthesis
-
     if not any(isinstance(model, StockSynthesis) for model in models):
         return dict(data), []
     shared = StockSynthesis.shared_data(models)

@@ -11,11 +11,11 @@ import tomli_w
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, suggestion
 from ccda_dask.models.biomass.state_priors import RESILIENCE, resilience_named
-from ccda_dask.readers import numerals
-from ccda_dask.readers.table import Table
+from ccda_dask.readers.stock.arrays import Reader, read_stock, reader
+from ccda_dask.readers.tables import numerals
+from ccda_dask.readers.tables.table import Table
 from ccda_dask.study.loading import Study, build
 from ccda_dask.study.spec import DataSpec, checked
-from ccda_dask.study.stock import Reader, read_stock, reader
 
 _SHAPES = {"schaefer": 2.0, "fox": 1.0}
 _FIRST_DEPLETIONS = {"high": {"median": 0.8, "log_sd": 0.3}, "low": {"median": 0.25, "log_sd": 0.5}}
@@ -87,47 +87,43 @@ class StockTable:
             found = named
         return found, column
 
-    def _reader(self, resilience_column: str) -> Reader:
-        """Read the tables without that column, so that it is not reported as unused."""
-        names = ["" if name == resilience_column else name for name in self._table.names]
-        rest = replace(self._table, names=names)
-        return lambda name: rest if name == self._path.name else self._read(name)
-
-    def _resilience_line(self, resilience: str | None, column: str) -> list[str]:
+    def _prepared(self, where: Mapping[str, str]) -> tuple[dict[str, Any], Reader, Any, list[str]]:
+        """Return the keys of [data] for some rows, their reader, their resilience, and its line."""
+        where = self._data.get("where", {}) | dict(where)
+        resilience, column = self._resilience_of(self._table.where(where))
+        # The tables are read without that column, so that it is not reported as unused.
+        rest = replace(self._table, names=[name * (name != column) for name in self._table.names])
         origin = f", from {column!r}" if column and resilience else ""
-        return [f"Resilience: {resilience or 'not known'}{origin}"] * self._is_used
+        return (
+            self._data | ({"where": where} if where else {}),
+            lambda name: rest if name == self._path.name else self._read(name),
+            resilience,
+            [f"Resilience: {resilience or 'not known'}{origin}"] * self._is_used,
+        )
 
     def reading(self, where: Mapping[str, str]) -> tuple[dict[str, Array], list[str]]:
         """Return the data and the summary of `study`, whether or not the models can use them."""
-        where = self._data.get("where", {}) | dict(where)
-        resilience, column = self._resilience_of(self._table.where(where))
-        spec = checked(DataSpec, self._data | {"where": where}, str(self._path))
+        keys, read, _, lines = self._prepared(where)
+        spec = checked(DataSpec, keys, str(self._path))
         gaps = {kind.lower() for kind in self._types or ()} <= {"state-space"}
-        read = self._reader(column)
         data, summary = read_stock(spec, self._path.parent, required=True, gaps=gaps, read=read)
-        return data, summary + self._resilience_line(resilience, column)
+        return data, summary + lines
 
     def study(self, where: Mapping[str, str]) -> Study:
         """Return the study of the rows that have these values."""
-        where = self._data.get("where", {}) | dict(where)
-        resilience, column = self._resilience_of(self._table.where(where))
+        keys, read, resilience, lines = self._prepared(where)
         models: Any = [{"type": kind} for kind in self._types or ()] or _DEFAULT_ENSEMBLE
         known = {"resilience": resilience} if resilience else {}
-        document = {
-            "data": self._data | ({"where": where} if where else {}),
-            "models": [
-                each | (known if each["type"].lower() == "state-space" else {}) for each in models
-            ],
-        }
+        models = [m | (known if m["type"].lower() == "state-space" else {}) for m in models]
+        document = {"data": keys, "models": models}
         if not self._types:
             run = {"drop_failed": True, "series": ["biomass_series"]}
             document |= {"run": run, "analysis": {"p": "aic"}}
         # The store keeps the equivalent study file.
         text = tomli_w.dumps(document).encode(errors="backslashreplace").decode()
         source = "--models" if self._types else str(self._path)
-        read = self._reader(column)
         study = build(document, self._path.parent, source, text, numbered=False, read=read)
-        study.summary.extend(self._resilience_line(resilience, column))
+        study.summary.extend(lines)
         return study
 
 

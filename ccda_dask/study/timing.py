@@ -7,6 +7,7 @@ import numpy as np
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing, warn
+from ccda_dask.models.bases.built_in import BuiltIn
 from ccda_dask.models.contract import Model
 from ccda_dask.study.model_spec import ModelSpec
 
@@ -39,11 +40,11 @@ def with_timing_settled(data: dict[str, Array], entries: Sequence[ModelSpec]) ->
 
 def tell_of_timing(models: Sequence[Model], data: Mapping[str, Array]) -> None:
     """Say which times a model moves, and which models may know nothing of them."""
-    said = (each for m in models if hasattr(m, "_notices") for each in m._notices(data))
+    said = (notice for m in models if isinstance(m, BuiltIn) for notice in m.timing_notices(data))
     for notice in dict.fromkeys(said):
         warn("timing", notice)
     extra = [name for name in ("index_timing", "next_index") if name in data]
-    if extra and (others := [model.name for model in models if not hasattr(model, "_notices")]):
+    if extra and (others := [model.name for model in models if not isinstance(model, BuiltIn)]):
         warn(
             "timing",
             f"The data have {listing(extra)}: the times of the indices, or a survey after the last "

@@ -6,7 +6,7 @@ import ccda_dask as ccda
 
 def fits_of(models, fits, data):
     """The part of open_fits that the checks need."""
-    pairs = np.array([m._expected_index(f, data) for m, f in zip(models, fits, strict=True)])
+    pairs = np.array([m.index_expectations(f, data) for m, f in zip(models, fits, strict=True)])
     dims = "model", "year", "index"
     return xr.Dataset(
         {

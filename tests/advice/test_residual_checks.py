@@ -149,7 +149,7 @@ def test_predictions_a_year_ahead_are_those_of_an_extended_kalman_filter():
             covariance = slopes @ covariance @ slopes.T + h * np.diag([p["sdb"], p["sdf"], 0]) ** 2
         error = np.log(catch / p["k"] / mean[2])
         mean, covariance = update(mean, covariance, np.eye(3)[2] / mean[2], error, p["sdc"])
-    (level, sd), (median, log_sd) = np.transpose(expected), model._expected_index(fit, data)
+    (level, sd), (median, log_sd) = np.transpose(expected), model.index_expectations(fit, data)
     np.testing.assert_allclose(np.log(median[5:, 0]), level[5:], atol=sd.min() / 6)
     np.testing.assert_allclose(log_sd[5:, 0], sd[5:], rtol=0.02)
     assert abs(np.log(median / model.predicted_index(fit, data))[5:]).max() > 0.1

@@ -31,8 +31,10 @@ def test_one_model_has_the_standard_error_of_a_mean():
     assert ccda.replicates_needed(result, relative / 3) in (540, 541)
 
 
-def test_the_reported_error_of_the_demo_matches_the_spread_over_parts_of_a_run(demo_cube):
-    parts = [ccda.decide(demo_cube.isel(replicate=slice(first, None, 10))) for first in range(10)]
-    spread = np.std([part["optimum"] for part in parts], axis=0, ddof=1) / np.sqrt(10)
-    ratio = ccda.decide(demo_cube)["optimum_se"].values / spread
-    assert ((ratio > 0.5) & (ratio < 2)).all()
+def test_the_reported_error_of_the_demo_matches_a_bootstrap_of_its_replicates(demo_cube):
+    estimates = demo_cube["ofl"].where(demo_cube["status"] == 1).values
+    chosen = np.random.default_rng(0).integers(500, size=(100, 500))
+    cubes = (ccda.from_estimates({"ofl": estimates[..., columns]}) for columns in chosen)
+    spread = np.std([ccda.decide(cube, p=demo_cube["p"].values)["optimum"] for cube in cubes], 0)
+    # The spread of 100 values is itself known to 7%.
+    np.testing.assert_allclose(ccda.decide(demo_cube)["optimum_se"], spread, rtol=0.2)

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ccda_dask.fitting import cache, compiler
+from ccda_dask.fitting.xla import cache, compiler
 from tests.support import ROOT
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="only POSIX systems have a cache")
@@ -122,8 +122,9 @@ def test_a_program_from_jaxs_own_cache_spoils_no_entry(folder, tmp_path):
     }
     script = """
 import numpy as np
-from ccda_dask.fitting.compiler import Executables
-for key in None, "twice":
+from ccda_dask.fitting.xla.compiler import Executables
+from ccda_dask.fitting.xla.tracing import Identity
+for key in None, Identity("twice", "now", is_stated=True):
     print(Executables({"twice": lambda x: 2 * x}, (), key)("twice", np.ones(2)))
 """
     for env in (jaxs | {"CCDA_CACHE_MB": "0"}, jaxs, {}):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ccda_dask as ccda
-from ccda_dask.fitting import compiler
+from ccda_dask.fitting.xla import compiler
 from tests.models.test_state_space import DATA, Linear
 from tests.support import simulated_stock
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ccda_dask.fitting.logarithm import log
+from ccda_dask.fitting.xla.logarithm import log
 
 
 def test_it_is_numpys_to_within_rounding():

@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import ccda_dask as ccda
-from ccda_dask.fitting import compiler, newton
-from ccda_dask.fitting.derivatives import PRIORS
-from ccda_dask.models.programs import bind
+from ccda_dask.fitting.solvers import newton
+from ccda_dask.fitting.solvers.derivatives import PRIORS
+from ccda_dask.fitting.xla import compiler
+from ccda_dask.models.engine.programs import bind
 
 
 class Function(ccda.LikelihoodModel):
@@ -74,7 +75,7 @@ def test_normal_terms_give_least_squares_and_skip_what_is_missing(seed, missing)
 
 def test_derivatives_agree_with_differences_and_the_information_with_its_formula():
     y = np.array([1, 3, np.nan, 2, 5, 4, 6, 5, 8])
-    program, at = bind(REGRESSION, {"y": y}, ()).program, np.array([1.0, 2.0, 0.3])
+    program, at = bind(REGRESSION.specify({"y": y})).program, np.array([1.0, 2.0, 0.3])
     lanes = {"y": np.repeat(y[:, None], program.width, axis=1)}
 
     def evaluated(method, point):
@@ -105,7 +106,7 @@ def test_derivatives_agree_with_differences_and_the_information_with_its_formula
 def test_priors_add_their_closed_form_and_only_in_the_lanes_that_have_them():
     model = Function(lambda x, y: ccda.Normal(y, x, 0.2), [0.5, 0.5], lower=0, upper=1)
     y, point, centre, precision = np.array([0.3, 0.6]), np.array([-1.0, 0.7]), np.log(0.4), 2.0
-    bound = bind(model, {"y": y}, ())
+    bound = bind(model.specify({"y": y}))
     lanes = bound.lanes(bound.program.width)
     lanes[PRIORS][:, 1, 0] = centre, precision
     points = np.repeat(point[:, None], bound.program.width, 1)

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import ccda_dask as ccda
-from ccda_dask.fitting import compiler
+from ccda_dask.fitting.xla import compiler
 from ccda_dask.models import fingerprint
+from ccda_dask.models.engine.programs import bind
 
 DATA = {"index": np.array([1.0, 2.0, 6.0])}
 SOURCE = """
@@ -174,7 +175,7 @@ def test_a_program_does_not_change_with_the_array_that_it_was_made_from():
 
 def test_what_is_compiled_late_comes_from_the_model_that_needs_it():
     earlier = Weighted(np.full(5, 0.25))
-    earlier._bound_to(DATA)
+    bind(earlier.specify(DATA))
     earlier.weights = np.zeros(5)
     assert Weighted(np.full(5, 0.25)).fit(DATA).quantities["ofl"] == pytest.approx(3.75)
 

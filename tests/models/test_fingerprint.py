@@ -1,6 +1,9 @@
+import inspect
+import io
 import subprocess
 import sys
 
+import cloudpickle
 import numpy as np
 import pytest
 
@@ -76,3 +79,10 @@ def test_a_built_in_model_is_known_by_the_settings_that_were_changed():
         == digest(np.array([1.0, 2.0]))
         != digest(np.array([1.0, 2.0000001]))
     )
+
+
+def test_cloudpickle_still_rebuilds_a_class_as_pickling_expects():
+    """No public interface drops a class's tracking id. If this fails, mend models/pickling.py."""
+    make, arguments, *_ = cloudpickle.Pickler(io.BytesIO()).reducer_override(type("Own", (), {}))
+    assert make.__name__ == "_make_skeleton_class"
+    assert list(inspect.signature(make).parameters)[len(arguments) - 2] == "class_tracking_id"

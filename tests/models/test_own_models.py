@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import ccda_dask as ccda
+from ccda_dask.core.seeds import generator
 from tests.plain_models import DATA, Mean
 from tests.support import EXAMPLES, ccda_here, files_of, wait_until
 
@@ -57,7 +58,17 @@ def test_a_likelihood_in_local_files_reaches_the_workers(run, tmp_path):
 def test_every_built_in_model_passes_the_check(example):
     study = ccda.load_study(EXAMPLES / example / "study.toml")
     for model in study.models[-2:]:
-        assert abs(ccda.check_model(model, study.data)["bias"]).median() < 0.7
+        table, base = ccda.check_model(model, study.data, seed=1), model.fit(study.data)
+        drawn = (model.simulate(base, study.data, generator(1, model.name, n)) for n in range(30))
+        refits = [model.fit(study.data | arrays, base) for arrays in drawn]
+        name = next(iter(base.quantities))
+        values, row = (
+            [fit.quantities[name] for fit in refits if fit.converged],
+            table.sel(estimate=name),
+        )
+        expected = base.quantities[name], np.median(values), len(values) / 30
+        assert (row["truth"], row["median"], table.attrs["converged"]) == pytest.approx(expected)
+        assert abs(np.median(values) - base.quantities[name]) < np.std(values)
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,9 @@ import pytest
 import ccda_dask as ccda
 from ccda_dask.core.rules import CURRENT, Replicate, fitting_under
 from ccda_dask.experiments.retrospective import peeled
-from ccda_dask.fitting import compiler
-from ccda_dask.fitting.quasi_newton import STATES
-from ccda_dask.models.state_equations import PROCESS
+from ccda_dask.fitting.solvers.quasi_newton import STATES
+from ccda_dask.fitting.xla import compiler
+from ccda_dask.models.engine.state_equations import PROCESS
 from tests.support import EXAMPLES, simulated_stock
 
 

@@ -7,8 +7,8 @@ from scipy import stats
 
 import ccda_dask as ccda
 from ccda_dask.experiments.papers.order_means import target_bias
-from ccda_dask.models.batch import refit_in_batches
-from ccda_dask.models.programs import bind
+from ccda_dask.models.engine.batch import refit_in_batches
+from ccda_dask.models.engine.programs import bind
 from tests.support import EXAMPLES, REFERENCE
 
 
@@ -60,7 +60,7 @@ def test_a_fit_does_not_depend_on_its_batch(refit):
 
 
 def test_the_factorial_compiles_once(demo):
-    assert len({bind(model, demo.data, ()).program.kind for model in demo.models}) == 1
+    assert len({bind(model.specify(demo.data)).program.kind for model in demo.models}) == 1
 
 
 def test_beverton_holt_reference_points_agree_with_a_search(demo):

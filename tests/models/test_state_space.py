@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import ccda_dask as ccda
-from ccda_dask.fitting import band
+from ccda_dask.fitting.laplace import band
 
 RNG = np.random.default_rng(3)
 LEVEL = 2 + np.cumsum(RNG.normal(0, 0.3, 25))
@@ -81,7 +81,7 @@ def test_a_linear_model_is_fitted_as_by_a_kalman_filter():
 
 def test_refits_of_a_linear_model_are_its_posterior():
     from ccda_dask.core.rules import CURRENT, Replicate, fitting_under
-    from ccda_dask.models.batch import refit_in_batches
+    from ccda_dask.models.engine.batch import refit_in_batches
 
     # With the rest known, the likelihood is quadratic in the drift, and the last state linear.
     (low, _, _), (middle, at_0, given), (high, at_1, _) = (

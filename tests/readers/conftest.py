@@ -4,8 +4,8 @@ import warnings
 
 import pytest
 
+from ccda_dask.readers.stock.arrays import read_stock
 from ccda_dask.study.spec import DataSpec
-from ccda_dask.study.stock import read_stock
 
 
 @pytest.fixture

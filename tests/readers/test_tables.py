@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ccda_dask as ccda
-from ccda_dask.readers import files
-from ccda_dask.readers.table_layout import read_table
+from ccda_dask.readers.stock.arrays import read_stock
+from ccda_dask.readers.tables import files
+from ccda_dask.readers.tables.table_layout import read_table
 from ccda_dask.study.spec import DataSpec
-from ccda_dask.study.stock import read_stock
 from tests.readers.writing import lines, workbook
 from tests.support import public_data
 

@@ -15,11 +15,11 @@ from ccda_dask.core.rules import Rules, fitting_under, in_force
 from ccda_dask.core.seeds import generator
 from ccda_dask.experiments.papers.true_states import STATES, TrueState
 from ccda_dask.experiments.retrospective import biomass_of, peeled, retrospective_statistics
-from ccda_dask.fitting.large import Lane, whitening
-from ccda_dask.fitting.posterior import Deviance, deviance_criterion
-from ccda_dask.models.built_in import BuiltIn
-from ccda_dask.models.contract import Data, Fit
-from ccda_dask.models.programs import bind
+from ccda_dask.fitting.solvers.large import Lane, whitening
+from ccda_dask.fitting.solvers.posterior import Deviance, deviance_criterion
+from ccda_dask.models.bases.built_in import BuiltIn
+from ccda_dask.models.contract import Data, Fit, built_in
+from ccda_dask.models.engine.programs import bind
 
 POSTERIOR_DRAWS = 400
 REFERENCE_POINTS = ("fmsy", "msy", "bmsy", "b0")
@@ -37,6 +37,7 @@ def _shortened(fit: Fit, model: BuiltIn, data: Data) -> Fit:
     return Fit({}, parameters, hessian=np.asarray(fit.hessian)[chosen][:, chosen])
 
 
+@built_in
 @dataclass(frozen=True)
 class WithPeels:
     """The job of one trial: an assessment and its retrospective peels."""
@@ -77,7 +78,7 @@ def first_trial_dic(model: BuiltIn, truth: TrueState, data: Data, seed: int) -> 
     rng = generator(seed, truth.name, 0)
     data = {**data, **truth.simulate(truth(data), data, rng)}
     with fitting_under(Rules("observations", tries_remedies=False)):
-        fit, bound = model.fit(data), bind(model, data, ())
+        fit, bound = model.fit(data), bind(model.specify(data))
     if not fit.converged or fit.hessian is None:
         return Deviance(np.nan, np.nan)
     mode, free = bound.layout.pack(fit.parameters), bound.layout.free

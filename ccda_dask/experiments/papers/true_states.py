@@ -13,8 +13,9 @@ from scipy.special import expit
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError
 from ccda_dask.models.age import compositions
-from ccda_dask.models.contract import Data, Fit
-from ccda_dask.population.equilibrium import Schedule, aged, beverton_holt
+from ccda_dask.models.contract import Data, Fit, built_in
+from ccda_dask.population.ages import aged, baranov, beverton_holt
+from ccda_dask.population.equilibrium import Schedule
 
 STATES = ("true-fixed", "true-blocks", "true-targeting")
 
@@ -25,6 +26,7 @@ _BLOCKS = {0: (45, 2.5), 1986: (40, 1.9), 1999: (50, 2.5), 2001: (40, 3.0)}
 _TIMING = 0.5
 
 
+@built_in
 @dataclass(frozen=True)
 class TrueState:
     """A hake-like stock that takes the data's catches, at the data's weights and lengths.
@@ -62,10 +64,10 @@ class TrueState:
             now = Schedule(M, selectivity, weight[t], mature, _TIMING)
             f = _fishing_mortality(now, numbers, data["catch"][t], year)
             total, spawners = M + f * selectivity, now.spawning_biomass(f, numbers)
-            caught = numbers * f * selectivity / total * (1 - np.exp(-total))
+            caught = baranov(numbers, f * selectivity, total, np.exp(-total))
             rows.append((caught, numbers * np.exp(-_TIMING * total) * available, spawners, f))
             error = np.exp(deviations[ages.size + t] - RECRUITMENT_SD**2 / 2)
-            numbers = aged(numbers, total)
+            numbers = aged(numbers, np.exp(-total))
             numbers[0] = beverton_holt(spawners, R0, b0, STEEPNESS) * error
         last = Schedule(M, selectivity, weight.mean(axis=0), mature, _TIMING)
         fmsy = last.fmsy(STEEPNESS)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.fitting.libraries import jnp
+from ccda_dask.fitting.xla.libraries import jnp
 
 
 def pooled(expected: Any, observed: Any) -> Any:

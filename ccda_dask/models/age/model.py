@@ -5,23 +5,25 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing
-from ccda_dask.fitting.libraries import jax, jnp, stats
 from ccda_dask.fitting.terms import Normal, Penalty
+from ccda_dask.fitting.xla.libraries import jax, jnp, stats
 from ccda_dask.models.age import compositions
 from ccda_dask.models.age.reference_points import reference_points
 from ccda_dask.models.age.selectivity import Selectivity
 from ccda_dask.models.age.state import assessment_of
-from ccda_dask.models.built_in import BuiltIn
-from ccda_dask.models.contract import Data, Fit
-from ccda_dask.models.padding import IS_YEAR, years_to_add
-from ccda_dask.models.parameters import Layout, Parameter, Prior
-from ccda_dask.models.surveys import NEXT, by_survey, parted, problem_with, timings
+from ccda_dask.models.bases.built_in import BuiltIn
+from ccda_dask.models.bases.surveys import NEXT, by_survey, parted, problem_with, timings
+from ccda_dask.models.contract import Data, Fit, built_in
+from ccda_dask.models.engine.padding import IS_YEAR, years_to_add
+from ccda_dask.models.terms.parameters import Layout, Parameter
+from ccda_dask.models.terms.specification import Specification
+from ccda_dask.population.ages import aged, baranov, beverton_holt
 from ccda_dask.population.assessment import Assessment
-from ccda_dask.population.equilibrium import Schedule, beverton_holt
+from ccda_dask.population.equilibrium import Schedule
 
 COMPOSITIONS = ("fishery_composition", "survey_composition")
 # This keeps a first-year cohort that is never sampled identifiable, and hardly moves the others.
@@ -31,8 +33,21 @@ _USUAL_PRIORS = {
     "precision": lambda x: stats.gamma.logpdf(x, 14.87, scale=1 / 20),
     "rho": lambda x: stats.beta.logpdf(x, 5.76, 80.34),
 }
+_AXES = {
+    **{f"{name}_series": ("year",) for name in ("spawning_biomass", "recruitment", "index")},
+    **{
+        f"{name}_at_age": ("age",)
+        for name in ("numbers", "selectivity", "weight", "mean_weight", "maturity")
+    },
+    **{
+        f"_{name}": ("year", "age") for name in ("selectivity", "numbers", "fishing", *COMPOSITIONS)
+    },
+    "_index_sd": ("year",),
+    "_next_index": ("moment",),
+}
 
 
+@built_in
 @dataclass(frozen=True)
 class CatchAtAge(BuiltIn):
     """One fishery and one survey, with Beverton-Holt recruitment.
@@ -64,7 +79,7 @@ class CatchAtAge(BuiltIn):
     observations = ("catch", "index", *COMPOSITIONS)
     _unconstrained: ClassVar = ("recruits", "initial", "f", "knots")
     _derived: ClassVar = ("q",)
-    _compiled_in: ClassVar = ("age",)
+    quantity_axes: ClassVar = _AXES
     # Each year of padding adds parameters, whose Hessian costs their square.
     _padded_to: ClassVar = 12
 
@@ -75,7 +90,9 @@ class CatchAtAge(BuiltIn):
         if set(self.maturity) != {"age50", "sd"} or not self.maturity["sd"] > 0:
             raise self._error(f"has maturity = {self.maturity!r}. Give age50 and a positive sd.")
         if not (
-            0 <= self.survey_timing <= 1 and 0 <= self.spawning_timing <= 1 and self.catch_sd > 0
+            0 <= self.survey_timing <= 1
+            and 0 <= self.spawning_timing <= 1
+            and 0 < self.catch_sd < np.inf
         ):
             raise self._error("needs timings from 0 to 1, and a positive catch_sd.")
 
@@ -115,9 +132,10 @@ class CatchAtAge(BuiltIn):
                 raise self._error(
                     f"needs {name!r} to have no negative value, and two ages in some year."
                 )
-        for year in data["year"][(data["catch"] == 0) & (data[COMPOSITIONS[0]] > 0).any(axis=1)]:
+        unfished = data["year"][(data["catch"] == 0) & (data[COMPOSITIONS[0]] > 0).any(axis=1)]
+        if unfished.size:
             raise self._error(
-                f"has a fishery composition in {year}, but no catch. Remove that row."
+                f"has a fishery composition in {unfished[0]}, but no catch. Remove that row."
             )
         try:
             self.selectivity.check(data)
@@ -125,7 +143,7 @@ class CatchAtAge(BuiltIn):
             raise InputError(f"Model {self.name!r}: {error}") from error
 
     def _mature(self, data: Data) -> Array:
-        curve = expit((data["age"] - self.maturity["age50"]) / self.maturity["sd"])
+        curve = scipy.special.expit((data["age"] - self.maturity["age50"]) / self.maturity["sd"])
         return curve * (data["age"] > 0)
 
     def _rough(self, data: Data, f: float) -> dict[str, Any]:
@@ -169,15 +187,18 @@ class CatchAtAge(BuiltIn):
         """Start also from a large stock that is lightly fished, and a small one."""
         return [self._rough(data, f) for f in (0.05, 0.4)]
 
-    def _equations(self, data: Data) -> Any:
+    def _key(self, data: Data) -> Any:
         return self.selectivity.form == "logistic", data["age"].tolist()
 
-    def _by_year(self) -> tuple[str, ...]:
-        return "recruits", "f", "knots", "catch", "recruitment"
+    def specify(self, data: Data) -> Specification:
+        """State the model on these data. Some parameters and penalties are padded too."""
+        stated, by_year = super().specify(data), ("recruits", "f", "knots", "catch", "recruitment")
+        inputs = replace(stated.inputs, compiled_in=["age"], by_year=by_year)
+        return replace(stated, inputs=inputs, priors=self.priors or {})
 
     def _derived_inputs(self, data: Data) -> tuple[Data, Data]:
         timing, years = timings(data, self.survey_timing)[:, 0], len(data["weight"])
-        padded = years + years_to_add(years, self._year_multiple() or 1, data)
+        padded = years + years_to_add(years, self._year_multiple or 1, data)
         yearly, others = self.selectivity.inputs(data, padded)
         stated = (
             np.nan_to_num(by_survey(data, "index_se")[:, 0]) if "index_se" in data else 0 * timing
@@ -195,9 +216,6 @@ class CatchAtAge(BuiltIn):
             "_q_prior": np.array([np.log(q.median), q.log_sd] if q else [np.nan, 1]),
         }
 
-    def _lognormal_priors(self, data: Data) -> Mapping[str, Prior]:
-        return {**super()._lognormal_priors(data), **(self.priors or {})}
-
     def _state(self, p: Mapping[str, Any], data: Data) -> dict[str, Any]:
         weight, mature, m = data["weight"], data["_mature"], p["m"]
         survey_timing, spawning_timing = data["_survey"][:, 1:], data["_settings"][0]
@@ -209,10 +227,9 @@ class CatchAtAge(BuiltIn):
         survival = jnp.exp(-total)
 
         def year(older: Any, inputs: Any) -> tuple[Any, Any]:
-            numbers = jnp.concatenate([inputs[0][None], older])
-            left = numbers * inputs[1]
-            survivors = left[:-1] + jnp.where(steps[1:] == steps[-1], left[-1], 0)
-            return jnp.where(inputs[2], survivors, older), numbers
+            recruits, survival, is_year = inputs
+            numbers = jnp.concatenate([recruits[None], older])
+            return jnp.where(is_year, aged(numbers, survival)[1:], older), numbers
 
         yearly = p["recruits"], survival, data[IS_YEAR] > 0
         older, numbers = jax.lax.scan(year, p["initial"] * unfished[1:], yearly)
@@ -234,7 +251,7 @@ class CatchAtAge(BuiltIn):
             "spawners": spawners,
             "b0": b0,
             "expected_recruits": expected,
-            "fishery_composition": numbers * fishing / total * (1 - survival),
+            "fishery_composition": baranov(numbers, fishing, total, survival),
             "survey_composition": surveyed,
             "log_biomass": jnp.log(biomass),
         }
@@ -275,7 +292,7 @@ class CatchAtAge(BuiltIn):
         normal, log_q = self._fitted(p, data, state)
         # No replicate redraws the catch as data, so it is a penalty on the fishing mortalities.
         terms: list[Any] = [
-            each if name == "index" else Penalty(name, each) for name, each in normal.items()
+            term if name == "index" else Penalty(name, term) for name, term in normal.items()
         ]
         shape = self.selectivity.penalty(state["log_selectivity"], data)
         terms.append(Penalty("selectivity", shape))
@@ -314,7 +331,7 @@ class CatchAtAge(BuiltIn):
             "depletion": state["spawners"][-1] / state["b0"],
             "mean_recruitment": p["recruits"] @ data[IS_YEAR] / data[IS_YEAR].sum(),
             "spawning_timing": data["_settings"][0],
-            **{f"rmse_{name}": jnp.sqrt(each) for name, each in errors.items()},
+            **{f"rmse_{name}": jnp.sqrt(error) for name, error in errors.items()},
             "spawning_biomass_series": state["spawners"],
             "recruitment_series": p["recruits"],
             "index_series": index[:years],
@@ -333,29 +350,23 @@ class CatchAtAge(BuiltIn):
         """Add the reference points and the catch limits."""
         return reference_points(quantities)
 
-    def predicted_index(self, fit: Fit, data: Data) -> Array:
-        """Return the median of the index in every year."""
-        return fit.quantities["index_series"][:, None]
+    def index_medians(self, fit: Fit, data: Data) -> Array:
+        """Return the index's medians, with a row for any survey after the last catch."""
+        return self.index_expectations(fit, data)[0]
 
-    def _predicted(self, fit: Fit, data: Data) -> Array:
-        return self._expected_index(fit, data)[0]
-
-    def _expected_index(self, fit: Fit, data: Data) -> tuple[Array, Array]:
-        found = fit.quantities
-        rows = np.stack([found["index_series"], found["_index_sd"]], axis=1)
-        rows = np.vstack([rows, found["_next_index"]]) if NEXT in data else rows
+    def index_expectations(self, fit: Fit, data: Data) -> tuple[Array, Array]:
+        """Return the index's medians and log-scale standard deviations in those rows."""
+        estimates = fit.quantities
+        rows = np.stack([estimates["index_series"], estimates["_index_sd"]], axis=1)
+        rows = np.vstack([rows, estimates["_next_index"]]) if NEXT in data else rows
         return rows[:, :1], rows[:, 1:]
 
     def history(self, fit: Fit, data: Data) -> dict[str, Array]:
         """Return a fit's yearly course. Its reference points are those of the last year."""
-        found = fit.quantities
-        return {
-            "predicted": self.predicted_index(fit, data),
-            **self._biomass_course(fit, "spawning_biomass_series"),
-            "b_bmsy": found["spawning_biomass_series"] / found["bmsy"],
-            "f_fmsy": found["_fishing"].mean(axis=1) / found["fmsy"],
-            "selectivity": found["_selectivity"],
-        }
+        estimates = fit.quantities
+        f_fmsy = estimates["_fishing"].mean(axis=1) / estimates["fmsy"]
+        course = self._course(fit, data, "spawning_biomass_series", estimates["bmsy"], f_fmsy)
+        return course | {"selectivity": estimates["_selectivity"]}
 
     def assessment(self, fit: Fit, data: Data, stock: str = "stock") -> Assessment:
         """Return a fit in the form that `project` takes."""
@@ -363,9 +374,11 @@ class CatchAtAge(BuiltIn):
 
     def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
         """Redraw the index and both compositions."""
-        found, (median, log_sd) = fit.quantities, self._expected_index(fit, data)
+        estimates, (median, log_sd) = fit.quantities, self.index_expectations(fit, data)
         index = median * np.exp(log_sd * rng.standard_normal(median.shape))
         return parted(np.where(np.isnan(by_survey(data)), np.nan, index), data) | {
-            name: compositions.redrawn(found[f"_{name}"], data[name], found[f"rmse_{name}"], rng)
+            name: compositions.redrawn(
+                estimates[f"_{name}"], data[name], estimates[f"rmse_{name}"], rng
+            )
             for name in COMPOSITIONS
         }

@@ -6,14 +6,14 @@ from functools import cache
 from typing import Any, Literal
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, suggestion
-from ccda_dask.fitting.libraries import jax, jnp
+from ccda_dask.fitting.xla.libraries import jax, jnp
 from ccda_dask.models.contract import Data
-from ccda_dask.models.padding import IS_YEAR
-from ccda_dask.models.parameters import Parameter
+from ccda_dask.models.engine.padding import IS_YEAR
+from ccda_dask.models.terms.parameters import Parameter
 
 FORMS = ("fixed", "blocks", "annual", "bicubic", "logistic")
 
@@ -26,7 +26,7 @@ def spline_basis(values: Array, knots: int) -> Array:
 
 @cache
 def _spline(knots: int) -> Any:
-    return CubicSpline(np.linspace(0, 1, knots), np.eye(knots), bc_type="natural")
+    return scipy.interpolate.CubicSpline(np.linspace(0, 1, knots), np.eye(knots), bc_type="natural")
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ccda_dask.core.errors import RunError
 from ccda_dask.models.contract import Data, Fit
-from ccda_dask.models.parameters import Layout
+from ccda_dask.models.terms.parameters import Layout
 from ccda_dask.population.assessment import Assessment
 
 

@@ -8,12 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.fitting.libraries import jnp
+from ccda_dask.fitting.xla.libraries import jnp
 from ccda_dask.models.biomass.recruitment import RecruitmentModel
-from ccda_dask.models.contract import Data
-from ccda_dask.models.parameters import Parameter
+from ccda_dask.models.contract import Data, built_in
+from ccda_dask.models.terms.parameters import Parameter
 
 
+@built_in
 @dataclass(frozen=True)
 class BevertonHolt(RecruitmentModel):
     """``x[t+1] = x[t] + a b x[t] / (b + x[t]) - C[t] - v[t] (x[t] - C[t])``.
@@ -52,18 +53,18 @@ class BevertonHolt(RecruitmentModel):
         return starts
 
     @staticmethod
-    def _slope(parameters: Mapping[str, Any]) -> Any:
+    def _recruits_per_fish(parameters: Mapping[str, Any]) -> Any:
         v = parameters["v"]
         return v + (1 / v - v) * parameters["a_position"]
 
     def _dynamics(self, parameters: Mapping[str, Any]) -> tuple[Any, Callable[[Any], Any]]:
-        a, b = self._slope(parameters), parameters["b"]
+        a, b = self._recruits_per_fish(parameters), parameters["b"]
         return parameters["x1"], lambda stock: a * b * stock * (b + stock) ** -1
 
     def quantities(self, parameters: Mapping[str, Any], data: Data) -> Mapping[str, Any]:
         """Return reference points, and the stock's state in the year after the last catch."""
         series, stock = self._stock(parameters, data)
-        a, b, v = self._slope(parameters), parameters["b"], parameters["v"]
+        a, b, v = self._recruits_per_fish(parameters), parameters["b"], parameters["v"]
         umsy = (jnp.sqrt(a * v) - v) / (1 - v)
         bmsy = b * (jnp.sqrt(a / v) - 1)
         return {

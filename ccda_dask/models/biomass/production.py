@@ -3,35 +3,25 @@
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.fitting.libraries import jax, jnp
-from ccda_dask.fitting.logarithm import log
 from ccda_dask.fitting.terms import Normal
-from ccda_dask.models.binding import Bound
+from ccda_dask.fitting.xla.libraries import jnp
+from ccda_dask.fitting.xla.logarithm import log
+from ccda_dask.models.bases.likelihood import LikelihoodModel
+from ccda_dask.models.bases.surveys import NEXT
 from ccda_dask.models.biomass.stock import StockModel
-from ccda_dask.models.contract import Data, Fit, is_built_in
-from ccda_dask.models.likelihood import Estimator, LikelihoodModel
-from ccda_dask.models.parameters import Parameter
-from ccda_dask.models.surveys import NEXT
+from ccda_dask.models.contract import Data, Fit, built_in
+from ccda_dask.models.terms.parameters import Parameter
+from ccda_dask.models.terms.specification import Estimator, Specification, Values
+from ccda_dask.population import production
 
 
-def _expm1_ratio(x: Any) -> Any:
-    """Return (exp(x) - 1) / x, with accurate derivatives through x = 0."""
-    small = jnp.abs(x) < 1e-3
-    safe = jnp.where(small, 1.0, x)
-    series = 1 + x / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5)))
-    return jnp.where(small, series, jnp.expm1(safe) / safe)
-
-
-def _log1p_ratio(x: Any) -> Any:
-    """Return log(1 + x) / x, with its limit at x = 0."""
-    return jnp.where(x == 0, 1.0, jnp.log1p(x) / jnp.where(x == 0, 1.0, x))
-
-
+@built_in
 @dataclass(frozen=True)
 class PellaTomlinson(StockModel):
     """``B[t+1] = B[t] + r/(n-1) B[t] (1 - (B[t]/K)^(n-1)) - C[t]``.
@@ -96,7 +86,7 @@ class PellaTomlinson(StockModel):
             starts.append({"r": r, "k": k, "initial_depletion": depletion, "q": level / (0.6 * k)})
         return starts
 
-    def _further_starts(self, data: Data, estimates: Estimator) -> Sequence[Mapping[str, Any]]:
+    def _depleted_starts(self, data: Data, estimates: Estimator) -> Sequence[Mapping[str, Any]]:
         """Start just above the smallest K that survives the catches, for slow to fast growth.
 
         The optimum of a depleted stock lies there, in a valley too narrow for other starts to find.
@@ -133,37 +123,32 @@ class PellaTomlinson(StockModel):
                 for keys, changed in model._with_priors({n: usual[n] for n in usual if n in names}):
                     yield first + keys, changed
 
-    def _bound_to(self, data: Data, redrawn: Sequence[str] = ()) -> Bound:
-        """Take the catch as an input, or a truth that redraws it costs a compilation each trial."""
-        return super()._bound_to(data, [*redrawn, "catch"] if is_built_in(self) else redrawn)
+    def specify(self, data: Data) -> Specification:
+        """State the model on these data, with starts for a depleted stock."""
+        stated = replace(super().specify(data), further_starts=partial(self._depleted_starts, data))
+        if not self._is_as_written:
+            return stated
+        # Were the catch not to vary, a truth that redraws it would cost a compilation each trial.
+        inputs = replace(stated.inputs, varying=[*stated.inputs.varying, "catch"])
+        return replace(stated, inputs=inputs, dynamics="production")
 
-    def _growth(self, parameters: Mapping[str, Any], biomass: Any) -> Any:
-        """Return the production of a unit of biomass, over ``r``."""
-        if self.shape == 2:
-            return 1 - biomass / parameters["k"]
-        logged, n = log(biomass / parameters["k"]), parameters.get("n", self.shape)
-        return -logged if self.shape == 1 else -logged * _expm1_ratio((n - 1) * logged)
+    def _step(self, parameters: Values, biomass: Any, catch: Any, effect: Any = 0.0) -> Any:
+        r, n = parameters["r"] * jnp.exp(effect), parameters.get("n", self.shape)
+        return production.following(biomass, catch, r, parameters["k"], n, log)
 
-    def _biomass(self, parameters: Mapping[str, Any], data: Data) -> tuple[Any, Any]:
+    def _biomass(self, parameters: Values, data: Data) -> tuple[Any, Any]:
         """Return the biomass at the start of each year of the data, and of the year after."""
-        r, k, effects = parameters["r"], parameters["k"], list(parameters.get("d", ()))
 
-        @jax.checkpoint
-        def year(biomass: Any, inputs: Any) -> tuple[Any, Any]:
-            catch, is_year, conditions = inputs
-            rate = r * jnp.exp(sum(d * z for d, z in zip(effects, conditions, strict=True)))
-            following = biomass + rate * biomass * self._growth(parameters, biomass) - catch
-            following = jnp.where(following > 0, following, jnp.nan)
-            return jnp.where(is_year, following, biomass), biomass
+        def step(*year: Any) -> Any:
+            following = self._step(parameters, *year)
+            return jnp.where(following > 0, following, jnp.nan)
 
-        inputs = self._by_step(self._with_inputs(data))
-        last, series = jax.lax.scan(year, k * parameters["initial_depletion"], inputs)
-        return series, last
+        first = parameters["k"] * parameters["initial_depletion"]
+        return self._series(step, first, parameters, data)
 
-    def _after(self, parameters: Mapping[str, Any], series: Any, last: Any, data: Data) -> Any:
+    def _after(self, parameters: Values, series: Any, last: Any, data: Data) -> Any:
         """Return the biomass at the end of the year after the data, at the last harvest rate."""
-        harvest = data["catch"][-1] / series[-1]
-        return last * (1 + parameters["r"] * self._growth(parameters, last) - harvest)
+        return self._step(parameters, last, data["catch"][-1] / series[-1] * last)
 
     @staticmethod
     def _exposed(series: Any, later: list[Any], data: Data) -> Any:
@@ -188,7 +173,7 @@ class PellaTomlinson(StockModel):
         """Return reference points, and the stock's state in the year after the last catch."""
         series, biomass = self._biomass(parameters, data)
         r, k, n = parameters["r"], parameters["k"], parameters.get("n", self.shape)
-        umsy, bmsy = r / n, k * jnp.exp(-_log1p_ratio(n - 1.0))
+        umsy, bmsy = r / n, k * production.bmsy_over_k(n, jnp)
         return {
             "ofl": umsy * biomass,
             "msy": umsy * bmsy,
@@ -205,11 +190,12 @@ class PellaTomlinson(StockModel):
         }
 
     def _median(self, fit: Fit, data: Data) -> Array:
-        found, data = fit.quantities, self._with_inputs(data)
-        later = [found["biomass"], found.get("_after", np.nan)]
-        return self._exposed(found["biomass_series"], later, data) * fit.parameters["q"]
+        estimates, data = fit.quantities, self._with_inputs(data)
+        later = [estimates["biomass"], estimates.get("_after", np.nan)]
+        return self._exposed(estimates["biomass_series"], later, data) * fit.parameters["q"]
 
 
+@built_in
 @dataclass(frozen=True)
 class Schaefer(PellaTomlinson):
     """Logistic production, ``r B (1 - B/K)``: the Pella-Tomlinson model with ``n = 2``."""
@@ -218,6 +204,7 @@ class Schaefer(PellaTomlinson):
     shape: float = field(default=2.0, init=False)
 
 
+@built_in
 @dataclass(frozen=True)
 class Fox(PellaTomlinson):
     """Gompertz production, ``r B ln(K/B)``: the Pella-Tomlinson model as ``n`` tends to 1."""

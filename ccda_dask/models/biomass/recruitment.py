@@ -9,13 +9,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.fitting.libraries import jax, jnp
-from ccda_dask.fitting.logarithm import log
 from ccda_dask.fitting.terms import Normal
+from ccda_dask.fitting.xla.libraries import jnp
+from ccda_dask.fitting.xla.logarithm import log
+from ccda_dask.models.bases.surveys import NEXT
 from ccda_dask.models.biomass.stock import StockModel
-from ccda_dask.models.contract import Data, Fit
-from ccda_dask.models.parameters import Parameter
-from ccda_dask.models.surveys import NEXT
+from ccda_dask.models.contract import Data, Fit, built_in
+from ccda_dask.models.terms.parameters import Parameter
+from ccda_dask.population.production import recruited
 
 
 @dataclass(frozen=True)
@@ -51,21 +52,12 @@ class RecruitmentModel(StockModel):
     def _stock(self, parameters: Mapping[str, Any], data: Data) -> tuple[Any, Any]:
         """Return the stock in each year of the data, and in the year after."""
         first, recruits = self._dynamics(parameters)
-        effects = list(parameters.get("d", ()))
 
-        @jax.checkpoint
-        def year(stock: Any, inputs: Any) -> tuple[Any, Any]:
-            catch, is_year, conditions = inputs
-            mortality = parameters["v"] + sum(
-                d * z for d, z in zip(effects, conditions, strict=True)
-            )
-            following = recruits(stock) + (1 - mortality) * (stock - catch)
-            following += jnp.where(stock > catch, 0, jnp.nan)
-            return jnp.where(is_year, following, stock), stock
+        def step(stock: Any, catch: Any, effect: Any) -> Any:
+            following = recruited(stock, catch, recruits(stock), parameters["v"] + effect)
+            return following + jnp.where(stock > catch, 0, jnp.nan)
 
-        inputs = self._by_step(self._with_inputs(data))
-        last, series = jax.lax.scan(year, first, inputs)
-        return series, last
+        return self._series(step, first, parameters, data)
 
     def _log_bias(self, log_sd: Any) -> Any:
         return -(log_sd**2) / 2 if self._mean_unbiased else 0.0
@@ -79,10 +71,10 @@ class RecruitmentModel(StockModel):
         return Normal(self._log_index(data), mean, log_sd)
 
     def _median(self, fit: Fit, data: Data) -> Array:
-        found, log_sd = fit.quantities, self._log_sd(fit.parameters, data)
-        series = found["biomass_series"]
+        estimates, log_sd = fit.quantities, self._log_sd(fit.parameters, data)
+        series = estimates["biomass_series"]
         if NEXT in data:
-            series = np.append(series, found.get("biomass", found.get("xpro")))
+            series = np.append(series, estimates.get("biomass", estimates.get("xpro")))
         return series[:, None] * np.exp(self._log_bias(log_sd))
 
 
@@ -134,6 +126,7 @@ class _InMsyTerms(RecruitmentModel):
         }
 
 
+@built_in
 @dataclass(frozen=True)
 class BevertonHoltMsy(_InMsyTerms):
     """Recruitment ``a b x / (b + x)``, in terms of ``umsy`` and ``xmsy`` (CCMA, Appendix 2)."""
@@ -146,6 +139,7 @@ class BevertonHoltMsy(_InMsyTerms):
         return parameters["x0"], lambda x: total**2 * x / (v + (total - v) / xmsy * x)
 
 
+@built_in
 @dataclass(frozen=True)
 class Ricker(_InMsyTerms):
     """Recruitment ``a x exp(-x / b)``, in terms of ``umsy`` and ``xmsy`` (CCMA, Appendix 2)."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.models.parameters import Prior
+from ccda_dask.models.terms.parameters import Prior
 
 # The ranges of Schaefer's r for each resilience.
 RESILIENCE = {

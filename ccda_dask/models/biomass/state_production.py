@@ -9,16 +9,19 @@ import numpy as np
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import suggestion, whole_number
-from ccda_dask.fitting.libraries import jax, jnp
 from ccda_dask.fitting.terms import Normal, Penalty
+from ccda_dask.fitting.xla.libraries import jax, jnp
+from ccda_dask.models.bases.likelihood import LikelihoodModel, is_inherited
+from ccda_dask.models.bases.state_space import StateSpaceModel
+from ccda_dask.models.bases.surveys import NEXT, by_survey
 from ccda_dask.models.biomass import state_priors
 from ccda_dask.models.biomass.stock import StockModel, columns_of
-from ccda_dask.models.contract import Data, Fit, Sampler, is_built_in
-from ccda_dask.models.likelihood import LikelihoodModel
-from ccda_dask.models.parameters import Parameter, Prior
-from ccda_dask.models.state_equations import PADDING
-from ccda_dask.models.state_space import StateSpaceModel, Values
-from ccda_dask.models.surveys import NEXT, by_survey
+from ccda_dask.models.contract import Data, Fit, Sampler, built_in
+from ccda_dask.models.engine.state_binding import bind_states
+from ccda_dask.models.engine.state_equations import PADDING
+from ccda_dask.models.terms.parameters import Parameter, Prior
+from ccda_dask.models.terms.specification import Inputs, Specification, Values
+from ccda_dask.population import production
 
 # The states are ln(B / K) and ln(F K). Both stay almost still while the search changes K.
 _DEPLETION, _FISHING = "log_depletion", "log_f_k"
@@ -33,22 +36,17 @@ _MOST_TIMES_K = 10.0
 _FEWEST_CATCHES, _FEWEST_INDICES, _MOST_STEPS = 10, 5, 64
 
 
-def _log_bmsy_k(n: Any) -> Any:
-    return -jnp.log1p(_bend(n)) / _bend(n)
-
-
-def _bend(n: Any) -> Any:
-    """Return n - 1, but not zero, so that one formula serves Fox's model too."""
-    return jnp.where(abs(n - 1) < 1e-7, 1e-7, n - 1)
-
-
 def _longer(values: Array, last: float) -> Array:
     return np.concatenate([values, np.full((1, *values.shape[1:]), last)])
 
 
+def _bmsy_over_k(p: Values) -> Any:
+    return production.bmsy_over_k(p["n"], jnp)
+
+
 def _growth(p: Values) -> tuple[Any, Any]:
     """Return r and MSY, of which one is a parameter."""
-    per_r = p["k"] * jnp.exp(_log_bmsy_k(p["n"])) / p["n"]
+    per_r = p["k"] * _bmsy_over_k(p) / p["n"]
     return (p["r"], p["r"] * per_r) if "r" in p else (p["msy"] / per_r, p["msy"])
 
 
@@ -59,6 +57,7 @@ def _mean_f_fmsy(q: Any, fmsy: Any, data: Data) -> Any:
     return jnp.exp(logs.sum() / jnp.maximum((~jnp.isnan(rates)).sum(), 1))
 
 
+@built_in
 @dataclass(frozen=True)
 class StateSpaceProduction(StockModel, StateSpaceModel):
     """Pella-Tomlinson production with process error, and a random walk in fishing mortality.
@@ -99,7 +98,8 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
     pad_years: ClassVar = 24
     _padded_to: ClassVar = pad_years
     _derived: ClassVar = (*_PRIORS, *_FIRST.values())
-    _allows_missing_catch: ClassVar = True
+    allows_missing_catch: ClassVar = True
+    quantity_axes: ClassVar = {"biomass_series": ("year",), "f_series": ("year",)}
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -124,12 +124,12 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         for key in ("priors", "fixed"):
             given = {"sdi" if n == "sigma" else n: v for n, v in (getattr(self, key) or {}).items()}
             object.__setattr__(self, key, given or None)
-        for name in {*(self.priors or {})} - {*self._derived}:
-            raise self._error(f"has no {name!r} to constrain. {suggestion(name, self._derived)}")
-        for name in {*(self.priors or {})} & {*self._held()}:
-            raise self._error(
-                f"has a prior on {name!r}, which it does not estimate. Remove one or the other."
-            )
+        for name in self.priors or {}:
+            if name not in self._derived:
+                choices = suggestion(name, self._derived)
+                raise self._error(f"has no {name!r} to constrain. {choices}")
+            if name in self._held():
+                raise self._held_with_prior(name)
         for name, value in self._held().items():
             if not 0 < value < np.inf:
                 raise self._error(f"has {name} fixed at {value}. Give a positive number.")
@@ -146,9 +146,10 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         if self.default_priors == "spict":
             defaults = state_priors.SPICT | ({"fmsy": weak["fmsy"]} if self.resilience else {})
         taken = taken.union(*(_REPLACED.get(name, ()) for name in taken))
-        return {n: each for n, each in defaults.items() if n not in taken} | dict(self.priors or {})
+        return {n: defaults[n] for n in defaults if n not in taken} | dict(self.priors or {})
 
-    def _constants(self, data: Data) -> Mapping[str, float]:
+    def _inputs(self, usual: Inputs, data: Data) -> Inputs:
+        """Give the priors as inputs, so that one program serves whatever they are."""
         priors = self._lognormal_priors(data) | {
             n: Prior(v, _FIXED_SD) for n, v in self._held().items() if n in _FIRST.values()
         }
@@ -156,7 +157,18 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         for name in self._derived:
             median, sd = priors.get(name, (1.0, 0.0))
             constants |= {f"{name} mean": float(np.log(median)), f"{name} sd": sd}
-        return constants
+        return replace(usual, others=constants)
+
+    def specify(self, data: Data) -> Specification:
+        """State the model on these data, with the priors that its likelihood applies."""
+        stated = super().specify(data)
+        assert stated.states is not None
+        return replace(
+            stated,
+            states=replace(stated.states, skipped=self._skipped(data), first_names=_FIRST),
+            priors=self._lognormal_priors(data),
+            dynamics="production" if self._is_as_written else "",
+        )
 
     def _skipped(self, data: Data) -> int:
         if self.start == "catch":
@@ -164,10 +176,7 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         is_seen = ~np.isnan(columns_of(data, "index")[:, self._fitted(data)]).all(axis=1)
         return int(min(is_seen.argmax(), np.flatnonzero(data["catch"] > 0)[-_FEWEST_CATCHES]))
 
-    def _first_name(self, state: str) -> str:
-        return _FIRST[state]
-
-    def _equations(self, data: Data) -> Any:
+    def _key(self, data: Data) -> Any:
         return self.steps
 
     def _own_timing(self) -> Any:
@@ -183,7 +192,8 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         is_late = (nearest == self.steps).all(axis=0) & (NEXT not in data)
         return np.minimum(nearest, self.steps - 1 + is_late)
 
-    def _notices(self, data: Data) -> list[str]:
+    def timing_notices(self, data: Data) -> list[str]:
+        """Say how far each index is moved to reach a step."""
         fitted = self._fitted(data)
         moves = abs(self._nearest_steps(data) / self.steps - self._timings(data))
         moves = np.where(np.isnan(by_survey(data)[:, fitted]), 0, moves).max(axis=0)
@@ -215,7 +225,7 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
     def _dynamics_parameters(self, catch: Array, index: Array) -> dict[str, Parameter]:
         starts = self._guess(catch, index, 0.4, 0.75, 0.8) | {"n": 2.0, "sdb": 0.1, "sdf": 0.3}
         starts |= {"sdc": 0.1, "sdi": np.full(index.shape[1], 0.2)}
-        return {name: Parameter(each, lower=0) for name, each in starts.items()}
+        return {name: Parameter(start, lower=0) for name, start in starts.items()}
 
     def _guess(
         self, catch: Array, index: Array, r: float, share: float, peak: float
@@ -229,7 +239,7 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
     def parameters(self, data: Data) -> Mapping[str, Parameter]:
         """Declare the parameters, with the user's fixed values."""
         declared = self._dynamics_parameters(*self._checked(data)) | self._effects(data)
-        held = {name: each for name, each in self._held().items() if name not in _FIRST.values()}
+        held = {n: value for n, value in self._held().items() if n not in _FIRST.values()}
         return self._constrained(declared, held)
 
     def starts(self, data: Data) -> Sequence[Mapping[str, Any]]:
@@ -287,15 +297,16 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
             "timing": np.vstack([steps, steps[-1:]])[: len(catch) + 1],
             "covariates": _longer(np.reshape(self._standardised(data), (-1, len(catch))).T, 0),
         }
-        return {name: each[first:] for name, each in arrays.items()}
+        return {name: array[first:] for name, array in arrays.items()}
 
     def _yearly_of(self, data: Data, rows: Data) -> Values:
-        if not is_built_in(self) or rows.keys() != {"catch", "index"} | data.keys() & {NEXT}:
+        is_usual = is_inherited(self.yearly, StateSpaceProduction.yearly)
+        if not is_usual or rows.keys() != {"catch", "index"} | data.keys() & {NEXT}:
             return super()._yearly_of(data, rows)
         catch, first = rows["catch"].T, self._skipped(data)
         index = np.moveaxis(rows["index"], 0, -1).reshape(len(catch), -1, catch.shape[1])
         index = np.concatenate([index, rows[NEXT].T[None]]) if NEXT in data else index
-        return {name: each[first:] for name, each in self._observed(catch, index, data).items()}
+        return {name: array[first:] for name, array in self._observed(catch, index, data).items()}
 
     def first(self, parameters: Values, now: Data) -> Any:
         """Return the priors on the first depletion and the first fishing mortality."""
@@ -305,9 +316,7 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         }
 
     def _following(self, p: Values, r: Any, depletion: Any, f: Any) -> Any:
-        """Return the mean of the next step's log depletion."""
-        growth = -r / _bend(p["n"]) * jnp.expm1(_bend(p["n"]) * depletion)
-        return depletion + (growth - f - p["sdb"] ** 2 / 2) / self.steps
+        return production.following_log(depletion, f, r, p["n"], p["sdb"], self.steps)
 
     def transition(self, parameters: Values, state: Values, now: Data) -> Any:
         """Take an Euler step in log biomass, and a random one in log F."""
@@ -349,7 +358,7 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
     def quantities(self, parameters: Values, data: Data) -> Values:
         """Return reference points, and the stock's state in the year after the last catch."""
         p, (r, msy) = parameters, _growth(parameters)
-        fmsy, bmsy = r / p["n"], p["k"] * jnp.exp(_log_bmsy_k(p["n"]))
+        fmsy, bmsy = r / p["n"], p["k"] * _bmsy_over_k(p)
         depletion, fishing = (p[name].reshape(-1, self.steps) for name in (_DEPLETION, _FISHING))
         biomass, f = p["k"] * jnp.exp(depletion[:, 0]), jnp.exp(fishing).mean(axis=1) / p["k"]
         f = (f * data["open"])[:-1]
@@ -390,6 +399,9 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         """Return a state at every step from the data's first year, with NaN before it starts."""
         return np.append(np.full(self.steps * self._skipped(data), np.nan), fit.states[name])
 
+    def _moments(self, fit: Fit, data: Data, steps: Array, *, ahead: bool = False) -> Any:
+        return bind_states(self.specify(data)).moments(fit, _DEPLETION, steps, ahead=ahead)
+
     def _median(self, fit: Fit, data: Data) -> Array:
         nearest = self._nearest_steps(data)
         steps = self.steps * np.arange(len(nearest))[:, None] + nearest
@@ -417,15 +429,15 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
             "catch": np.where(is_fitted, data["catch"], np.nan),
         }
 
-    def _expected_index(self, fit: Fit, data: Data) -> tuple[Array, Array]:
+    def index_expectations(self, fit: Fit, data: Data) -> tuple[Array, Array]:
         """Predict each year's indices from the catches and indices of the years before it."""
         first = self._skipped(data)
         nearest = self._nearest_steps(data)[first:]
         steps = self.steps * np.arange(len(nearest))[:, None] + nearest
         wanted, lane = np.unique(steps, return_inverse=True)
         mean, variance = (
-            np.vstack([np.full((first, steps.shape[1]), np.nan), each[lane.reshape(steps.shape)]])
-            for each in self._bound_to(data).moments(fit, _DEPLETION, wanted, ahead=True)
+            np.vstack([np.full((first, steps.shape[1]), np.nan), moment[lane.reshape(steps.shape)]])
+            for moment in self._moments(fit, data, wanted, ahead=True)
         )
         p = fit.parameters
         sd = np.sqrt(variance + self._log_sd(p, data) ** 2)
@@ -433,17 +445,12 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
 
     def history(self, fit: Fit, data: Data) -> dict[str, Array]:
         """Return a fit's yearly course, which the store keeps for figures."""
-        found, first = fit.quantities, self._skipped(data)
-        biomass = found["biomass_series"]
-        course = {
-            "predicted": self.predicted_index(fit, data),
-            "biomass": biomass,
-            "b_bmsy": biomass / found["bmsy"],
-            "f_fmsy": found["f_series"] / found["fmsy"],
-        }
+        estimates, first = fit.quantities, self._skipped(data)
+        biomass, f_fmsy = estimates["biomass_series"], estimates["f_series"] / estimates["fmsy"]
+        course = self._course(fit, data, "biomass_series", estimates["bmsy"], f_fmsy)
         if "_biomass_series" in fit.standard_errors:
             variance = (fit.standard_errors["_biomass_series"] / biomass) ** 2
             steps = self.steps * np.arange(biomass.size - first)
-            variance[first:] += self._bound_to(data).moments(fit, _DEPLETION, steps)[1]
+            variance[first:] += self._moments(fit, data, steps)[1]
             course["biomass_log_sd"] = np.sqrt(variance)
         return course

@@ -2,21 +2,24 @@
 
 import itertools
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.core.errors import listing, suggestion
-from ccda_dask.fitting.libraries import jax, jnp
-from ccda_dask.fitting.logarithm import log
-from ccda_dask.models.built_in import BuiltIn
+from ccda_dask.core.errors import check_known, listing, suggestion
+from ccda_dask.fitting.xla.libraries import jax, jnp
+from ccda_dask.fitting.xla.logarithm import log
+from ccda_dask.models.bases.built_in import BuiltIn
+from ccda_dask.models.bases.likelihood import is_inherited
+from ccda_dask.models.bases.surveys import NEXT, by_survey, parted, problem_with, timings
 from ccda_dask.models.contract import Data, Fit, Sampler
-from ccda_dask.models.padding import IS_YEAR
-from ccda_dask.models.parameters import Parameter
-from ccda_dask.models.surveys import NEXT, by_survey, parted, problem_with, timings
+from ccda_dask.models.engine.padding import IS_YEAR
+from ccda_dask.models.terms.parameters import Parameter
+from ccda_dask.models.terms.specification import Specification, Values
 
 # With fewer, catchability and the stock's trend fit an index exactly, and its variance is zero.
 FEWEST_OBSERVATIONS = 3
@@ -50,7 +53,6 @@ class StockModel(BuiltIn):
     indices: Sequence[str] | None = None
 
     _unconstrained: ClassVar = ("d",)
-    _allows_missing_catch: ClassVar = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -115,13 +117,20 @@ class StockModel(BuiltIn):
         sigma = np.abs(fit.parameters["sigma"])
         return {**fit.parameters, "sigma": np.where(sigma < 1e-3, _LEAST_RESTART_SIGMA, sigma)}
 
-    def _equations(self, data: Data) -> Any:
+    def specify(self, data: Data) -> Specification:
+        """State the model on these data. Its replicates share their set-up."""
+        stated = super().specify(data)
+        if not is_inherited(self.simulate, StockModel.simulate):
+            return stated
+        return replace(stated, sampler=partial(self._sampler, data=data))
+
+    def _key(self, data: Data) -> Any:
         """Leave out the names, and all that the program is given as an input."""
         given = ("name", "covariates", "indices", "fixed", "priors", "initial", "index_timing")
         return [item for item in vars(self).items() if item[0] not in given], self._fitted(data)
 
     def _derived_inputs(self, data: Data) -> tuple[Data, Data]:
-        yearly = {f"_covariate {at}": each for at, each in enumerate(self._standardised(data))}
+        yearly = {f"_covariate {at}": values for at, values in enumerate(self._standardised(data))}
         if "index_se" not in data:
             return yearly, {}
         errors = parted(self._stated_errors(data), data, "index_se")
@@ -134,8 +143,7 @@ class StockModel(BuiltIn):
         """Return the share of its year at which each fitted index is seen, as `by_survey` would."""
         names, given = self._index_names(data), self._own_timing()
         if isinstance(given, Mapping):
-            for name in given.keys() - set(names):
-                raise self._error(f"has a timing for {name!r}. {suggestion(name, names)}")
+            check_known(given, names, f"Model {self.name!r} has a timing for")
             given = [given.get(name, 0.0) for name in names]
         own = np.asarray(given, dtype=float)
         if own.shape not in ((), (len(names),)) or not ((own >= 0) & (own <= 1)).all():
@@ -145,12 +153,25 @@ class StockModel(BuiltIn):
             )
         return timings(data, own)[:, self._fitted(data)]
 
-    @staticmethod
-    def _by_step(data: Data) -> tuple[Any, Any, list[Any]]:
-        """Return each year's catch, whether it is real, and its standardised covariates."""
-        count = sum(name.startswith("_covariate ") for name in data)
-        covariates = [data[f"_covariate {at}"] for at in range(count)]
-        return jnp.asarray(data["catch"], dtype=float), data[IS_YEAR] > 0, covariates
+    def _series(
+        self, step: Callable[..., Any], first: Any, parameters: Values, data: Data
+    ) -> tuple[Any, Any]:
+        """Return the stock in each year of the data, and in the year after.
+
+        ``step(stock, catch, effect)`` gives the next year's, where ``effect`` is the covariates'.
+        """
+        data, effects = self._with_inputs(data), list(parameters.get("d", ()))
+
+        @jax.checkpoint
+        def year(stock: Any, inputs: Any) -> tuple[Any, Any]:
+            catch, is_year, conditions = inputs
+            effect = sum(d * z for d, z in zip(effects, conditions, strict=True))
+            return jnp.where(is_year, step(stock, catch, effect), stock), stock
+
+        covariates = [data[f"_covariate {at}"] for at in range(len(effects))]
+        inputs = jnp.asarray(data["catch"], dtype=float), data[IS_YEAR] > 0, covariates
+        last, series = jax.lax.scan(year, first, inputs)
+        return series, last
 
     def _slots(self, data: Data) -> list[str]:
         """Name the entries of ``d``: all the study's covariates, so that one program serves."""
@@ -190,7 +211,7 @@ class StockModel(BuiltIn):
                 f"needs a catch and a row of indices for each year, but their shapes are "
                 f"{catch.shape} and {index.shape}. Use NaN for a year without an index."
             )
-        known = catch[~np.isnan(catch)] if self._allows_missing_catch else catch
+        known = catch[~np.isnan(catch)] if self.allows_missing_catch else catch
         if not (np.isfinite(known).all() and (known >= 0).all() and known.any()):
             raise self._error("needs a catch of zero or more in every year, and some above zero.")
         if problem := problem_with(data):
@@ -248,11 +269,8 @@ class StockModel(BuiltIn):
     def _median(self, fit: Fit, data: Data) -> Array:
         """Return the fitted indices' medians, in the rows of `by_survey`."""
 
-    def predicted_index(self, fit: Fit, data: Data) -> Array:
-        """Return the median of each index in every year, on (year, index); NaN if not fitted."""
-        return self._predicted(fit, data)[: len(data["catch"])]
-
-    def _predicted(self, fit: Fit, data: Data) -> Array:
+    def index_medians(self, fit: Fit, data: Data) -> Array:
+        """Return the indices' medians, with a row for any survey after the last catch."""
         return self._by_index(self._median(fit, data), data)
 
     def _by_index(self, fitted: Array, data: Data) -> Array:
@@ -261,18 +279,20 @@ class StockModel(BuiltIn):
         values[:, self._fitted(data)] = fitted
         return values
 
-    def _expected_index(self, fit: Fit, data: Data) -> tuple[Array, Array]:
+    def index_expectations(self, fit: Fit, data: Data) -> tuple[Array, Array]:
+        """Return those medians, and the log-scale standard deviations around them."""
         log_sd = np.abs(self._log_sd(fit.parameters, data))
-        return self._predicted(fit, data), self._by_index(log_sd, data)
+        return self.index_medians(fit, data), self._by_index(log_sd, data)
 
-    def _with_indices(self, kept: Array, data: Data) -> Self:
+    def for_indices(self, kept: Array, data: Data) -> Self:
+        """Return the model for data that have only the ``kept`` indices of these."""
         names = np.array(self._index_names(data))
         changes: dict[str, Any] = {}
         if self.indices is not None:
             changes["indices"] = [str(names[at]) for at in self._fitted(data) if kept[at]]
         timing = self._own_timing()
         if isinstance(timing, Mapping):
-            changes["index_timing"] = {n: each for n, each in timing.items() if n in names[kept]}
+            changes["index_timing"] = {name: timing[name] for name in timing if name in names[kept]}
         elif np.ndim(timing):
             changes["index_timing"] = list(itertools.compress(timing, kept))
         return replace(self, **changes)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, RunError, listing
-from ccda_dask.models.contract import Data, Fit
+from ccda_dask.models.contract import Data, Fit, built_in
 from ccda_dask.models.external.process import DEFAULT_TIMEOUT, LOG, running
 
 _PROTOCOL = ("data.csv", "settings.csv", "base.csv", "fit.csv", "simulated.csv", LOG)
@@ -59,6 +59,7 @@ def _columns(data: Data) -> dict[str, tuple[str, tuple[Any, ...]]]:
     }
 
 
+@built_in
 class Command:
     """A program that is run as ``command + ["fit"]``, or ``command + ["simulate", seed]``.
 

@@ -14,7 +14,7 @@ import numpy as np
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError, RunError, suggestion
 from ccda_dask.core.status import Status
-from ccda_dask.models.contract import Data, Fit
+from ccda_dask.models.contract import Data, Fit, built_in
 from ccda_dask.models.external import ss3_bootstrap, ss3_data, ss3_files, ss3_sharing, ss3_stock
 from ccda_dask.models.external.process import DEFAULT_TIMEOUT, LOG, Ended, running, tail
 from ccda_dask.models.external.ss3_data import DataFile
@@ -40,6 +40,7 @@ def _read(path: Path) -> str:
     return content.removeprefix(b"\xef\xbb\xbf").decode("latin-1").replace("\r\n", "\n")
 
 
+@built_in
 class StockSynthesis:
     """SS3 3.30.19 or later, with the starter, data, control and forecast files in ``folder``.
 
@@ -62,7 +63,7 @@ class StockSynthesis:
 
     ends_own_processes = True
     # A store that was made without these is extended without them.
-    _optional_data = ss3_stock.YEARLY
+    optional_data_names = ss3_stock.YEARLY
 
     def __init__(
         self,
@@ -264,7 +265,7 @@ class StockSynthesis:
             found["predicted"] = np.transpose([expected.get(name, absent) for name in names])
         return found
 
-    def _remarks(self, fit: Fit) -> dict[str, Any]:
+    def quantity_remarks(self, fit: Fit) -> dict[str, Any]:
         """Return what the advice must say of this model."""
         labels = fit.parameters["labels"]
         years = {n: m[1] for n, each in labels.items() if (m := re.search(r"_(\d+)$", each))}

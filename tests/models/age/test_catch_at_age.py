@@ -17,9 +17,9 @@ from ccda_dask.advice.averaged_inputs import _INPUTS
 from ccda_dask.experiments.papers.selectivity import WithPeels
 from ccda_dask.experiments.papers.true_states import TrueState
 from ccda_dask.experiments.retrospective import peeled
-from ccda_dask.fitting import compiler
+from ccda_dask.fitting.xla import compiler
 from ccda_dask.models.age import compositions
-from ccda_dask.models.programs import bind
+from ccda_dask.models.engine.programs import bind
 from ccda_dask.population.equilibrium import Schedule
 from tests.support import EXAMPLES, public_data
 
@@ -192,10 +192,10 @@ def test_the_objective_is_that_of_the_papers_table(gappy, annual):
         surveyed, gappy["survey_composition"]
     )
     assert annual[1].nll == pytest.approx(samples - densities[1].sum(), rel=1e-10)
-    bound = bind(annual[0], gappy, ())
+    bound = bind(annual[0].specify(gappy))
     with jax.enable_x64(True):
         (objective,), _ = bound.program.evaluate(
-            "slope", bound.layout.pack(p)[:, None], bound.lanes(1)
+            "gradient", bound.layout.pack(p)[:, None], bound.lanes(1)
         )
     assert objective.item() == pytest.approx(
         penalty + samples - sum(map(np.sum, densities)), rel=1e-10
@@ -225,7 +225,7 @@ def test_the_datas_timing_and_a_survey_after_the_last_catch(gappy):
 
 @pytest.mark.parametrize("form", ["fixed", "blocks", "bicubic"])
 def test_the_splines_share_a_program_and_each_gets_its_own_hessian(gappy, annual, form):
-    before, bound = len(compiler.compilations), bind(model_of(form), gappy, ())
+    before, bound = len(compiler.compilations), bind(model_of(form).specify(gappy))
     point = bound.layout.pack({})[:, None]
     point += 0.1 * np.random.default_rng(2).standard_normal(point.shape)
 
@@ -233,13 +233,13 @@ def test_the_splines_share_a_program_and_each_gets_its_own_hessian(gappy, annual
         return bound.program.evaluate(name, point + shift, bound.lanes(1))
 
     steps = 1e-6 * np.eye(len(point))[..., None]
-    differences = [(at("slope", step)[1] - at("slope", -step)[1]) / 2e-6 for step in steps]
+    differences = [(at("gradient", step)[1] - at("gradient", -step)[1]) / 2e-6 for step in steps]
     np.testing.assert_allclose(at("exact")[2], differences, 1e-5, 1e-4, strict=True)
     assert len(compiler.compilations) == before
 
-    stiff = bind(model_of(form, {"change": 100}), gappy, ())
-    value = stiff.program.evaluate("slope", point, stiff.lanes(1))[0]
-    assert (value > at("slope")[0]) == (form == "bicubic")
+    stiff = bind(model_of(form, {"change": 100}).specify(gappy))
+    value = stiff.program.evaluate("gradient", point, stiff.lanes(1))[0]
+    assert (value > at("gradient")[0]) == (form == "bicubic")
 
 
 @pytest.mark.parametrize("form", ["blocks", "annual"])

@@ -158,10 +158,12 @@ def test_every_option_together_agrees_with_a_plain_laplace_approximation():
 
 def test_a_users_priors_replace_the_defaults_that_say_the_same():
     model = ccda.StateSpaceProduction(shape=2, resilience="Very-Low")
-    assert model._lognormal_priors(STOCK)["fmsy"] == pytest.approx((0.0194, 0.474), rel=0.01)
-    priors = replace(
-        model, priors={"r": (0.3, 0.2), "k": (900, 1)}, fixed={"sigma": 0.1}
-    )._lognormal_priors(STOCK)
+    assert model.specify(STOCK).priors["fmsy"] == pytest.approx((0.0194, 0.474), rel=0.01)
+    priors = (
+        replace(model, priors={"r": (0.3, 0.2), "k": (900, 1)}, fixed={"sigma": 0.1})
+        .specify(STOCK)
+        .priors
+    )
     assert set(priors) == {"r", "k", "sdb", "sdf", "sdc", "initial_depletion", "initial_f"}
 
 

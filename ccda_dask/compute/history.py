@@ -1,0 +1,75 @@
+"""What the store keeps of a base fit besides its estimates, for figures, checks and forecasts."""
+
+from typing import Any
+
+import numpy as np
+
+from ccda_dask.core.arrays import Arrays
+from ccda_dask.core.errors import InputError, listing
+from ccda_dask.cube.schema import FITTED, axis_of
+from ccda_dask.models.bases.built_in import BuiltIn
+from ccda_dask.models.bases.likelihood import LikelihoodModel
+from ccda_dask.models.contract import Fit, promise_of
+
+
+def history_of(model: Any, fit: Fit, data: Arrays) -> Arrays:
+    """Return all of a self-contained model's course, or another model's predicted indices."""
+    if promise_of(model) and hasattr(model, "fit") and hasattr(model, "history"):
+        course = model.history(fit, data)
+        if not isinstance(course, dict) or course.keys() - FITTED.keys():
+            raise InputError(
+                f"Model {model.name!r} is self-contained, so its history(fit, data) is stored. "
+                f"Return a dict of some of {listing(FITTED)}, or rename that method."
+            )
+    elif "index" in data and callable(getattr(model, "predicted_index", None)):
+        course = _predictions(model, fit, data)
+    else:
+        return {}
+    if isinstance(model, BuiltIn):
+        years, (expected, log_sd) = len(data["index"]), model.index_expectations(fit, data)
+        course["expected"], course["log_sd"] = expected[:years], log_sd[:years]
+        if len(expected) > years:
+            course["next_predicted"] = model.index_medians(fit, data)[years]
+            course["next_expected"], course["next_log_sd"] = expected[years], log_sd[years]
+    return course
+
+
+def _predictions(model: Any, fit: Fit, data: Arrays) -> Arrays:
+    given, years = model.predicted_index(fit, data), len(data["index"])
+    if given is None:
+        return {}
+    predicted, shape = np.asarray(given, dtype=float), data["index"].reshape(years, -1).shape
+    if predicted.shape not in (shape, data["index"].shape) or (predicted <= 0).any():
+        raise InputError(
+            f"Model {model.name!r} must return from predicted_index positive values in the shape "
+            f"of the index, {data['index'].shape}, with NaN where it has none. They have the shape "
+            f"{predicted.shape}, and the least is {np.nanmin(predicted, initial=np.inf):g}."
+        )
+    return {"predicted": predicted.reshape(shape)}
+
+
+def statements_of(model: Any, fit: Fit, data: Arrays) -> dict[str, Any]:
+    """Return what a model says of itself, as fields of its record.
+
+    The remarks give the year and the basis of each quantity, where the model's user chooses them.
+    """
+    if hasattr(model, "quantity_remarks"):
+        return {"remarks": model.quantity_remarks(fit)}
+    if not isinstance(model, LikelihoodModel):
+        return {}
+    stated = model.specify(data)
+    for name, axes in stated.axes.items():
+        if not name.startswith("_") and axes not in ((), (axis_of(name),)):
+            raise InputError(
+                f"Model {model.name!r} gives {name!r} the axes {axes}. A store keeps quantities by "
+                "year, and by age if their names end in _at_age. Or begin its name with _."
+            )
+    if not stated.dynamics:
+        return {}
+    needed = {"r", "k", "biomass", *(("n", "sdb") if stated.states else ("umsy",))}
+    if stated.dynamics != "production" or needed - fit.quantities.keys():
+        raise InputError(
+            f"Model {model.name!r} states the dynamics {stated.dynamics!r}. The only kind is "
+            f"'production', which needs the quantities {listing(sorted(needed))}."
+        )
+    return {"dynamics": stated.dynamics, "steps": stated.states.steps if stated.states else 0}

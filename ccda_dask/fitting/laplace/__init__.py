@@ -1,0 +1,1 @@
+"""Integrating out a model's states by the Laplace approximation."""

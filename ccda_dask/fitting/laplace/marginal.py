@@ -1,0 +1,192 @@
+"""Compiling and minimising a likelihood whose states are integrated out."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ccda_dask.core.arrays import Array, Arrays
+from ccda_dask.fitting.laplace import approximation
+from ccda_dask.fitting.solvers.newton import Point
+from ccda_dask.fitting.solvers.program import in_batches
+from ccda_dask.fitting.solvers.quasi_newton import STATES, Search, descend
+from ccda_dask.fitting.xla.compiler import Executables
+from ccda_dask.fitting.xla.libraries import jax, jnp
+from ccda_dask.fitting.xla.tracing import Identity
+
+# A search takes the Hessian when its steps are this short, and again if it then moves on.
+_NEAR, _MOVED, _ARRIVED = 1e-2, 3e-2, 1e-7
+_ROUNDS = 6
+_DIFFERENCE = 1e-5
+
+
+def _inverses(hessians: Array, free: Array, least: float) -> Array:
+    """Invert on (parameter, parameter, lane), with every curvature positive and at least this."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(hessians).T)
+    inverses = vectors / np.maximum(abs(values), least)[:, None] @ vectors.swapaxes(1, 2)
+    return inverses.T * (free & free[:, None])
+
+
+class MarginalProgram:
+    """A chain's Laplace approximation and quantities, compiled for ``width`` lanes when needed.
+
+    The lanes' data hold `STATES` on (state, year, step, lane), from which each inner search starts.
+    ``quantities`` takes the points and such data.
+    """
+
+    width = 32
+    # Lanes stand idle while a batch's last fits finish, so a batch refills them many times.
+    room = 64 * width
+
+    def __init__(
+        self, chain: approximation.Chain, quantities: Callable[[Any, Any], Any], identity: Identity
+    ) -> None:
+        def settle(points: Any, data: Any, force: Any) -> Any:
+            states, has_optimum = approximation.settle(
+                chain, points, data, list(data[STATES]), list(force)
+            )
+            return jnp.where(has_optimum, jnp.stack(states), jnp.nan)
+
+        def sensitivities(points: Any, data: Any) -> Any:
+            def single(states: Any) -> Any:
+                values = quantities(points, data | {STATES: states})
+                return {name: value.sum() for name, value in values.items() if value.ndim == 1}
+
+            return jax.jacrev(single)(data[STATES])
+
+        functions: dict[str, Callable[..., Any]] = {
+            "settle": settle,
+            "gradient": lambda points, data: approximation.value_and_gradient(
+                chain, points, data, list(data[STATES])
+            ),
+            "quantities": quantities,
+            "sensitivities": sensitivities,
+        }
+        self._call = Executables(functions, ["settle"], identity)
+        self.kind = self._call.kind
+
+    def _settled(self, points: Array, data: Arrays, force: Array | None = None) -> Arrays:
+        force = np.zeros(data[STATES].shape) if force is None else force
+        return data | {STATES: self._call("settle", points, data, force)}
+
+    def _evaluate(self, points: Array, data: Arrays) -> tuple[Array, Array, Array]:
+        data = self._settled(points, data)
+        value, gradient = self._call("gradient", points, data)
+        return np.asarray(value), np.asarray(gradient), np.asarray(data[STATES])
+
+    def value_and_gradient(
+        self, points: Array, data: Mapping[str, Array], lanes: Array | None = None
+    ) -> Any:
+        """Return the value and the gradient, which are NaN where the states have no optimum."""
+        return in_batches(
+            lambda *batch: self._evaluate(*batch)[:2], self.width, points, data, lanes
+        )
+
+    def quantities(self, points: Array, data: Mapping[str, Array]) -> Arrays:
+        """Return the quantities, at the states that go with each point."""
+        return in_batches(
+            lambda at, batch: self._call("quantities", at, self._settled(at, batch)),
+            self.width,
+            points,
+            data,
+        )
+
+    def state_variances(self, position: Array, lane: Arrays) -> dict[str, float]:
+        """Return the variance that the states give each single quantity, at one fit."""
+        points = np.repeat(position[:, None], self.width, axis=-1)
+        data = {name: np.repeat(array[..., None], self.width, -1) for name, array in lane.items()}
+        single = {name: array[..., None] for name, array in lane.items()}
+        variances = {}
+        for name, sensitivity in self._call("sensitivities", position[:, None], single).items():
+            gradient = np.asarray(sensitivity)
+            size = _DIFFERENCE / (np.linalg.norm(gradient) or 1)
+            force = gradient * np.resize([size, -size], self.width)
+            states = np.asarray(self._settled(points, data, force)[STATES])
+            variances[name] = float(np.vdot(gradient, states[..., 0] - states[..., 1]) / (2 * size))
+        return variances
+
+    def moments(self, position: Array, data: Arrays, chosen: Array) -> tuple[Array, Array]:
+        """Return the mode and the variance of ``chosen`` times the states, in each lane."""
+
+        def both(points: Array, batch: Arrays) -> tuple[Array, Array]:
+            weights = batch.pop("_chosen")
+            batch = self._settled(points, batch)
+            mode = np.asarray(batch[STATES])
+            pushed = np.asarray(self._settled(points, batch, _DIFFERENCE * weights)[STATES])
+            mean, move = (
+                (weights * states).sum(axis=(0, 1, 2)) for states in (mode, pushed - mode)
+            )
+            return mean, move / _DIFFERENCE
+
+        points = np.repeat(position[:, None], chosen.shape[-1], axis=-1)
+        return in_batches(both, self.width, points, data | {"_chosen": chosen})
+
+    def _hessians(self, now: Search, data: Arrays, jobs: Array, *, central: bool) -> Array:
+        """Take differences of the exact gradient along the axes that each search has learnt.
+
+        Steps along the parameters would hide a flat direction under the errors of the steep ones.
+        """
+        free = np.diagonal(now.inverse[..., jobs]) != 0
+        # A fixed parameter gets an axis of its own, which sorts first.
+        axes = np.linalg.eigh(now.inverse[..., jobs].T - ~free[:, None] * np.eye(free.shape[1]))[1]
+        lane, axis = np.nonzero(np.sort(free, axis=1))
+        position, step = now.position[:, jobs[lane]], _DIFFERENCE * axes[lane, :, axis].T
+        change = self.value_and_gradient(position + step, data, jobs[lane])[1]
+        if central:
+            change = (change - self.value_and_gradient(position - step, data, jobs[lane])[1]) / 2
+        else:
+            change -= now.gradient[:, jobs[lane]]
+        images = axes.copy()
+        images[lane, :, axis] = change.T * free[lane] / _DIFFERENCE
+        # Of the two estimates of each entry, that from the flatter axis has the smaller error.
+        upper = np.triu(axes.swapaxes(1, 2) @ images)
+        return (axes @ (upper + np.triu(upper, 1).swapaxes(1, 2)) @ axes.swapaxes(1, 2)).T
+
+    def search(
+        self,
+        start: Array,
+        free: Array,
+        data: Arrays,
+        hessians: Sequence[Array | None],
+        iterations: int,
+    ) -> tuple[Point, Array]:
+        """Minimise from each start, leaving the states in ``data``, and say which came to rest.
+
+        ``hessians`` holds those of similar fits, which refits have and first fits do not.
+        """
+        size, count = start.shape
+        first = np.zeros(self.width, int)
+        batch = jax.tree.map(lambda array: array.take(first, axis=-1), (start, data))
+        settling = (*batch, batch[1][STATES])
+        self._call.prepare({"settle": settling, "gradient": batch, "quantities": batch})
+        is_first = hessians[0] is None
+        known = np.stack(
+            [10 * np.eye(size) if hessian is None else hessian for hessian in hessians], -1
+        )
+        curvature = np.where(free & free[:, None], known, np.eye(size)[..., None])
+        now = Search(
+            start.copy(),
+            np.full(count, np.nan),
+            np.zeros(start.shape),
+            _inverses(curvature, free, 0.1),
+        )
+
+        def advance(jobs: Array, tolerance: float) -> Array:
+            limits: dict[str, Any] = {"iterations": iterations, "tolerance": tolerance}
+            return descend(self._evaluate, now, data, jobs, width=self.width, **limits)
+
+        at_rest = advance(np.arange(count), _NEAR)
+        jobs = np.flatnonzero(np.isfinite(now.value))
+        for _ in range(_ROUNDS):
+            if not jobs.size:
+                break
+            curvature[..., jobs] = self._hessians(now, data, jobs, central=is_first)
+            jobs = jobs[at_rest[jobs] & np.isfinite(curvature[..., jobs]).all(axis=(0, 1))]
+            now.inverse[..., jobs] = _inverses(curvature[..., jobs], free[:, jobs], 1e-6)
+            before = now.position[:, jobs]
+            at_rest[jobs] = advance(jobs, _ARRIVED)
+            # A first fit's Hessian gives its standard errors, so it is taken at the very end.
+            moved = abs(now.position[:, jobs] - before).max(axis=0)
+            jobs = jobs[moved > (_DIFFERENCE if is_first else _MOVED)]
+        at_rest[jobs] = False
+        return Point(*now[:3], curvature), at_rest

@@ -1,0 +1,1 @@
+"""The searches for an optimum, and the derivatives that they take."""

@@ -1,0 +1,1 @@
+"""Loading JAX, and tracing, compiling and keeping its programs."""

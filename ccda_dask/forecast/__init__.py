@@ -1,0 +1,1 @@
+"""Later years, from the fits in a cube."""

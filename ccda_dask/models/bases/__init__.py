@@ -1,0 +1,1 @@
+"""The classes that models extend, each of which produces a specification."""

@@ -1,0 +1,79 @@
+"""Refitting likelihood models to many data sets at once."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ccda_dask.core.arrays import Array, Arrays
+from ccda_dask.core.rules import CURRENT, Replicate, Rules
+from ccda_dask.fitting.xla.compiler import working_seconds
+from ccda_dask.models.contract import Data, Fit
+from ccda_dask.models.engine.binding import Bound
+from ccda_dask.models.engine.programs import bind
+from ccda_dask.models.terms.specification import Specifier
+
+
+class Batch(NamedTuple):
+    """Finished fits: their positions among those asked for, their results, and the time taken."""
+
+    positions: Array
+    values: dict[str, Array]
+    seconds: float
+
+
+def _is_possible(members: Sequence[Bound], member: Array, quantities: Arrays) -> Array:
+    """Judge each lane by the rule of its own model."""
+    verdicts = [bound.specification.is_possible(quantities) for bound in members]
+    return np.select([member == at for at in range(len(members))], verdicts, False)
+
+
+def refit_in_batches(
+    models: Mapping[int, tuple[Specifier, Fit]],
+    data: Data,
+    simulated: Mapping[str, Array],
+    candidate: Array,
+    data_set: Array,
+    rules: Rules = CURRENT,
+    replicates: Sequence[Replicate] = (),
+) -> Iterator[Batch]:
+    """Fit model ``candidate[i]``, from its base fit, to row ``data_set[i]`` of ``simulated``.
+
+    Models that share a program share batches. Arrays that are not simulated come from ``data``.
+    Priors and penalties are redrawn only if ``replicates`` names the rows.
+    """
+    redrawn = [name for name, rows in simulated.items() if rows.dtype.kind == "f"]
+    bound = {number: bind(model.specify(data), redrawn) for number, (model, _) in models.items()}
+    groups = defaultdict(list)
+    for number in sorted(models):
+        is_alone = bound[number].specification.derived is not None
+        groups[bound[number].kind, number if is_alone else None].append(number)
+    for numbers in groups.values():
+        members = [bound[number] for number in numbers]
+        starts = np.stack([bound[number].restart(models[number][1]) for number in numbers], -1)
+        free = np.stack([member.layout.free for member in members], -1)
+        wanted, size = np.flatnonzero(np.isin(candidate, numbers)), members[0].program.room
+        for positions in (wanted[at : at + size] for at in range(0, wanted.size, size)):
+            positions = positions[np.argsort(candidate[positions], kind="stable")]
+            member, parts = np.searchsorted(numbers, candidate[positions]), []
+            for number in np.unique(candidate[positions]).tolist():
+                rows = data_set[positions[candidate[positions] == number]]
+                labels = [replicates[row] for row in rows] if replicates else []
+                parts.append(
+                    bound[number].refit_lanes(models[number][1], rules, rows.size, labels)
+                    | bound[number].simulated({name: simulated[name][rows] for name in redrawn})
+                )
+            lanes = {name: np.concatenate([part[name] for part in parts], -1) for name in parts[0]}
+            bases = [models[number][1] for number in candidate[positions].tolist()]
+            began, rule = working_seconds(), partial(_is_possible, members, member)
+            joint = replace(members[0].specification, is_possible=rule)
+            end, nll = replace(members[0], specification=joint).solve(
+                starts[:, member], free[:, member], lanes, rules, bases
+            )
+            values = end.quantities | {"nll": nll}
+            for name in ("status", "max_gradient", "min_eigenvalue"):
+                values[name] = getattr(end, name)
+            yield Batch(positions, values, working_seconds() - began)

@@ -1,0 +1,1 @@
+"""What a model states: its specification and its parameters."""

@@ -1,0 +1,196 @@
+"""Declaring parameters, and mapping them to the unbounded scale that the optimiser sees."""
+
+import hashlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, check_known
+from ccda_dask.fitting.terms import Normal, Penalty
+
+
+class Prior(NamedTuple):
+    """A lognormal prior. It acts on the logarithm of the parameter, so its mode is ``median``."""
+
+    median: float
+    log_sd: float
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A number, or an array of numbers, to estimate.
+
+    The bounds choose the transform: logarithmic with one bound, logit with two.
+
+    Attributes
+    ----------
+    start
+        A rough value, taken from the data so that their units do not matter. It sets the shape.
+    lower, upper
+        Open bounds.
+    scale
+        For a parameter without bounds, the size of a change that matters.
+    fixed
+        True, or an array that is True, where the value stays at ``start``.
+    prior
+        ``(median, log_sd)`` of a lognormal prior, for a parameter that is positive.
+    """
+
+    start: ArrayLike
+    lower: float | None = None
+    upper: float | None = None
+    scale: ArrayLike = 1.0
+    fixed: ArrayLike = False
+    prior: tuple[float, float] | None = None
+
+    def coefficients(self) -> Array:
+        """Return (a, b, c, d) of the map ``a + (b u + c exp u) / (1 + d exp u)`` from ``u``."""
+        terms: tuple[Any, ...]
+        if self.lower is not None and self.upper is not None:
+            terms = self.lower, 0, self.upper - self.lower, 1
+        elif self.lower is not None:
+            terms = self.lower, 0, 1, 0
+        elif self.upper is not None:
+            terms = self.upper, 0, -1, 0
+        else:
+            terms = 0, self.scale, 0, 0
+        table = np.empty((4, *np.shape(self.start)))
+        table[0], table[1], table[2], table[3] = terms
+        return table.reshape(4, -1)
+
+    def unbounded(self, natural: ArrayLike) -> Array:
+        """Map to the optimiser's scale. A value outside the bounds gives NaN or infinity."""
+        value = np.full(np.shape(self.start), natural, float)
+        with np.errstate(all="ignore"):
+            if self.lower is not None and self.upper is not None:
+                return np.log((value - self.lower) / (self.upper - value))
+            if self.lower is not None:
+                return np.log(value - self.lower)
+            if self.upper is not None:
+                return np.log(self.upper - value)
+            return value / np.asarray(self.scale)
+
+
+def labels_of(shapes: Mapping[str, tuple[int, ...]]) -> list[str]:
+    """Name each entry of some arrays, as in ``q[0]``."""
+    entries = ((name, at) for name, shape in shapes.items() for at in np.ndindex(shape))
+    return [name + (str(list(at)) if at else "") for name, at in entries]
+
+
+class Layout:
+    """A model's parameters, laid end to end in one vector."""
+
+    def __init__(self, model: str, parameters: Mapping[str, Parameter]) -> None:
+        self._model = model
+        self._parameters = dict(parameters)
+        free: list[bool] = []
+        for name, parameter in self._parameters.items():
+            if not isinstance(parameter, Parameter):
+                raise InputError(
+                    f"Model {model!r} declares {name!r} as {parameter!r}. Use Parameter(start)."
+                )
+            if not np.isfinite(parameter.unbounded(parameter.start)).all():
+                raise InputError(
+                    f"Model {model!r} starts {name!r} at {parameter.start!s}. Give a finite value "
+                    f"strictly between its bounds, {parameter.lower} and {parameter.upper}."
+                )
+            if parameter.prior is not None and (parameter.lower is None or parameter.lower < 0):
+                raise InputError(
+                    f"Model {model!r} has a lognormal prior on {name!r}, which can be zero or "
+                    "negative. Remove the prior, or fix the value instead."
+                )
+            shape = np.shape(parameter.start)
+            free += (~np.full(shape, parameter.fixed, bool)).ravel().tolist()
+        self.free = np.array(free, dtype=bool)
+        if not self.free.any():
+            raise InputError(f"Model {model!r} estimates nothing. Leave a parameter free.")
+        self.priors = {name: Prior(*p.prior) for name, p in parameters.items() if p.prior}
+
+    @cached_property
+    def _start(self) -> Array:
+        return self._vector({})
+
+    @cached_property
+    def _coefficients(self) -> Array:
+        return np.hstack([parameter.coefficients() for parameter in self._parameters.values()])
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """Each entry's name."""
+        return labels_of(self.shapes)
+
+    @property
+    def bounded(self) -> Array:
+        """Which entries are on a log or logit scale."""
+        return self._coefficients[2] != 0
+
+    @property
+    def owners(self) -> list[str]:
+        """The parameter to which each entry belongs."""
+        return [name for name, shape in self.shapes.items() for _ in range(math.prod(shape))]
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Each parameter's shape."""
+        return {name: np.shape(parameter.start) for name, parameter in self._parameters.items()}
+
+    @property
+    def structure(self) -> tuple[Any, ...]:
+        """All that a compiled program depends on, besides any priors that it holds."""
+        return self.shapes, hashlib.sha256(self._coefficients.tobytes()).hexdigest()
+
+    def _vector(self, values: Mapping[str, Any]) -> Array:
+        return np.concatenate(
+            [
+                parameter.unbounded(values.get(name, parameter.start)).ravel()
+                for name, parameter in self._parameters.items()
+            ]
+        )
+
+    def pack(self, values: Mapping[str, Any]) -> Array:
+        """Return the vector of these values. Fixed and omitted ones keep their declared start."""
+        check_known(values, self._parameters, f"Model {self._model!r} has no parameter")
+        return np.where(self.free, self._vector(values), self._start)
+
+    def varied(self, values: Mapping[str, Array]) -> Array:
+        """Return a column for each of several values of some single parameters, unless fixed."""
+        points = np.repeat(self._start[:, None], len(next(iter(values.values()))), axis=1)
+        for name, row in values.items():
+            if self.free[at := self.labels.index(name)]:
+                points[at] = replace(self._parameters[name], start=row).unbounded(row)
+        return points
+
+    def natural(self, vector: Any) -> Any:
+        """Map NumPy or JAX columns to the natural scales. One formula keeps compilation short."""
+        offset, scale, growth, saturation = self._coefficients[..., None]
+        exponential = vector.__array_namespace__().exp(vector * np.abs(np.sign(growth)))
+        return offset + (scale * vector + growth * exponential) / (1 + saturation * exponential)
+
+    def split(self, natural: Any) -> dict[str, Any]:
+        """Return the values in a vector by name."""
+        shapes = self.shapes
+        ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+        parts = natural.__array_namespace__().split(natural, ends[:-1])
+        return {
+            name: part.reshape(shape + natural.shape[1:])
+            for (name, shape), part in zip(shapes.items(), parts, strict=True)
+        }
+
+    def unpack(self, vector: Array) -> dict[str, Any]:
+        """Undo `pack`."""
+        values = self.split(self.natural(vector[:, None])[:, 0])
+        return {name: value[()] for name, value in values.items()}
+
+    def prior_terms(self, natural: Any) -> list[Penalty]:
+        """Return the priors' terms of the objective."""
+        log, values = natural.__array_namespace__().log, self.split(natural)
+        return [
+            Penalty(name, Normal(np.log(median), log(values[name]), sd))
+            for name, (median, sd) in self.priors.items()
+        ]

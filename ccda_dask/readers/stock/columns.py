@@ -1,0 +1,245 @@
+"""A stock's tables as named series, whether each is a column or some rows of a long table."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Self, SupportsIndex
+
+import numpy as np
+
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, listing, suggestion
+from ccda_dask.readers.stock import names
+from ccda_dask.readers.stock.sheet import Sheet
+from ccda_dask.readers.tables.numerals import is_missing, is_number
+from ccda_dask.readers.tables.table import Table, bare, folded
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Cells under one ``heading`` of a table: in all its rows, or in those ``chosen``.
+
+    ``labels`` are the columns that part it further, by fleet or area. A series of a long table has
+    the ``whole`` column from which it was taken.
+    """
+
+    sheet: Sheet
+    heading: str
+    name: str
+    labels: Sequence[str] = ()
+    chosen: Array | None = field(default=None, repr=False)
+    whole: "Column | None" = None
+
+    @property
+    def table(self) -> Table:
+        """The table that it is in."""
+        return self.sheet.table
+
+    @property
+    def rows(self) -> Array:
+        """Its rows in that table."""
+        return self.sheet.rows if self.chosen is None else self.chosen
+
+    @property
+    def years(self) -> Array:
+        """The year of each of its rows."""
+        return self.sheet.years[self.rows]
+
+    @property
+    def values(self) -> Array:
+        """A copy of its numbers, with NaN for a missing one."""
+        return self.sheet.numbers(self.heading)[self.rows]
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        """Whether it holds any number."""
+        at, cells = self.table.names.index(self.heading), self.table.rows
+        return any(is_number(cells[row][at]) for row in self.rows)
+
+    @property
+    def place(self) -> str:
+        """Its name and its file's, for the summary of what was read."""
+        return f"{self.name!r} in {Path(self.table.source).name}"
+
+    def error(self, at: SupportsIndex, problem: str) -> InputError:
+        """Word a problem with one of its cells."""
+        return self.table.error(self.rows[at], self.heading, problem)
+
+    def refuse(self, is_bad: Array, problem: str) -> None:
+        """Refuse the first of any of its cells that are marked."""
+        if is_bad.any():
+            raise self.error(is_bad.argmax(), problem)
+
+    def only(self, kept: Array) -> Self:
+        """Return some of its rows."""
+        return replace(self, chosen=self.rows[kept])
+
+    def cell(self, label: str) -> str:
+        """Return its first row's value of a label."""
+        return self.sheet.text(label)[self.rows[0]]
+
+    @cached_property
+    def varying(self) -> list[str]:
+        """Those of its labels in which its rows differ."""
+        cells = ({self.sheet.text(n)[row].casefold() for row in self.rows} for n in self.labels)
+        return [name for name, each in zip(self.labels, cells, strict=True) if len(each) > 1]
+
+    @cached_property
+    def parts(self) -> dict[str, Self]:
+        """It by fleet, area and so on, in any case. Without labels, the one part has no name."""
+        spelling: dict[str, str] = {}
+        groups = defaultdict(list)
+        for row in self.rows.tolist():
+            name = ", ".join(_label(n, self.sheet.text(n)[row]) for n in self.varying)
+            groups[spelling.setdefault(name.casefold(), name)].append(row)
+        return {n: replace(self, chosen=np.array(rows), labels=()) for n, rows in groups.items()}
+
+    @cached_property
+    def aliases(self) -> list["Column"]:
+        """What else a user may name: each fleet's part, or all the series together."""
+        if not self.labels or self.heading in self.sheet.keys or not self.is_numeric:
+            return []
+        parts = {part: each for part, each in self.parts.items() if part and each.is_numeric}
+        return [replace(c, name=n) for p, c in parts.items() for n in (p, f"{self.name}, {p}")]
+
+
+def _label(heading: str, cell: str) -> str:
+    return f"{heading} {cell}" if is_missing(cell) or cell.isdecimal() else cell
+
+
+def _labels(sheet: Sheet, value: str | None) -> list[str]:
+    """Return the columns that name series, the most telling first."""
+    found = []
+    for name in sheet.table.names:
+        if kind := names.label_of(name):
+            # Under `index` or `survey` a number is a measurement, unless another column has those.
+            if value or not names.is_index(name) or not sheet.is_numeric(name):
+                found.append((names.LABELS.index(kind), sheet.is_numeric(name), name))
+        elif bare(name) in ("season", "seas") and not _is_numbered(sheet, name):
+            found.append((len(names.LABELS), False, name))
+    return [name for *_, name in sorted(found) if name != sheet.year]
+
+
+def _is_numbered(sheet: Sheet, column: str) -> bool:
+    return all(is_number(cell) or is_missing(cell) for cell in set(sheet.text(column)))
+
+
+def _series(sheet: Sheet, value: str, labels: list[str]) -> list[Column]:
+    """Return the series of a long table whose numbers are all in one column."""
+    tests = names.is_catch, names.is_index, names.is_effort
+    telling = [n for n in labels if any(test(c) for c in set(sheet.text(n)) for test in tests)]
+    telling += [n for n in labels if sheet.varies(n) and names.label_of(n)]
+    whole = Column(sheet, value, value, labels)
+    if not telling:
+        # FLR writes one quantity to a file, and calls it `data`.
+        stem = Path(sheet.table.source.partition("#")[2] or sheet.table.source).stem
+        return [replace(whole, name=stem if bare(value) == "data" else value, whole=whole)]
+    kind = telling[0]
+    rest = [label for label in labels if label != kind]
+    return [
+        replace(each, name=name or _label(kind, each.cell(kind)), labels=rest, whole=whole)
+        for name, each in replace(whole, labels=[kind]).parts.items()
+    ]
+
+
+def _value_column(sheet: Sheet) -> str | None:
+    """Return the column with all of a long table's numbers, unless others are measurements."""
+    values = [name for name in sheet.table.names if bare(name) in names.VALUES]
+    if len(values) != 1:
+        return None
+    for name in filter(sheet.is_numeric, sheet.table.names):
+        # Stock Synthesis has the number of the fleet under `index`.
+        is_measured = names.is_index(name) and not (sheet.is_ss3s and bare(name) == "index")
+        if is_measured or names.is_catch(name):
+            return None
+    return values[0]
+
+
+def _own_times(name: str, headings: Mapping[str, str]) -> str | None:
+    """Return a series' own column of years: survey_year, or spict's timeI2 or else timeI."""
+    key = bare(name).replace(" ", "")
+    if match := names.SPICT.fullmatch(bare(name)):
+        kind, ending = match[1], match[2].replace(" ", "")
+    else:
+        kind, ending = "i" * names.is_index(name) or "c" * names.is_catch(name), ""
+    wanted = [f"{key}year", f"year{key}", *(f"time{kind}{e}" for e in (ending, "", "1") if kind)]
+    return next((headings[each] for each in wanted if each in headings), None)
+
+
+def _with_own_times(sheet: Sheet, name: str, headings: Mapping[str, str]) -> Sheet:
+    if (own := _own_times(name, headings)) is None:
+        return sheet
+    sheet = Sheet(sheet.table, own, sheet.keys)
+    for row in np.setdiff1d(np.flatnonzero(~np.isnan(sheet.numbers(name))), sheet.rows):
+        raise sheet.table.error(row, own, f"{name!r} has a value, but no time. Give one.")
+    return sheet
+
+
+def columns_of(sheet: Sheet) -> list[Column]:
+    """Return all that a table holds."""
+    table, headings = sheet.table, [name for name in sheet.table.names if name]
+    value, labels = _value_column(sheet), list[str]()
+    for at, name in enumerate(table.names):
+        if at and not name and any(is_number(row[at]) for row in table.rows):
+            table.warn("columns", f"column {at + 1} has no name, and is not used.")
+    sheet.is_long = sheet.repeats or table.is_long or bool(value and _labels(sheet, value))
+    if sheet.is_long:
+        sheet.check_one_stock()
+        sheet.keys.update(labels := _labels(sheet, value))
+    keys = {bare(each).replace(" ", ""): each for each in headings}
+    found = [Column(_with_own_times(sheet, n, keys), n, n, labels) for n in headings]
+    if not (value and sheet.is_long):
+        return found
+    return _series(sheet, value, labels) + [each for each in found if each.name != value]
+
+
+def lacking(tables: Sequence[Table], what: str, remedy: str) -> InputError:
+    """Word the lack of a column from all the tables."""
+    if len(tables) == 1:
+        return tables[0].missing(what, remedy)
+    places = "; ".join(f"{table.source} has {listing(table.names)}" for table in tables)
+    return InputError(f"There is no {what} in any file: {places}. {remedy}")
+
+
+def ambiguous(matches: Sequence[Column], what: str, remedy: str) -> InputError:
+    """Word the refusal to choose among columns."""
+    table = matches[0].table
+    if all(each.table is table for each in matches):
+        return InputError(
+            f"{table.source}, row {table.header_line}: the columns {names_of(matches)} could each "
+            f"be {what}. {remedy}"
+        )
+    places = " and ".join(f"{each.name!r} in {each.table.source}" for each in matches)
+    return InputError(f"The columns {places} could each be {what}. {remedy}")
+
+
+def names_of(columns: Iterable[Column]) -> str:
+    """List the columns' names."""
+    return listing(each.name for each in columns)
+
+
+def matching(columns: Sequence[Column], name: str) -> list[Column]:
+    """Return the columns with this name, in any case and with or without units."""
+    for form in (str, folded, bare):
+        wanted = form(name)
+        matches = [each for each in columns if form(each.name) == wanted]
+        if matches and (form is not bare or wanted == folded(name)):
+            return matches
+    return []
+
+
+def named(columns: Sequence[Column], name: str) -> Column:
+    """Return the column that the user named. That may be one fleet's part of a long table."""
+    matches, others = matching(columns, name), []
+    if not matches:
+        wholes = {each.whole: None for each in columns if each.whole is not None}
+        others = [*wholes, *(alias for each in columns for alias in each.aliases)]
+    if not (matches := matches or matching(others, name)):
+        tables = list({id(each.table): each.table for each in columns}.values())
+        known = dict.fromkeys(each.name for each in (*columns, *others))
+        raise lacking(tables, f"column {name!r}", suggestion(name, list(known)[:50]))
+    if len(matches) > 1:
+        raise ambiguous(matches, repr(name), "Rename all but one.")
+    return matches[0]

@@ -1,0 +1,216 @@
+"""What the name of a column, or of a series in a long table, says that it holds."""
+
+import re
+from collections.abc import Collection
+from functools import lru_cache
+
+from ccda_dask.readers.tables.table import bare, folded
+
+# The columns of a long table that name its series, the most telling first. Catches add up over
+# fleets and areas unasked, but another label may tell estimates of the same catch apart.
+_KINDS = (
+    "variable", "slot", "qname", "cname", "tsid", "quantity", "parameter", "type", "label",
+    "series", "name", "survey", "index", "category", "unit",
+)  # fmt: skip
+_FLEETS = (
+    "fleet", "fishery", "gear", "metier", "sector", "country", "flag", "area", "region", "division",
+    "subarea", "zone", "sex",
+)  # fmt: skip
+LABELS = (*_KINDS, *_FLEETS)
+VALUES = ("value", "values", "data", "obs", "observation", "tsvalue")
+# Rows that differ in one of these are never added up.
+STOCKS = (
+    "stock", "stock name", "stock id", "stock code", "fishstock", "fish stock", "stockkeylabel",
+    "species", "assessment", "assessment year", "assessmentyear", "scenario", "run", "iter",
+)  # fmt: skip
+TIMES = ("timing", "date", "time", "month", "quarter", "qtr", "season", "seas")
+# spict's lists, as R writes them: obsI2 is observed at timeI2.
+SPICT = re.compile(r"obs ?([cie])(\d*| .*)")
+SPICT_TIMES = {f"time{kind}{at}" for kind in "cie" for at in ("", "1", " 1")}
+
+_LOWER = {"lower", "lo", "low", "lwr", "lcl", "lci"}
+_UPPER = {"upper", "hi", "high", "upr", "ucl", "uci"}
+_PERCENTILE = re.compile(r"(?<![\d.])(?:(2[.,]5|5|10)|(97[.,]5|95|90)) ?%\W*$")
+_ABBREVIATED = re.compile(r"(?<![a-z])(?:(l)|(u))(?:80|90|95)$")
+_WHOLE = {"catch", "catches", "yield", "removals"}
+_PART = {"landings", "landing", "landed"}
+_SCRAPS = {"discards", "discard", "discarded", "bycatch", "ibc", "bms"}
+_USUAL_CATCH = re.compile(
+    r"(catch|catches|landings?|yield|removals|total catch)( (t|mt|kg|tonnes))?|obs ?c"
+)
+_USUAL_INDEX = re.compile(
+    r"(((cpue|survey|abundance|biomass) )?(index|cpue|lpue|survey)|obs ?i)( ?\d+)?"
+)
+_INDEX = {"index", "indices", "cpue", "lpue", "survey", "abundance"}
+_NO_BIOMASS = {"recruitment", "rec", "nao", "sst", "temperature", "price", "q", "date", "year"}
+_ERRORS = {
+    "se",
+    "sd",
+    "cv",
+    "err",
+    "error",
+    "stderr",
+    "stdev",
+    "pse",
+    "rse",
+    "logse",
+    "logsd",
+    "stdevfac",
+}
+_VARIANCE = {"var", "variance"}
+_COUNTS = {"effort", "records", "n", "samples", "hauls", "tows", "hooks", "days", "id"}
+_NO_WEIGHT = {
+    "per", "rate", "ratio", "percent", "pct", "share", "pressure", "num", "number", "numbers", "wt",
+    "age", "tac", "quota", "limit", "target", "advice", "agreed", "predicted", "cumulative",
+    "value", "price", "usd", "eur", "lbs", "effort", "cpue", "lpue", "index",
+}  # fmt: skip
+# From the best stand-in for an index to the worst.
+STOCK_SIZES = (
+    {"stocksize"}, {"stock", "size"}, {"ssb"}, {"spawning", "biomass"}, {"tbiomass"}, {"tsb"},
+    {"biomass"},
+)  # fmt: skip
+
+
+@lru_cache(maxsize=1 << 14)
+def words(name: str) -> frozenset[str]:
+    """Return a name's words. In CPUE (kg/1000 hooks), those in brackets are only a unit."""
+    if re.search(r"[(\[].*(/|\bper\b)", name.lower()):
+        name = re.sub(r"[(\[].*", "", name)
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name)
+    return frozenset(re.findall(r"[^\W\d]+|\d+", folded(parted)))
+
+
+def label_of(name: str) -> str | None:
+    """Return which of `LABELS` a heading is, as GearCode and Fleet_name are."""
+    for rest in ({bare(name)}, words(name) - {"name", "code", "id", "un", "catch"}):
+        if len(rest) == 1 and (label := next(iter(rest))) in LABELS:
+            return label
+    return None
+
+
+def is_fleet(name: str) -> bool:
+    """Say whether a heading is that of fleets, areas or seasons, whose catches add up."""
+    return label_of(name) in _FLEETS or bare(name) in ("season", "seas")
+
+
+def side(name: str) -> int:
+    """Return -1 for the name of a lower bound, 1 for that of an upper one, and otherwise 0."""
+    if said := words(name) & (_LOWER | _UPPER):
+        return -1 if said & _LOWER else 1
+    match = _PERCENTILE.search(name) or _ABBREVIATED.search(name.lower())
+    return 0 if match is None else -1 if match[1] else 1
+
+
+def is_bound(name: str) -> bool:
+    """Say whether a name is that of one end of an interval."""
+    return bool(side(name))
+
+
+def is_variance(name: str) -> bool:
+    """Say whether a name is that of a variance."""
+    return bool(words(name) & _VARIANCE)
+
+
+def is_error(name: str) -> bool:
+    """Say whether a name is that of a standard error, a CV, a variance or a bound."""
+    return bool(words(name) & _ERRORS) or is_variance(name) or is_bound(name)
+
+
+def is_time(name: str) -> bool:
+    """Say whether a name is that of a time within the year."""
+    return bool(words(name) & {*TIMES})
+
+
+def is_effort(name: str) -> bool:
+    """Say whether a name is that of fishing effort."""
+    is_spicts = (match := SPICT.fullmatch(bare(name))) and match[1] == "e"
+    said = words(name)
+    return bool(is_spicts or "effort" in said) and not (is_error(name) or said & {"per", "catch"})
+
+
+def _is_rate(name: str) -> bool:
+    return bool(re.search(r"[(\[].*(/|\bper\b)(?! ?(y|yr|year|a|annum)\b)", name.lower()))
+
+
+def is_usual_catch(name: str) -> bool:
+    """Say whether a name is one of the plain ones for a catch."""
+    return bool(_USUAL_CATCH.fullmatch(bare(name))) and not (is_error(name) or _is_rate(name))
+
+
+def speaks_of_catch(name: str) -> bool:
+    """Say whether a name has a word for catches, landings or discards, or for where some went."""
+    others = {"recreational", "commercial", "unallocated", "unreported", "iuu"}
+    said = words(name) & (_WHOLE | _PART | _SCRAPS | others)
+    return is_usual_catch(name) or (bool(said) and not words(name) & _INDEX)
+
+
+def is_catch(name: str) -> bool:
+    """Say whether a name may be that of the catch, or of a part of it."""
+    said = words(name)
+    # FLR has catch.n for numbers, and F_landings is a mortality.
+    is_other = bool(said & _NO_WEIGHT or re.search(r"%|\.n$|^f(bar)?[\W_]", name.lower()))
+    is_other = is_other or is_error(name) or is_time(name) or _is_rate(name)
+    return is_usual_catch(name) or (bool(said & (_WHOLE | _PART | _SCRAPS)) and not is_other)
+
+
+def is_whole_catch(name: str) -> bool:
+    """Say whether a name claims all that was caught, as landings and discards do not."""
+    return is_catch(name) and not words(name) & (_PART | _SCRAPS)
+
+
+def is_scrap(name: str) -> bool:
+    """Say whether a name is that of discards or the like, which are never the whole catch."""
+    return bool(words(name) & _SCRAPS) and not words(name) & _WHOLE
+
+
+def is_total(name: str) -> bool:
+    """Say whether a name is only that of a sum."""
+    return bare(name) in {"total", "totals", "all", "sum", "annual", "all fleets", "all gears"}
+
+
+def is_margin(label: str) -> bool:
+    """Say whether a row's label is that of a sum of other rows."""
+    totals = {"total", "totals", "tot", "subtotal", "all", "sum", "combined", "annual", "year"}
+    is_whole = is_usual_catch(label) and is_whole_catch(label)
+    return is_whole or bool(words(label) & totals and not words(label) & {"other", "others"})
+
+
+def are_shares(labels: Collection[str]) -> bool:
+    """Say whether labels are those of one catch's parts: landings and discards, or the sexes."""
+    if {folded(each) for each in labels} <= {"f", "m", "u", "female", "male", "females", "males"}:
+        return True
+    landed = [each for each in labels if not is_scrap(each)]
+    return len(landed) <= 1 and all(words(each) & _PART for each in landed)
+
+
+def may_be_index(name: str) -> bool:
+    """Say whether a name speaks of no error, effort or time."""
+    said = words(name)
+    is_other = said & (_ERRORS | _VARIANCE | _COUNTS | {"lower", "upper", "lo", "hi"})
+    is_period = said & {"month", "season"} or bare(name) in TIMES or "timing" in said
+    return not (is_other or is_period or is_effort(name))
+
+
+def is_usual_index(name: str) -> bool:
+    """Say whether a name is one of the plain ones for an index."""
+    return bool(_USUAL_INDEX.fullmatch(bare(name))) and may_be_index(name) and not is_bound(name)
+
+
+def is_index(name: str) -> bool:
+    """Say whether a name has a word for an index, and none for anything else."""
+    if "per" in words(name) and {"catch", "effort"} <= words(name):
+        return not is_error(name)
+    is_other = not may_be_index(name) or is_bound(name) or words(name) & _NO_BIOMASS
+    return is_usual_index(name) or (bool(words(name) & _INDEX) and not is_other)
+
+
+def stock_size_rank(name: str) -> int | None:
+    """Return the place among `STOCK_SIZES` of an assessment's estimate of biomass, if it is one."""
+    if not may_be_index(name) or is_bound(name) or speaks_of_catch(name):
+        return None
+    return next((at for at, each in enumerate(STOCK_SIZES) if each <= words(name)), None)
+
+
+def is_stock_size(name: str) -> bool:
+    """Say whether a name is that of an estimate of biomass, with no word of a survey."""
+    return stock_size_rank(name) is not None and not is_index(name)

@@ -1,0 +1,225 @@
+"""Adding a long table's fleets, areas and seasons up by year, without counting any twice."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import InputError, listing, warn
+from ccda_dask.readers.stock import names
+from ccda_dask.readers.stock.columns import Column
+from ccda_dask.readers.tables.numerals import is_missing
+from ccda_dask.readers.tables.table import bare
+
+Yearly = dict[int, float]
+# A fleet's catches, under its value of each label.
+Fleets = dict[tuple[str, ...], Yearly]
+
+# A total and its parts are rounded apart.
+TOLERANCE = 0.005
+_MONTH = 1 / 12 - 1e-6
+
+
+def years_in_words(years: Sequence[int]) -> str:
+    """Word sorted years, with each run of them as a range."""
+    runs = np.split(np.array(years), np.flatnonzero(np.diff(years) != 1) + 1)
+    return ", ".join(f"{run[0]} to {run[-1]}" if run.size > 1 else f"{run[0]}" for run in runs)
+
+
+def _sums(pairs: Iterable[tuple[int, float]]) -> Yearly:
+    terms = defaultdict(list)
+    for year, value in pairs:
+        terms[year].append(value)
+    return {y: t[0] if len(t) == 1 else float(f"{math.fsum(t):.15g}") for y, t in terms.items()}
+
+
+def added(pieces: Iterable[Yearly]) -> Yearly:
+    """Add by year, dropping the error of binary fractions, so that 0.1 and 0.2 make 0.3."""
+    return _sums(itertools.chain.from_iterable(each.items() for each in pieces))
+
+
+def adds_up(total: Yearly, parts: Sequence[Yearly]) -> bool:
+    """Say whether parts make a total. It may be larger in a year when one of them is blank."""
+    sums, values = added(parts), np.array([v for each in (total, *parts) for v in each.values()])
+    units = (u for u in 0.1 ** np.arange(7) if np.allclose(values / u, (values / u).round()))
+    rounding = next(units, 0) * (len(parts) + 1) / 2 if len(parts) > 1 else 0
+    shared, equal = total.keys() & sums.keys(), 0
+    for year in shared:
+        gap = total[year] - sums[year]
+        if abs(gap) <= TOLERANCE * total[year] + rounding:
+            equal += 1
+        elif gap < 0 or all(year in each for each in parts):
+            return False
+    return bool(shared) and equal >= min(3, len(shared))
+
+
+def seasons_of(part: Column) -> tuple[str, Array] | None:
+    """Return the column that tells one fleet's rows of a year apart, and their times."""
+    if np.unique(part.years).size == part.rows.size:
+        return None
+    column, shares = part.sheet.timing() or ("", None)
+    filled = part.rows[~np.isnan(part.values)]
+    if shares is None or np.isnan(shares[filled]).any():
+        part.sheet.check_once(part.rows)
+    elif "date" not in names.words(column):
+        part.sheet.check_once(filled, shares[filled])
+    else:
+        # Two landings may share a day, and even a weight, but most do not.
+        marks = shares[filled] + 1j * part.sheet.numbers(part.heading)[filled]
+        if 2 * len({*zip(part.sheet.years[filled], marks, strict=True)}) <= filled.size:
+            part.sheet.check_once(filled, marks)
+    return None if shares is None else (column, shares)
+
+
+def over_seasons(part: Column) -> Yearly:
+    """Add up one fleet's rows by year."""
+    sheet, filled = part.sheet, part.only(~np.isnan(part.values))
+    if seasons_of(part) is None and sheet.is_fractional:
+        for row in filled.rows[sheet.numbers(sheet.year)[filled.rows] % 1 > 0]:
+            raise sheet.table.error(
+                row,
+                sheet.year,
+                f"{sheet.text(sheet.year)[row]!r} is not a whole number, but its {part.name!r} is "
+                "a whole year's. Give catches in calendar years, and the index's times in a "
+                "`timing` column or a file of their own.",
+            )
+    return _sums(zip(filled.years.tolist(), filled.values.tolist(), strict=True))
+
+
+def _months_by_year(part: Column, shares: Array) -> dict[int, set[float]]:
+    found, filled = defaultdict(set), part.only(~np.isnan(part.values))
+    for year, share in zip(filled.years.tolist(), shares[filled.rows].tolist(), strict=True):
+        found[year].add(np.floor(12 * share + 0.1) / 12)
+    return found
+
+
+def check_seasons(column: Column) -> None:
+    """Refuse a last year that is not over, and name any other in which a fleet lacks a season."""
+    source, found = column.table.source, None
+    for name, part in column.parts.items():
+        if (seasons := seasons_of(part)) is None:
+            continue
+        found, months = seasons, _months_by_year(part, seasons[1])
+        most, title = max(map(len, months.values()), default=0), name or column.name
+        if short := [year for year in sorted(months) if len(months[year]) < most]:
+            warn(
+                "missing_values",
+                f"{source}: {title!r} has fewer values of {seasons[0]!r} in "
+                f"{years_in_words(short)} than in other years. What is lacking counts as zero.",
+            )
+        _check_repeats(part, title, seasons[0], most)
+    months = _months_by_year(column, found[1]) if found else {}
+    *earlier, last = sorted(months) or [0]
+    if found and earlier and max(months[last]) < min(max(months[y]) for y in earlier[-3:]) - _MONTH:
+        raise column.error(
+            np.lexsort((found[1][column.rows], column.years))[-1],
+            f"the catch of {last} ends earlier in the year than that of the years before, so it "
+            f"may be only a part. Remove {last}, or write 0 for the rest of it.",
+        )
+
+
+def _check_repeats(part: Column, title: str, season: str, most: int) -> None:
+    """Look for a year's catch that is written beside each of its surveys."""
+    filled = part.only(~np.isnan(part.values))
+    pairs = set(zip(filled.years.tolist(), filled.values.tolist(), strict=True))
+    is_repeated = 2 < len(pairs) == np.unique(filled.years).size < filled.rows.size
+    if is_repeated and any(map(names.is_index, part.table.names)):
+        problem = (
+            f"{part.table.source}: {title!r} is the same for each {season!r} of a year, so it may "
+            "be the year's total, repeated."
+        )
+        if most < 4:
+            raise InputError(f"{problem} Give it in one row a year.")
+        warn("columns", f"{problem} It was added up. If that is wrong, give it in one row a year.")
+
+
+def _is_margin(cell: str, others: Iterable[str]) -> bool:
+    """Say whether a label is that of a total, or of an area such as 27.4 that holds 27.4.a."""
+    return names.is_margin(cell) or any(each.startswith(f"{cell}.") for each in others)
+
+
+def _without_details(column: Column, fleets: Fleets, axis: int) -> Fleets:
+    """Where one label has both a total and its parts, keep the total."""
+    groups: dict[tuple[str, ...], dict[str, tuple[str, ...]]] = defaultdict(dict)
+    for key in fleets:
+        groups[(*key[:axis], *key[axis + 1 :])][key[axis]] = key
+    found = dict(fleets)
+    for keys in groups.values():
+        nested = [cell for cell in keys if "." in cell]
+        for cell in sorted((c for c in keys if _is_margin(c, nested)), key=len, reverse=True):
+            inner = [c for c in nested if c.startswith(f"{cell}.")]
+            inner = inner or [c for c in keys if c != cell]
+            if keys[cell] not in found or not (inner := [c for c in inner if keys[c] in found]):
+                continue
+            total, parts = found[keys[cell]], [found.pop(keys[c]) for c in inner]
+            found[keys[cell]] = _merged(column, cell, total, dict(zip(inner, parts, strict=True)))
+    return found
+
+
+def _without_grand_total(column: Column, fleets: Fleets) -> Fleets:
+    """Keep only the row that is a total under every label, if there is one."""
+    for key in (key for key in fleets if len(fleets) > 1 and all(map(names.is_margin, key))):
+        parts = {", ".join(other): each for other, each in fleets.items() if other != key}
+        return {key: _merged(column, ", ".join(key), fleets[key], parts)}
+    return fleets
+
+
+def _merged(column: Column, name: str, total: Yearly, parts: dict[str, Yearly]) -> Yearly:
+    """Return a total, with the sum of its parts in any year that it lacks."""
+    sums = added(parts.values())
+    if total.keys() & sums.keys() and not adds_up(total, list(parts.values())):
+        raise InputError(
+            f"{column.table.source}: {name!r} seems to be a total of {column.name!r}, but "
+            f"{listing(list(parts)[:8])} do not add up to it. Keep either it or them."
+        )
+    return sums | total
+
+
+def _check_kinds(column: Column, fleets: Fleets) -> None:
+    """Refuse rows that may be no parts of one catch."""
+    source, (first, *others) = column.table.source, fleets.values()
+    for axis, label in enumerate(column.varying):
+        cells = list(dict.fromkeys(key[axis] for key in fleets))
+        if len(cells) > 1 and not names.is_fleet(label) and not names.are_shares(cells):
+            raise InputError(
+                f"{source}: {column.name!r} has rows of {listing(cells[:8])} under {label!r}, "
+                "which may not add up. Name those that do, with --catch or `catch` under [data]."
+            )
+    shared = [first.keys() & each.keys() for each in others]
+    pairs = zip(others, shared, strict=True)
+    if others and all(len(s) > 2 and all(first[y] == o[y] > 0 for y in s) for o, s in pairs):
+        raise InputError(
+            f"{source}: {column.name!r} is the same for {listing(map(', '.join, fleets))} in every "
+            "year, so it may be the year's total, repeated. Give it in one row a year."
+        )
+    largest = max(fleets, key=lambda key: sum(fleets[key].values()))
+    rest = [each for key, each in fleets.items() if key != largest]
+    if len(rest) > 1 and len(first) > 2 and adds_up(fleets[largest], rest):
+        problem = f"{source}: {', '.join(largest)!r} is as large as the other rows together"
+        # With fixed shares, as in an allocation, one fleet may well have half.
+        shares = [rest[0][y] / v for y, v in fleets[largest].items() if v and y in rest[0]]
+        if any(map(is_missing, largest)) or np.ptp(shares or [0]) > 0.02:
+            raise InputError(f"{problem}, so it seems to be their total. Call it that, or drop it.")
+        warn("columns", f"{problem}. It was added to them. If it is their total, call it that.")
+
+
+def by_fleet(column: Column) -> dict[str, Yearly]:
+    """Return each fleet's or area's catch. Where rows give their total too, return only that."""
+    filled = column.only(~np.isnan(column.values))
+    for name in (name for name in column.table.names if bare(name) == "units"):
+        if len(units := {column.sheet.text(name)[row] for row in filled.rows} - {""}) > 1:
+            raise InputError(
+                f"{column.table.source}: {column.name!r} is in {listing(sorted(units))}. Give all "
+                "the catches in one unit."
+            )
+    keys = {n: tuple(map(each.cell, column.varying)) for n, each in column.parts.items()}
+    fleets = {keys[n]: found for n, each in column.parts.items() if (found := over_seasons(each))}
+    if len(fleets) > 1 and not column.table.is_long:  # ASPIC's series always add up.
+        for axis in range(len(column.varying)):
+            fleets = _without_details(column, fleets, axis)
+        fleets = _without_grand_total(column, fleets)
+        _check_kinds(column, fleets)
+    return {name: fleets[key] for name, key in keys.items() if key in fleets}
