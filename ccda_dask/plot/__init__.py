@@ -13,4 +13,27 @@ from ccda_dask.plot.weighting import (
     weights_by_order,
 )
 
-__all__ = [name for name, value in globals().items() if callable(value)]
+__all__ = [
+    "advice_by_ra",
+    "biomass",
+    "catch_history",
+    "catch_options",
+    "contributions",
+    "cross_validation",
+    "cumulative",
+    "evaluation",
+    "failures",
+    "histograms",
+    "index_fit",
+    "kobe",
+    "mass",
+    "priors",
+    "residuals",
+    "risks",
+    "selectivity",
+    "sigma_by_year",
+    "spaghetti",
+    "squid",
+    "weights",
+    "weights_by_order",
+]

@@ -67,7 +67,7 @@ def test_a_peel_drops_its_years_and_the_blocks_that_had_not_begun():
 
 def test_dic_of_a_posterior_with_a_closed_form():
     """Each coordinate is the log of a Gamma(5), for which pD is 2 a (ln a - digamma(a))."""
-    lane = SimpleNamespace(slope=lambda x: ((np.exp(x) - 5 * x).sum(), np.exp(x) - 5))
+    lane = SimpleNamespace(value_and_gradient=lambda x: ((np.exp(x) - 5 * x).sum(), np.exp(x) - 5))
     mode, basis = np.full(30, np.log(5)), np.eye(30) / np.sqrt(5)
     found = deviance_criterion(lane, mode, basis, 3000, np.random.default_rng(0))
     digamma = 1.5061177

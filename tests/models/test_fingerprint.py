@@ -85,4 +85,4 @@ def test_cloudpickle_still_rebuilds_a_class_as_pickling_expects():
     """No public interface drops a class's tracking id. If this fails, mend models/pickling.py."""
     make, arguments, *_ = cloudpickle.Pickler(io.BytesIO()).reducer_override(type("Own", (), {}))
     assert make.__name__ == "_make_skeleton_class"
-    assert list(inspect.signature(make).parameters)[len(arguments) - 2] == "class_tracking_id"
+    assert list(inspect.signature(make).parameters)[len(arguments) - 2] == "class_tracker_id"
