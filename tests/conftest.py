@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -11,6 +12,9 @@ from tests.support import EXAMPLES
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+# Tracing makes many short-lived objects, as it does under the command line.
+gc.set_threshold(100_000)
 
 # No test may look for a cloud's credentials, or reach any server but its own.
 for name in [name for name in os.environ if name.startswith("AWS_")]:
