@@ -16,7 +16,7 @@ Data = Mapping[str, Any]
 Sampler = Callable[[np.random.Generator], Data]
 Kind = TypeVar("Kind", bound=type)
 
-_PROMISE = "_ccda_promise"
+PROMISE_ATTRIBUTE = "_ccda_promise"
 
 
 def _is_finite(value: Any, may_start_late: bool) -> bool:
@@ -250,7 +250,7 @@ class Promise:
 
     def __call__(self, kind: Kind) -> Kind:
         """Mark the class, but none that extends it."""
-        setattr(kind, _PROMISE, self)
+        setattr(kind, PROMISE_ATTRIBUTE, self)
         return kind
 
 
@@ -279,4 +279,4 @@ built_in = Promise("", one_kernel=True)
 
 def promise_of(model: Any) -> Promise | None:
     """Return what `self_contained` says of a model's own class, if anything."""
-    return vars(type(model)).get(_PROMISE)
+    return vars(type(model)).get(PROMISE_ATTRIBUTE)

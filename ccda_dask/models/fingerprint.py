@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ccda_dask.models.contract import promise_of
+from ccda_dask.models.contract import PROMISE_ATTRIBUTE, promise_of
 
 _PACKAGE = __name__.partition(".")[0]
 # These may change between runs, as on another machine. The base fit shows if that matters.
@@ -24,7 +24,7 @@ _BOOKKEEPING = {
     "__module__", "__qualname__", "__doc__", "__dict__", "__weakref__", "__annotations__",
     "__firstlineno__", "__static_attributes__", "__slotnames__", "__dataclass_fields__",
     "__dataclass_params__", "__abstractmethods__", "_abc_impl", "__annotate_func__",
-    "__annotations_cache__", "__repr__", "__parameters__", "__orig_bases__", "_ccda_promise",
+    "__annotations_cache__", "__repr__", "__parameters__", "__orig_bases__", PROMISE_ATTRIBUTE,
 }  # fmt: skip
 
 

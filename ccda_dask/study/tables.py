@@ -92,7 +92,8 @@ class StockTable:
         where = self._data.get("where", {}) | dict(where)
         resilience, column = self._resilience_of(self._table.where(where))
         # The tables are read without that column, so that it is not reported as unused.
-        rest = replace(self._table, names=[name * (name != column) for name in self._table.names])
+        names = ["" if name == column else name for name in self._table.names]
+        rest = replace(self._table, names=names)
         origin = f", from {column!r}" if column and resilience else ""
         return (
             self._data | ({"where": where} if where else {}),

@@ -91,10 +91,13 @@ class Bound:
         start, free = self.restart(base)[:, None], self.layout.free[:, None]
         return self.fit_of(*self.solve(start, free, lanes, rules, [base]), 0)
 
+    def _with_derived(self, quantities: Arrays) -> Arrays:
+        derived = self.specification.derived
+        return quantities | dict(derived(quantities) if derived else {})
+
     def _completed(self, quantities: Arrays) -> Arrays:
         """Turn the program's quantities into the model's."""
-        quantities, derived = self.padding.trimmed(quantities), self.specification.derived
-        return quantities | dict(derived(quantities) if derived else {})
+        return self._with_derived(self.padding.trimmed(quantities))
 
     def solve(
         self, starts: Array, free: Array, lanes: Arrays, rules: Rules, bases: Sequence[Fit] = ()

@@ -25,10 +25,8 @@ def prior_effects(bound: Bound, fit: Fit, rules: Rules) -> dict[str, dict[str, A
     shifts = [sign * move * (owners == name) for name, move in moves.items() for sign in (-1, 1)]
     count, layout = len(shifts), bound.layout
     lanes = bound.after(fit).lanes(count) | bound.placed({SHIFTS: np.transpose(shifts)})
-    starts, free = (
-        np.tile(layout.pack(fit.parameters)[:, None], count),
-        np.tile(layout.free[:, None], count),
-    )
+    starts = np.tile(layout.pack(fit.parameters)[:, None], count)
+    free = np.tile(layout.free[:, None], count)
     end, _ = bound.solve(starts, free, lanes, rules, [fit] * count)
     moved = {
         name: np.where(end.status == Status.CONVERGED, values, np.nan).reshape(-1, 2).tolist()

@@ -55,7 +55,7 @@ class _Equations:
 
     def outline(self, shared: Arrays, lane: Arrays) -> _Outline:
         point = np.zeros(self.layout.free.size)
-        terms = redrawing.forms_of(self.terms, shared, point, lane)
+        terms = redrawing.traced_terms(self.terms, shared, point, lane)
         plain = (term.term if isinstance(term, Penalty) else term for term in terms)
         return _Outline(
             redrawing.normal_shapes(self.specification.name, terms),
@@ -118,16 +118,13 @@ def _priors(layout: Layout, slots: Any, size: int) -> Array:
 def _inputs(specification: Specification, varying: Sequence[str]) -> tuple[Arrays, Padding]:
     """Return the inputs of a model that pads its years, or else only the ``varying`` arrays."""
     inputs, data = specification.inputs, specification.data
-    multiple, given = (
-        whole_number("pad_years", inputs.pad_years, 0),
-        {**inputs.yearly, **inputs.others},
-    )
+    multiple = whole_number("pad_years", inputs.pad_years, 0)
+    given = {**inputs.yearly, **inputs.others}
     if multiple and not inputs.yearly:
         raise InputError(f"Model {specification.name!r} pads its years, so the data need a `year`.")
     if not multiple or not given.keys() >= set(varying):
-        return {name: np.asarray(data[name], dtype=float) for name in varying}, Padding(
-            specification
-        )
+        arrays = {name: np.asarray(data[name], dtype=float) for name in varying}
+        return arrays, Padding(specification)
     years = len(next(iter(inputs.yearly.values())))
     added = years_to_add(years, multiple, data)
     padding = Padding(specification, added, years + added)

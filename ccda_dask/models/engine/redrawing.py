@@ -43,7 +43,7 @@ def named_twice(model: str, name: str) -> InputError:
     )
 
 
-def forms_of(terms: Callable[..., list[Any]], *arguments: Any) -> list[Any]:
+def traced_terms(terms: Callable[..., list[Any]], *arguments: Any) -> list[Any]:
     """Return the terms with tracers for their values, which show only their kinds and shapes."""
     traced: list[Any] = []
     jax.eval_shape(lambda *abstract: traced.extend(terms(*abstract)), *arguments)

@@ -72,8 +72,7 @@ class StateBound(Bound):
 
     def _completed(self, quantities: Arrays) -> Arrays:
         """Leave the padding on, since the NaN of years before the states would fail a fit."""
-        derived = self.specification.derived
-        return quantities | dict(derived(quantities) if derived else {})
+        return self._with_derived(quantities)
 
     def solve(self, *arguments: Any) -> tuple[Solution, Array]:  # type: ignore[override]
         """Search, and take the padding off the series."""

@@ -147,7 +147,7 @@ class Equations:
 
     def outline(self, lane: Lanes) -> tuple[Shapes, bool]:
         """Return the shapes of the `Normal` penalties, and whether there are others."""
-        terms = redrawing.forms_of(self.fixed_terms, np.zeros(self.layout.free.size), lane)
+        terms = redrawing.traced_terms(self.fixed_terms, np.zeros(self.layout.free.size), lane)
         shapes = redrawing.normal_shapes(self.specification.name, terms)
         return shapes, bool(redrawing.not_normal(terms))
 

@@ -55,9 +55,10 @@ def decimal_years(table: Table, column: str) -> Array:
         problem = "is not a date" if row is not None else "has day and month in no one order"
         row = filled[0] if row is None else row
         raise table.error(row, column, f"{cells[row]!r} {problem}. Write dates as in 1991-10-25.")
-    doubtful = [row for row, *days in zip(filled, *orders, strict=True) if days[0] != days[-1]]
+    is_doubtful = np.zeros(len(cells), bool)
+    is_doubtful[filled] = np.not_equal(orders[0], orders[-1])
     problem = "could have the day or the month first. Write dates as in 1991-10-25."
-    table.refuse(np.isin(range(len(cells)), doubtful), column, problem, quoted=True)
+    table.refuse(is_doubtful, column, problem, quoted=True)
     values = np.full(len(cells), np.nan)
     values[filled] = [
         day.year + (day.timetuple().tm_yday - 1) / (365 + calendar.isleap(day.year))
