@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -98,6 +98,7 @@ class Sample:
     candidates: list[str]
     replicates: Array
     explain: Callable[[str, str], str] | None = None
+    _order_means: dict[float, Array] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def is_streamed(self) -> bool:
@@ -234,10 +235,6 @@ class Sample:
         if ra not in self._order_means:
             self._order_means[ra] = self._around(self.centres(ra), ra)
         return self._order_means[ra]
-
-    @cached_property
-    def _order_means(self) -> dict[float, Array]:
-        return {}
 
     def _around(self, centres: Array, ra: float) -> Array:
         def sums(part: Part) -> Sums:

@@ -29,12 +29,13 @@ def _is_last(promise: float, before: float, risk: float) -> bool:
 
 
 def _descend(sample: Sample, problems: Problems, starts: Array) -> tuple[Array, Array, Array]:
-    """Run Newton's method on every problem, one pass an iteration.
+    """Run Newton's method from starts on (problem, start, candidate), one pass an iteration.
 
     Return the weights, the risks in the units of `Problems.factors`, and which have settled.
     """
-    count = len(starts)
-    best, goal, trial = starts.copy(), starts.copy(), starts.copy()
+    shape, count = starts.shape[:2], len(starts) * starts.shape[1]
+    problems = problems.take(np.repeat(np.arange(len(starts)), starts.shape[1]))
+    best, goal, trial = (starts.reshape(count, -1).copy() for _ in range(3))
     risk, promise, length = np.full(count, np.inf), np.zeros(count), np.ones(count)
     settled, active = np.zeros(count, bool), np.ones(count, bool)
     for _ in range(_ITERATIONS):
@@ -59,26 +60,22 @@ def _descend(sample: Sample, problems: Problems, starts: Array) -> tuple[Array, 
                 trial[k], best[k], rtol=1e-13, atol=0
             )
             active[k] = np.isfinite(risk[k]) and not settled[k] and length[k] > 1e-30
-    return best, risk, settled
+    return best.reshape(starts.shape), risk.reshape(shape), settled.reshape(shape)
 
 
 def refined(sample: Sample, problems: Problems, starts: Array) -> Array:
     """Descend from starts on (problem, start, candidate), and keep each problem's best end."""
-    count, tries, models = starts.shape
-    each = problems.take(np.repeat(np.arange(count), tries))
-    weights, risk, settled = _descend(sample, each, starts.reshape(-1, models))
-    risk = risk.reshape(count, tries)
+    weights, risk, settled = _descend(sample, problems, starts)
     lowest = risk.min(axis=1)
     if not np.isfinite(lowest).all():
         raise FloatingPointError("the risk is not finite")
-    good = settled.reshape(count, tries) & (risk <= lowest[:, None] * (1 + 1e-9))
+    good = settled & (risk <= lowest[:, None] * (1 + 1e-9))
     if not good.any(axis=1).all():
         raise RunError(
             f"The search for the weights of {sample.quantity!r} at ra = {problems.ra:g} did not "
             "settle. Look for extreme estimates among the fits, or use an ra nearer 0."
         )
-    chosen = np.arange(count) * tries + np.where(good, risk, np.inf).argmin(axis=1)
-    return weights[chosen]
+    return weights[np.arange(len(starts)), np.where(good, risk, np.inf).argmin(axis=1)]
 
 
 def _ranked(sample: Sample, problems: Problems, choices: Array) -> Array:
@@ -89,22 +86,19 @@ def _ranked(sample: Sample, problems: Problems, choices: Array) -> Array:
     return choices[np.where(factors > 0, factors * conditional, 0).sum(axis=1).argsort(axis=1)]
 
 
-def _scattered(sample: Sample, problems: Problems) -> Array:
-    """Return starts on (problem, start, candidate): the centre, and the best corners and edges."""
+def _starts(sample: Sample, problems: Problems, obvious: Array) -> Array:
+    """Return starts on (problem, start, candidate): the centre, and the best of each other kind."""
     models = len(sample.candidates)
     corners, even = np.eye(models), np.full(models, 1 / models)
     first, second = np.nonzero(~np.eye(models, dtype=bool))
-    edges = np.vstack(
-        [share * corners[first] + (1 - share) * corners[second] for share in _EDGE_SHARES]
-    )
-    return np.concatenate(
-        [
-            np.broadcast_to(even, (len(problems.chances), 1, models)),
-            0.9 * _ranked(sample, problems, corners)[:, :_TRIED] + 0.1 * even,
-            _ranked(sample, problems, edges)[:, :_TRIED],
-        ],
-        axis=1,
-    )
+    edges = [share * corners[first] + (1 - share) * corners[second] for share in _EDGE_SHARES]
+    starts = [
+        _ranked(sample, problems, obvious)[:, :1],
+        np.broadcast_to(even, (len(problems.chances), 1, models)),
+        0.9 * _ranked(sample, problems, corners)[:, :_TRIED] + 0.1 * even,
+        _ranked(sample, problems, np.vstack(edges))[:, :_TRIED],
+    ]
+    return np.concatenate(starts, axis=1)
 
 
 def optimal_weights(sample: Sample, problems: Problems, usual: Array) -> Array:
@@ -124,17 +118,9 @@ def optimal_weights(sample: Sample, problems: Problems, usual: Array) -> Array:
     return evened(sample, problems, refined(sample, problems, starts))
 
 
-def _starts(sample: Sample, problems: Problems, obvious: Array) -> Array:
-    best = _ranked(sample, problems, obvious)[:, :1]
-    return np.concatenate([best, _scattered(sample, problems)], axis=1)
-
-
 def _from_head(sample: Sample, head: Sample, problems: Problems, obvious: Array) -> Array:
     """Spare a large cube the starts that, on its first replicates, lead to the same optimum."""
-    starts = _starts(head, problems, obvious)
-    count, tries, models = starts.shape
-    each = problems.take(np.repeat(np.arange(count), tries))
-    ends = _descend(head, each, starts.reshape(-1, models))[0].reshape(starts.shape)
+    ends = _descend(head, problems, _starts(head, problems, obvious))[0]
     ends = ends[:, :1] if np.allclose(ends, ends[:, :1], atol=1e-4) else ends
     found, ranked = sample.together(
         [

@@ -83,7 +83,7 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def print_json(document: dict[str, Any]) -> None:
+def print_json(document: dict[Any, Any]) -> None:
     """Print one JSON object, with null for what is not finite."""
     print(json.dumps(_plain(document), allow_nan=False))
 

@@ -42,8 +42,7 @@ def retro(path: Path, peels: int, **options: Any) -> None:
     printing.export({"retro": found}, options["csv"])
     if options["as_json"]:
         labels = {"models": found["model"], "years": found["year"], "indices": found["index"]}
-        values = {str(name): each for name, each in found.data_vars.items()}
-        printing.print_json({**labels, "peels": peels, **values, **notices.as_json()})
+        printing.print_json({**labels, "peels": peels, **found.data_vars, **notices.as_json()})
         return
     statistics = found[["mohns_rho", "mu2", "omega", "mad"]].rename(mohns_rho="Mohn's rho (mu1)")
     printing.matrix(

@@ -112,8 +112,7 @@ def options_(store: str, models: list[str] | None, **options: Any) -> None:
         printing.export({"options": found}, options["csv"])
         if options["as_json"]:
             labels = {"store": store, "catches": found["catch"], "years": found["year"]}
-            values = {str(name): each for name, each in found.data_vars.items()}
-            printing.print_json(labels | values | notices.as_json())
+            printing.print_json({**labels, **found.data_vars, **notices.as_json()})
         else:
             for title, rows in option_tables(found).items():
                 printing.table(title, ["catch", "", *map(str, found["year"].values)], rows, text=2)

@@ -86,18 +86,15 @@ def _local_cluster(workers: int | None) -> Iterator[Client]:
             raise
 
 
-@contextmanager
-def _connected(address: str) -> Iterator[Client]:
+def _connected(address: str) -> Client:
     try:
-        client = Client(address, set_as_default=False)
+        return Client(address, set_as_default=False)
     except (OSError, ValueError, RuntimeError, TypeError) as error:
         cause = error.__cause__ or error
         raise InputError(
             f"Cannot connect to a Dask scheduler at {address}: {cause}. Check the address, that "
             "the scheduler is running and, for tls://, the certificates in Dask's configuration."
         ) from error
-    with client:
-        yield client
 
 
 class LazyClient(ExitStack):
@@ -140,25 +137,23 @@ class LazyClient(ExitStack):
     def get(self) -> Client:
         """Return the client."""
         with self._lock:
-            return self._get()
-
-    def _get(self) -> Client:
-        if self._client is None and self._workers is None:
-            with suppress(ValueError):
-                self._client = get_client()
-        if isinstance(self._client, LazyClient):
-            return self._client.get()
-        if self._client is None:
-            self._client = self.enter_context(_local_cluster(self._workers))
-        elif isinstance(self._client, str):
-            self._client = self.enter_context(_connected(self._client))
-        if self._client.asynchronous:
-            raise InputError(
-                "The Dask client is asynchronous, and a run would block its event loop. Use an "
-                "ordinary Client, or a thread: "
-                "await asyncio.to_thread(ccda.run, ..., client=client)."
-            )
-        return self._client
+            if self._client is None and self._workers is None:
+                with suppress(ValueError):
+                    self._client = get_client()
+            if isinstance(self._client, LazyClient):
+                return self._client.get()
+            if self._client is None:
+                self._client = self.enter_context(_local_cluster(self._workers))
+            elif isinstance(self._client, str):
+                self._client = _connected(self._client)
+                self.enter_context(self._client)
+            if self._client.asynchronous:
+                raise InputError(
+                    "The Dask client is asynchronous, and a run would block its event loop. Use an "
+                    "ordinary Client, or a thread: "
+                    "await asyncio.to_thread(ccda.run, ..., client=client)."
+                )
+            return self._client
 
 
 def has_dashboard(client: Client) -> bool:

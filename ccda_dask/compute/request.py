@@ -138,16 +138,14 @@ class Request:
 
     def restricted(self, pivots: Sequence[str] | None, candidates: Sequence[str] | None) -> Self:
         """Return the request for only some of its pivots and candidates."""
-        usual = self.pivots, self.candidates
-        chosen = [
-            b if a is None else list(a) for a, b in zip((pivots, candidates), usual, strict=True)
-        ]
-        for names, among in zip(chosen, usual, strict=True):
+        pivots = self.pivots if pivots is None else list(pivots)
+        candidates = self.candidates if candidates is None else list(candidates)
+        for names, among in (pivots, self.pivots), (candidates, self.candidates):
             if not names or len(set(names)) < len(names) or not set(names) <= set(among):
                 raise InputError(
                     f"pivots and candidates must each name some of {listing(among)}, once."
                 )
-        return replace(self, pivots=chosen[0], candidates=chosen[1])
+        return replace(self, pivots=pivots, candidates=candidates)
 
     def without(self, dropped: Mapping[str, Dropped]) -> Self:
         """Leave out those of these models that are as they were, and share their probability."""

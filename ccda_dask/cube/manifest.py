@@ -185,15 +185,12 @@ class Manifest(_Record):
 
     def data_dims(self, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
         """Name the axes of an array of the data."""
+        dims = [f"{node_name(name)}_axis_{axis}" for axis in range(len(shape))]
         expected = ("age",) if name == "age" else ("year", "age")
-        return tuple(
-            dim
-            if dim in self.axes and len(self.axes[dim]) == size
-            else f"{node_name(name)}_axis_{axis}"
-            for axis, (size, dim) in enumerate(
-                zip(shape, (*expected, *[""] * len(shape)), strict=False)
-            )
-        )
+        for axis, dim in enumerate(expected[: len(shape)]):
+            if dim in self.axes and len(self.axes[dim]) == shape[axis]:
+                dims[axis] = dim
+        return tuple(dims)
 
     def series_shape(self, variable: Variable) -> tuple[int, ...]:
         """Return the shape of one fit's value of a variable."""

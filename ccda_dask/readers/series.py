@@ -129,14 +129,13 @@ def read_series(
         rows["stock"] = path.stem
     if found["assessment_year"]:
         rows["assessment_year"] = table.whole_numbers(found["assessment_year"])
+    free = [name for name in table.names if name and name not in (year, *found.values())]
     if key:
         remedy = "Name it `value`, or choose it with --value."
         column = table.require(value) if value else table.usual(_VALUE, "value", remedy)
         if column is None:
             raise table.missing("column of biomass", remedy)
-        if others := [
-            each for each in table.names if each and each not in (year, column, *found.values())
-        ]:
+        if others := [name for name in free if name != column]:
             table.warn(
                 "columns",
                 f"the columns {listing(others)} are not used. If they tell stocks, "
@@ -144,7 +143,6 @@ def read_series(
             )
         rows = rows.assign(assessment=table.text(key), value=table.numbers(column))
         return _without_recruitment(rows, table.source)
-    free = [name for name in table.names if name and name not in (year, *found.values())]
     if len(free) < 2 or table.usual(_VALUE[:1], "value"):
         raise table.missing("column `assessment`", "Add it, or give each assessment a column.")
     columns = _wide_columns(table, free, value)

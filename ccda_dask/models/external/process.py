@@ -30,10 +30,10 @@ def kill_tree(pid: int) -> None:
                 member.kill()
 
 
-def tail(path: Path, length: int = _LOG_KEPT) -> str:
+def tail(path: Path) -> str:
     """Return the end of a text file, or nothing if there is no such file."""
     with suppress(OSError), path.open("rb") as file:
-        file.seek(max(file.seek(0, os.SEEK_END) - length, 0))
+        file.seek(max(file.seek(0, os.SEEK_END) - _LOG_KEPT, 0))
         return file.read().decode(errors="replace").strip()
     return ""
 

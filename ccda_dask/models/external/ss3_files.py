@@ -116,15 +116,13 @@ class Forecast(NamedTuple):
             kind, years, multiple = [*values[at + 13 + (benchmarks == 3) :], 0, 0][:3]
             at_target = "F0.1" if benchmarks == 2 else f"the F that leaves {target} of the stock"
             rates = {1: f"F{spr}", 2: "Fmsy", 3: at_target, 4: "the last year's F", 5: "Fmey"}
-            others = {
+            rates |= {
                 2: rates[int(msy)],
                 4: "recent F",
                 0: "recent F",
                 5: f"a given F of {multiple}",
             }
-            return cls(
-                (rates | others).get(int(kind), "no forecast"), int(years) if float(kind) > 0 else 1
-            )
+            return cls(rates.get(int(kind), "no forecast"), int(years) if float(kind) > 0 else 1)
         except (KeyError, ValueError):
             raise ValueError("it is not a whole forecast file of version 3.30") from None
 
@@ -165,16 +163,10 @@ class Summary(NamedTuple):
 
     def usual_labels(self) -> dict[str, str]:
         """Choose labels for the first forecast year's OFL, and for what else is there."""
-        years = sorted(
-            int(m[1]) for label in self.values if (m := re.fullmatch(r"OFLCatch_(\d+)", label))
-        )
-        if not years:
+        matches = (re.fullmatch(r"OFLCatch_(\d+)", label) for label in self.values)
+        if (year := min((int(match[1]) for match in matches if match), default=None)) is None:
             return {"ofl": "OFLCatch"}
-        wanted = {
-            "ofl": f"OFLCatch_{years[0]}",
-            "ssb": f"SSB_{years[0]}",
-            "b_ratio": f"Bratio_{years[0]}",
-        }
+        wanted = {"ofl": f"OFLCatch_{year}", "ssb": f"SSB_{year}", "b_ratio": f"Bratio_{year}"}
         wanted |= {"msy": "Dead_Catch_MSY", "ssb_msy": "SSB_MSY"}
         return {name: label for name, label in wanted.items() if label in self.values}
 

@@ -122,12 +122,8 @@ def partly_used(files: Mapping[str, DataFile]) -> DataSets:
                 "or compositions."
             )
     used = list(map(data_sets, files.values()))
-    return {
-        label: one
-        for each in used
-        for label, one in each.items()
-        if any(label not in u for u in used)
-    }
+    in_any = {label: data_set for sets in used for label, data_set in sets.items()}
+    return {label: in_any[label] for label in in_any if any(label not in sets for sets in used)}
 
 
 def _redrawn(kind: str, errors: list[float], rows: Array, sexes: int, rng: Any) -> Array:

@@ -39,7 +39,7 @@ class _Stock:
         self.years = np.zeros(0, np.int64)
         self.data: dict[str, Any] = {}
         self.summary: list[str] = []
-        self._used: set[tuple[int, str]] = set()
+        self._used: set[tuple[Table, str]] = set()
 
     def sheet(self, file: str) -> Sheet:
         table = self._read(file)
@@ -48,20 +48,19 @@ class _Stock:
         return Sheet(table.where(where), year_column(table, self._spec.year), keys)
 
     def use(self, columns: Iterable[Column]) -> None:
-        self._used |= {(id(c.table), name) for c in columns for name in (c.name, c.heading)}
+        self._used |= {(c.table, name) for c in columns for name in (c.name, c.heading)}
 
     def note(self, role: str, columns: Sequence[Column], extent: str) -> None:
         self.use(columns)
-        is_one_file = len({id(each.table) for each in columns}) == 1
+        is_one_file = len({each.table for each in columns}) == 1
         places = [repr(c.name) if is_one_file else c.place for c in columns[:-1]]
         self.summary.append(f"{role}: {' + '.join([*places, columns[-1].place])}, {extent}")
 
     def free(self) -> list[Column]:
-        return [
-            each
-            for each in self.columns
-            if (id(each.table), each.name) not in self._used and each.name not in each.sheet.keys
+        unused = [
+            column for column in self.columns if (column.table, column.name) not in self._used
         ]
+        return [column for column in unused if column.name not in column.sheet.keys]
 
     def placed(self, years: Array, values: Array, axis: Array | None = None) -> Array:
         """Return values in the stock's years, or in others, with NaN where there is none."""
@@ -125,10 +124,9 @@ class _Stock:
         else:
             chosen = [named(self.columns, name) for name in self._spec.indices]
         wanted = [each.name for each in chosen]
-        caught = {(id(each.table), each.name) for each in catch.columns} if catch else set()
-        is_repeated = len(set(wanted)) < len(wanted) or caught & {
-            (id(each.table), each.name) for each in chosen
-        }
+        caught = {(column.table, column.name) for column in catch.columns} if catch else set()
+        is_catch = any((column.table, column.name) in caught for column in chosen)
+        is_repeated = is_catch or len(set(wanted)) < len(wanted)
         found = [] if is_repeated else indices.indices_of(chosen)
         if is_repeated or len({each.name for each in found}) < len(found):
             raise InputError(

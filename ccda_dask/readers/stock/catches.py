@@ -94,7 +94,7 @@ def _readable(columns: Sequence[Column]) -> dict[int, Yearly]:
             column.sheet.numbers(column.heading)
         except InputError:
             continue
-        found[at] = added(list(by_fleet(column).values()))
+        found[at] = added(by_fleet(column).values())
     return found
 
 
@@ -107,13 +107,13 @@ def _total_among(columns: Sequence[Column], may_be_total: Sequence[Column]) -> C
             continue
         total, parts = columns[at], [columns[k] for k in found]
         is_plain = names.is_usual_catch(total.name) or names.words(total.name) & {"total", "ices"}
-        shared = yearly[at].keys() & added(yearly[k] for k in found).keys()
+        sums = added(yearly[k] for k in found)
+        shared = yearly[at].keys() & sums.keys()
         if (len(parts) == 1 and not is_plain) or len(shared) < min(3, len(yearly[at])):
             continue  # Two fleets may have the same catch.
         left = [each for each in columns if each not in parts and names.is_scrap(each.name)]
         if left and not (names.is_whole_catch(total.name) or names.is_total(total.name)):
             continue  # These are all the landings, but not all the catch.
-        sums = added([yearly[k] for k in found])
         lacking = sorted(sums.keys() - yearly[at].keys())
         filled = lacking and f" It is blank in {years_in_words(lacking)}, where their sum is taken."
         total.table.warn(
@@ -168,7 +168,7 @@ def find_catch(free: Sequence[Column], given: str | Sequence[str] | None) -> Cat
         given = [given] if matching(free, given) else given.split(",")
     if given:
         chosen = [named(free, name.strip()) for name in given]
-        cells = [(id(c.table), c.heading, row) for c in chosen for row in c.rows.tolist()]
+        cells = [(c.table, c.heading, row) for c in chosen for row in c.rows.tolist()]
         if len(set(cells)) < len(cells):
             raise InputError(f"The catches {names_of(chosen)} repeat a column. Use each once.")
         return Catch(_summed(chosen), chosen)

@@ -237,7 +237,7 @@ def named(columns: Sequence[Column], name: str) -> Column:
         wholes = {each.whole: None for each in columns if each.whole is not None}
         others = [*wholes, *(alias for each in columns for alias in each.aliases)]
     if not (matches := matches or matching(others, name)):
-        tables = list({id(each.table): each.table for each in columns}.values())
+        tables = list(dict.fromkeys(each.table for each in columns))
         known = dict.fromkeys(each.name for each in (*columns, *others))
         raise lacking(tables, f"column {name!r}", suggestion(name, list(known)[:50]))
     if len(matches) > 1:

@@ -94,7 +94,7 @@ def given_errors(
 ) -> list[list[Column]]:
     """Return the columns that the user named, for each index."""
     chosen = [named(columns, name) for name in given]
-    sources = list(dict.fromkeys((id(i.column.table), i.column.heading) for i in indices))
+    sources = list(dict.fromkeys((i.column.table, i.column.heading) for i in indices))
     is_paired = kind == "bounds" or all(names.is_bound(each.name) for each in chosen)
     if is_paired and len(chosen) in (2 * len(indices), 2 * len(sources)):
         groups = [chosen[at : at + 2] for at in range(0, len(chosen), 2)]
@@ -103,7 +103,7 @@ def given_errors(
     if len(groups) == len(indices):
         return groups
     if len(groups) == len(sources):  # One column of a long table serves all its series.
-        return [groups[sources.index((id(i.column.table), i.column.heading))] for i in indices]
+        return [groups[sources.index((i.column.table, i.column.heading))] for i in indices]
     raise InputError(
         f"index_se must name one column, or two bounds, for each of "
         f"{listing(each.name for each in indices)}."

@@ -8,7 +8,7 @@ import numpy as np
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing, warn
-from ccda_dask.readers.stock import names
+from ccda_dask.readers.stock import names, totals
 from ccda_dask.readers.stock.catches import Catch
 from ccda_dask.readers.stock.columns import Column, ambiguous, names_of
 from ccda_dask.readers.stock.totals import Yearly, added, by_fleet, over_seasons
@@ -75,19 +75,19 @@ def usual_indices(free: Sequence[Column], catch: Catch | None) -> list[Column]:
     found = [c for c in free if names.is_usual_index(c.name) and not _is_row_number(c)]
     if any(each.is_numeric for each in found) and all(each.whole is None for each in found):
         return found
-    long = {id(each.table) for each in free if each.whole is not None}
+    long = {each.table for each in free if each.whole is not None}
     # Beside a long table's series, other columns only describe them.
     numbers = [
         each
         for each in free
         if catch is not None and all(each.table is not c.table for c in catch.columns)
-        if each.is_numeric and (each.whole is not None or id(each.table) not in long)
+        if each.is_numeric and (each.whole is not None or each.table not in long)
     ]
     apart = [c for c in numbers if names.may_be_index(c.name) and not names.is_catch(c.name)]
     apart = [c for c in apart if c.whole is None or "q" not in names.words(c.name)]
     sizes = [c for c in apart if names.stock_size_rank(c.name) is not None]
     is_summary = sizes and any(names.words(c.name) & {"recruitment", "rec"} for c in apart)
-    if len({id(each.table) for each in apart}) == 1 and not is_summary:
+    if len({each.table for each in apart}) == 1 and not is_summary:
         chosen = [each for each in apart if not _is_half_of_interval(each, apart)]
     else:
         chosen = look_alikes(free)
@@ -130,18 +130,11 @@ def _observed(column: Column) -> Column:
     return column.only(values > 0)
 
 
-def _is_repeated(column: Column) -> bool:
-    """Say whether several rows of a year all have one value, as a spreadsheet's join leaves it."""
-    years = np.unique(column.years).size
-    pairs = set(zip(column.years.tolist(), column.values.tolist(), strict=True))
-    return 2 < years == len(pairs) < column.rows.size
-
-
 def once_a_year(column: Column) -> Column:
     """Return a column with one row for each year, or refuse one whose rows of a year differ."""
     if np.unique(column.years).size < column.rows.size:
         column = column.only(~np.isnan(column.values))
-    if _is_repeated(column):
+    if totals.is_repeated(column):
         column = column.only(np.unique(column.years, return_index=True)[1])
     column.sheet.check_once(column.rows)
     return column
@@ -149,10 +142,10 @@ def once_a_year(column: Column) -> Column:
 
 def _timed(name: str, column: Column) -> list[Index]:
     """Return an index with its times; or one for each season, if a year has several."""
-    sheet, is_repeated = column.sheet, _is_repeated(column)
+    sheet = column.sheet
     source, shares = sheet.timing(column.name) or ("", None)
-    if is_repeated:
-        if shares is not None and not _is_constant_by_year(column, shares):
+    if totals.is_repeated(column):
+        if shares is not None and not totals.is_constant_by_year(column, np.nan_to_num(shares)):
             shares = None  # It is the year's value, beside each season's catch.
         column = once_a_year(column)
     if shares is None:
@@ -179,13 +172,6 @@ def _timed(name: str, column: Column) -> list[Index]:
     return [Index(n, c, c.years, c.values, c.rows, shares[c.rows]) for n, c in groups.items()]
 
 
-def _is_constant_by_year(column: Column, shares: Array) -> bool:
-    pairs = set(
-        zip(column.years.tolist(), np.nan_to_num(shares[column.rows]).tolist(), strict=True)
-    )
-    return len(pairs) == np.unique(column.years).size
-
-
 def _tell_of_seasons(column: Column) -> None:
     for name in (n for n in column.table.names if bare(n) in ("season", "seas")):
         said = {column.sheet.text(name)[row] for row in column.rows} - {"all", "1"}
@@ -203,7 +189,7 @@ def indices_of(columns: Sequence[Column]) -> list[Index]:
     found = []
     for whole in columns:
         column = _observed(whole)
-        if not column.labels or _is_repeated(column) or not column.rows.size:
+        if not column.labels or totals.is_repeated(column) or not column.rows.size:
             found += _timed(column.name, replace(column, labels=()))
             continue
         seen = set(column.rows.tolist())

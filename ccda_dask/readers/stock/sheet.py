@@ -110,23 +110,20 @@ class Sheet:
         """Whether any year has several rows."""
         return np.unique(self.years[self.rows]).size < self.rows.size
 
-    def duplicate(self, row: int, earlier: int) -> InputError:
-        """Word the refusal of two rows that nothing tells apart."""
-        return self.table.error(
-            row,
-            self.year,
-            f"duplicate year {self.years[row]}, also in row {self.table.lines[earlier]}. Keep one "
-            "row for each year, or tell them apart in a column such as fleet, area or quarter. "
-            "From a table of several stocks, pick one with `where`, or run them all with --by.",
-        )
-
     def check_once(self, rows: Array, marks: Array | None = None) -> None:
         """Refuse a year that comes twice among some rows, with the same one of their ``marks``."""
         first: dict[tuple[int, object], int] = {}
         others = [None] * rows.size if marks is None else marks.tolist()
         for row, year, mark in zip(rows.tolist(), self.years[rows].tolist(), others, strict=True):
             if first.setdefault((year, mark), row) != row:
-                raise self.duplicate(row, first[year, mark])
+                raise self.table.error(
+                    row,
+                    self.year,
+                    f"duplicate year {year}, also in row {self.table.lines[first[year, mark]]}. "
+                    "Keep one row for each year, or tell them apart in a column such as fleet, "
+                    "area or quarter. From a table of several stocks, pick one with `where`, or "
+                    "run them all with --by.",
+                )
 
     def varies(self, column: str) -> bool:
         """Say whether the rows of data differ in a column."""

@@ -121,12 +121,23 @@ def check_seasons(column: Column) -> None:
         )
 
 
+def is_constant_by_year(column: Column, values: Array) -> bool:
+    """Say whether a column's rows of each year agree in ``values``, which cover its table."""
+    pairs = set(zip(column.years.tolist(), values[column.rows].tolist(), strict=True))
+    return len(pairs) == np.unique(column.years).size
+
+
+def is_repeated(column: Column) -> bool:
+    """Say whether several rows of a year all have one value, as a spreadsheet's join leaves it."""
+    has_several = 2 < np.unique(column.years).size < column.rows.size
+    return has_several and is_constant_by_year(column, column.sheet.numbers(column.heading))
+
+
 def _check_repeats(part: Column, title: str, season: str, most: int) -> None:
     """Look for a year's catch that is written beside each of its surveys."""
-    filled = part.only(~np.isnan(part.values))
-    pairs = set(zip(filled.years.tolist(), filled.values.tolist(), strict=True))
-    is_repeated = 2 < len(pairs) == np.unique(filled.years).size < filled.rows.size
-    if is_repeated and any(map(names.is_index, part.table.names)):
+    if is_repeated(part.only(~np.isnan(part.values))) and any(
+        map(names.is_index, part.table.names)
+    ):
         problem = (
             f"{part.table.source}: {title!r} is the same for each {season!r} of a year, so it may "
             "be the year's total, repeated."

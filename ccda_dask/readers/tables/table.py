@@ -33,7 +33,7 @@ def bare(name: str) -> str:
     return folded(re.sub(r"[(\[].*[)\]]\W*$", "", name)) or folded(name)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
     """Named columns of cells. ``lines`` holds each row's number in the file.
 
@@ -147,12 +147,8 @@ class Table:
         if marks:
             votes = [numerals.decimal_marks(cell) for cell in cells] if len(marks) > 1 else []
             return max(sorted(marks, reverse=self.delimiter != ";"), key=votes.count)
-        doubtful = [
-            row
-            for row, cell in enumerate(cells)
-            if numerals.decimal_marks(cell) and not cell.lstrip("+-").isdigit()
-        ]
-        doubtful = [row for row in doubtful if "." in cells[row] or "," in cells[row]]
+        marked = [row for row, cell in enumerate(cells) if "." in cell or "," in cell]
+        doubtful = [row for row in marked if numerals.decimal_marks(cells[row])]
         if not doubtful:
             return "."
         proven = self._marks_in_file
