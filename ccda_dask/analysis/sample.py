@@ -184,7 +184,8 @@ class Sample:
         """Refuse a sample that cannot be analysed at these risk aversions."""
         self._first_pass(ras)
         census = self.census
-        for pivot in np.flatnonzero(self.usable == 0):
+        if not self.usable.all():
+            pivot = self.usable.argmin()
             name, finished = self.pivots[pivot], census["finished"][pivot]
             if not finished:
                 raise RunError(
@@ -199,8 +200,9 @@ class Sample:
                 f"failed or gave no {self.quantity!r}: {blamed}. {said}`ccda status` gives all the "
                 "reasons. Mend or constrain those models, or leave them out."
             )
-        for name, found in zip(self.pivots, census["not_positive"], strict=True):
-            for position, candidate, value in sorted(found) if any(ras) else ():
+        for name, cells in zip(self.pivots, census["not_positive"], strict=True):
+            if cells and any(ras):
+                position, candidate, value = min(cells)
                 raise InputError(
                     f"The estimate of {self.quantity!r} is {value:g} for pivot "
                     f"{name!r}, candidate {self.candidates[candidate]!r}, replicate "

@@ -110,7 +110,8 @@ def _solve(
 ) -> dict[str, Any]:
     sample.check(ras)
     sample.warn_if_pending()
-    for pivot in np.flatnonzero(sample.usable < folds):
+    if (is_short := sample.usable < folds).any():
+        pivot = is_short.argmax()
         raise InputError(
             f"Pivot {sample.pivots[pivot]!r} has {sample.usable[pivot]} usable replicates, too few "
             f"for {folds} folds. Use fewer folds, or run more replicates."

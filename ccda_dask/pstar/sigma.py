@@ -23,16 +23,14 @@ def _checked(series: pd.DataFrame) -> pd.DataFrame:
         raise InputError("A value lacks its stock, assessment or year. Give them in every row.")
     for name in ("stock", "assessment", "description", "units", "type"):
         rows[name] = rows[name].fillna("").astype(str) if name in rows else ""
+    is_positive = (rows["value"] > 0) & np.isfinite(rows["value"])
+    is_repeated = rows.duplicated(_NEEDED[:3])
     problems = {
-        "is not above zero, so it has no logarithm. Correct it, or leave it blank": ~(
-            (rows["value"] > 0) & np.isfinite(rows["value"])
-        ),
-        "is one of several for that year. Keep one quantity and one season": rows.duplicated(
-            _NEEDED[:3]
-        ),
+        "is not above zero, so it has no logarithm. Correct it, or leave it blank": ~is_positive,
+        "is one of several for that year. Keep one quantity and one season": is_repeated,
     }
-    for problem, bad in problems.items():
-        for row in rows[bad].itertuples():
+    for problem, is_bad in problems.items():
+        if row := next(rows[is_bad].itertuples(), None):
             raise InputError(
                 f"{getattr(row, 'place', '')}The value {row.value:g} for {row.stock!r}, assessment "
                 f"{row.assessment!r}, year {row.year}, {problem}."
@@ -43,10 +41,10 @@ def _checked(series: pd.DataFrame) -> pd.DataFrame:
 def _without_forecasts(rows: pd.DataFrame) -> pd.DataFrame:
     named = rows["assessment"].str.extract(r"(?<!\d)((?:19|20)\d\d)(?!\d)")[0].astype(float)
     made = rows.get("assessment_year", named)
-    for name in rows["assessment"][made.isna()]:
+    if undated := rows["assessment"][made.isna()].tolist():
         raise InputError(
-            f"To leave out forecasts, the year of assessment {name!r} is needed. Put it in the "
-            "name, or in a column `assessment_year`."
+            f"To leave out forecasts, the year of assessment {undated[0]!r} is needed. Put it in "
+            "the name, or in a column `assessment_year`."
         )
     return rows[rows["year"] <= made]
 
@@ -129,7 +127,8 @@ def historical_sigma(
         )
 
     member = rows.groupby("stock")["group"].first().to_dict() if "group" in rows else {}
-    for stock in (groups or {}).keys() - set(stocks):
+    if unknown := [stock for stock in groups or {} if stock not in set(stocks)]:
+        stock = unknown[0]
         raise InputError(f"There is no stock {stock!r} to group. {suggestion(stock, stocks)}")
     by_group = sums.groupby({**member, **(groups or {})}).sum().drop("", errors="ignore")
     found = xr.Dataset(coords={"stock": list(sums.index), "group": list(by_group.index)})

@@ -92,9 +92,11 @@ def read_estimates(path: Path, decimal: str | None = None) -> Estimates:
         ([place[n] for n in pivots], [place[n] for n in candidates], columns), shape
     )
     _, first, inverse = np.unique(cell, return_index=True, return_inverse=True)
-    for row in np.flatnonzero(first[inverse] != np.arange(cell.size)):
-        problem = f"duplicate of the fit in row {table.lines[first[inverse[row]]]}. Keep one."
-        raise table.error(row, replicate, problem)
+    if (repeats := np.flatnonzero(first[inverse] != np.arange(cell.size))).size:
+        problem = (
+            f"duplicate of the fit in row {table.lines[first[inverse[repeats[0]]]]}. Keep one."
+        )
+        raise table.error(repeats[0], replicate, problem)
     if labels[0] != 0 or labels[-1] != labels.size - 1:
         table.warn(
             "rows", f"the replicates {labels[0]} to {labels[-1]} are numbered from 0 in the cube."
@@ -136,8 +138,10 @@ def read_base(
     table = read_table(path, keys, decimal=decimal)
     column = table.usual(("model", "pivot", "name"), "model") or table.require("model")
     names = _names(table, column)
-    for row in (row for row, name in enumerate(names) if name in names[:row]):
-        raise table.error(row, column, f"duplicate model {names[row]!r}. Keep one row for each.")
+    if rows := [row for row, name in enumerate(names) if name in names[:row]]:
+        raise table.error(
+            rows[0], column, f"duplicate model {names[rows[0]]!r}. Keep one row for each."
+        )
     return {
         name: dict(zip(names, values.tolist(), strict=True))
         for name, values in _numeric_columns(table, {column}).items()

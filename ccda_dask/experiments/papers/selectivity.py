@@ -116,9 +116,9 @@ def selectivity_experiment(
 def summarise(cube: xr.Dataset, deviances: Any) -> xr.Dataset:
     """Reduce the trials, leaving out those in which any model failed, and rank the models."""
     usable = (cube["status"] == 1).all("candidate")
-    for truth in cube["pivot"].values[~usable.any("replicate").values]:
+    if (failed := cube["pivot"].values[~usable.any("replicate").values]).size:
         raise RunError(
-            f"Every trial of {truth!r} has a failed fit. `ccda status` on its store says why."
+            f"Every trial of {failed[0]!r} has a failed fit. `ccda status` on its store says why."
         )
     fits, pair = cube.where(usable), ("pivot", "candidate")
     found = xr.Dataset(

@@ -224,7 +224,8 @@ class StockSynthesis:
                 n: summary.errors[v] for n, v in labels.items() if v in summary.errors
             },
         )
-        for label in (label for label in labels.values() if label not in summary.values):
+        if lacking := [label for label in labels.values() if label not in summary.values]:
+            label = lacking[0]
             stem = label.rstrip("0123456789")
             near = [each for each in summary.values if each.startswith(stem)] or summary.values
             problem = f"SS3 gave no {label!r}, so check the label and the forecast's settings."

@@ -114,7 +114,7 @@ def _differences(first: DataFile, second: DataFile) -> Iterator[str]:
 def partly_used(files: Mapping[str, DataFile]) -> DataSets:
     """Return the data sets that only some models use, or refuse any other difference."""
     for (first, one), (second, other) in itertools.combinations(files.items(), 2):
-        for difference in _differences(one, other) if one != other else ():
+        if one != other and (difference := next(_differences(one, other), None)):
             raise InputError(
                 f"Models {first!r} and {second!r} cannot share data: their data files differ in "
                 f"{difference}. Each is refitted to the other's replicates, so make that the same "

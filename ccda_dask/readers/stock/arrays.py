@@ -80,7 +80,8 @@ class _Stock:
                 f"{column.table.source} has no catch in {', '.join(map(str, missing))}. Those "
                 "catches are estimated. Give 0 for a year without fishing.",
             )
-        for year in () if gaps else missing:
+        elif missing.size:
+            year = missing[0]
             gap = "which leaves a gap. Give a catch for every year, 0 if there was none."
             column.refuse(column.years == year, f"the catch in {year} is missing, {gap}")
             row = column.rows[np.argmin(np.where(column.years > year, column.years, np.inf))]
@@ -111,9 +112,9 @@ class _Stock:
         )
         once = indices.once_a_year(column)
         placed = self.data[name] = self.placed(once.years, once.values)
-        for year in self.years[np.isnan(placed) & is_covariate]:
-            problem = f"there is no value for {year}. A covariate needs one in every year."
-            column.refuse(column.years == year, problem)
+        if is_covariate and (absent := self.years[np.isnan(placed)]).size:
+            problem = f"there is no value for {absent[0]}. A covariate needs one in every year."
+            column.refuse(column.years == absent[0], problem)
             raise InputError(f"{column.table.source}, column {column.name!r}: {problem}")
         role = "Covariate" if is_covariate else "Column"
         self.note(role, [column], _extent(self.years[~np.isnan(placed)]))

@@ -13,6 +13,13 @@ from ccda_dask.readers.tables.table import Table, bare
 _AGE = re.compile(r"(?:ages?|a|x)? ?(\d{1,3})(?: ?plus)?")
 
 
+def _refuse(table: Table, is_bad: Array, names: list[str], problem: str) -> None:
+    """Refuse the first of any cells that are marked, on (row, age)."""
+    if is_bad.any():
+        row, at = np.argwhere(is_bad)[0]
+        raise table.error(row, names[at], problem)
+
+
 def _by_age(table: Table, year_column: str | None) -> tuple[Array, Array, list[str]]:
     """Return a table's ages, its values on (row, age), and its ages' column names."""
     found = sorted((int(m[1]), name) for name in table.names if (m := _AGE.fullmatch(bare(name))))
@@ -27,8 +34,7 @@ def _by_age(table: Table, year_column: str | None) -> tuple[Array, Array, list[s
     if others := [name for name in table.names if name and name not in (*names, year_column)]:
         table.warn("columns", f"the columns {listing(others)} are not ages, and are not used.")
     values = np.column_stack([table.numbers(name) for name in names])
-    for row, at in np.argwhere(values < 0):
-        raise table.error(row, names[at], "the value is negative. Correct it, or leave it blank.")
+    _refuse(table, values < 0, names, "the value is negative. Correct it, or leave it blank.")
     return ages, values, names
 
 
@@ -57,16 +63,16 @@ def read_at_age(
         inside = np.isin(its_years, years)
         if is_composition:
             values = _proportions(table, values, names)
-            for row in np.flatnonzero(~inside & ~np.isnan(values[:, 0])):
-                problem = (
-                    f"{its_years[row]} is outside the years of catch, {years[0]} to {years[-1]}."
-                )
+            if (rows := np.flatnonzero(~inside & ~np.isnan(values[:, 0]))).size:
                 raise table.error(
-                    row, str(year_column), f"{problem} Remove the row, or add the catch."
+                    rows[0],
+                    str(year_column),
+                    f"{its_years[rows[0]]} is outside the years of catch, {years[0]} to "
+                    f"{years[-1]}. Remove the row, or add the catch.",
                 )
         else:
-            for row, at in np.argwhere(~(values > 0) & inside[:, None]):
-                raise table.error(row, names[at], f"the {key} must be above zero. Fill it in.")
+            is_bad = ~(values > 0) & inside[:, None]
+            _refuse(table, is_bad, names, f"the {key} must be above zero. Fill it in.")
             if (absent := np.setdiff1d(years, its_years)).size:
                 raise InputError(
                     f"{table.source} has no row for {listing(absent[:5])}. Give the {key} at age "
@@ -87,6 +93,6 @@ def read_at_age(
 def _proportions(table: Table, values: Array, names: list[str]) -> Array:
     """Turn counts, percentages or proportions into proportions. A row of nothing is no sample."""
     sampled = np.nansum(values, axis=1) > 0
-    for row, at in np.argwhere(np.isnan(values) & sampled[:, None]):
-        raise table.error(row, names[at], "the value is missing. Write 0 if no fish was that age.")
+    is_blank = np.isnan(values) & sampled[:, None]
+    _refuse(table, is_blank, names, "the value is missing. Write 0 if no fish was that age.")
     return values / np.where(sampled, values.sum(axis=1), np.nan)[:, None]

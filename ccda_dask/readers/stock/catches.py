@@ -57,11 +57,10 @@ def _summed(columns: list[Column]) -> Yearly:
     if len({"t" if unit in ("mt", "tonnes") else unit for unit in units}) > 1:
         raise InputError(f"{names_of(columns)} are in {listing(sorted(units))}. Use one unit.")
     for column in columns:
-        for at in np.flatnonzero((values := column.values) < 0):
-            raise column.error(
-                at,
-                f"the catch in {column.years[at]} is negative ({values[at]:g}). Give zero or more.",
-            )
+        if (is_negative := column.values < 0).any():
+            year, value = column.years[is_negative][0], column.values[is_negative][0]
+            problem = f"the catch in {year} is negative ({value:g}). Give zero or more."
+            column.refuse(is_negative, problem)
         if not (fleets := by_fleet(column)):
             raise InputError(
                 f"{column.table.source}: column {column.name!r} is empty. Give the catch of each "

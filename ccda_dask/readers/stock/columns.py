@@ -172,8 +172,9 @@ def _with_own_times(sheet: Sheet, name: str, headings: Mapping[str, str]) -> She
     if (own := _own_times(name, headings)) is None:
         return sheet
     sheet = Sheet(sheet.table, own, sheet.keys)
-    for row in np.setdiff1d(np.flatnonzero(~np.isnan(sheet.numbers(name))), sheet.rows):
-        raise sheet.table.error(row, own, f"{name!r} has a value, but no time. Give one.")
+    is_untimed = ~np.isnan(sheet.numbers(name))
+    is_untimed[sheet.rows] = False
+    sheet.table.refuse(is_untimed, own, f"{name!r} has a value, but no time. Give one.")
     return sheet
 
 

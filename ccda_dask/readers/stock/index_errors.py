@@ -154,10 +154,12 @@ def _beside(column: Column, index: Index) -> Array:
 def _complete(column: Column, index: Index, is_bound: bool) -> Array:
     """Return an error for each of an index's values, or NaN for them all."""
     values, rows = _beside(column, index), _rows_beside(column, index)
-    for row in () if is_bound else rows[values < 0]:
-        raise column.table.error(row, column.heading, "an error cannot be negative. Correct it.")
+    if not is_bound and (values < 0).any():
+        problem = "an error cannot be negative. Correct it."
+        raise column.table.error(rows[values < 0][0], column.heading, problem)
     is_empty = np.isnan(values).all() and (column.sheet.is_long or not (column.values >= 0).any())
-    for at in () if is_empty else np.flatnonzero(np.isnan(values)):
+    if not is_empty and np.isnan(values).any():
+        at = np.isnan(values).argmax()
         problem = f"there is no value for {index.years[at]}. Give one wherever the index has one."
         if rows[at] < 0:
             raise InputError(f"{column.table.source}, column {column.name!r}: {problem}")
@@ -199,7 +201,8 @@ def _level(bounds: Sequence[Column], given: float | None) -> float:
 
 def _from_bounds(bounds: Sequence[Column], index: Index, level: float) -> Array:
     low, high = np.sort([_complete(each, index, True) for each in bounds], axis=0)
-    for at in np.flatnonzero((index.values < low) | (index.values > high)):
+    if (is_outside := (index.values < low) | (index.values > high)).any():
+        at = is_outside.argmax()
         raise bounds[0].table.error(
             _rows_beside(bounds[0], index)[at],
             bounds[0].heading,

@@ -56,12 +56,13 @@ def _stock_size(free: Sequence[Column]) -> list[Column]:
     best = [each for rank, each in ranked if rank == min(rank for rank, _ in ranked)]
     if len(best) > 1:
         raise ambiguous(best, "the index", REMEDY)
-    for each in best:
+    if best:
         warn(
             "columns",
-            f"{each.table.source} has no survey, so {each.name!r} is taken for the index. If it is "
-            "an assessment's estimate, it was itself fitted to these catches: this advice is then "
-            f"no independent check of that assessment, and its intervals are too narrow. {REMEDY}",
+            f"{best[0].table.source} has no survey, so {best[0].name!r} is taken for the index. If "
+            "it is an assessment's estimate, it was itself fitted to these catches: this advice is "
+            "then no independent check of that assessment, and its intervals are too narrow. "
+            + REMEDY,
         )
     return best
 
@@ -121,12 +122,9 @@ def _observed(column: Column) -> Column:
             f"{source}: {name!r} is zero in {', '.join(map(str, column.years[zero]))}. A "
             "lognormal index cannot be zero, so those years are left out.",
         )
-    for at in np.flatnonzero((values < 0) & ~coded):
-        raise column.error(
-            at,
-            f"the index is negative ({values[at]:g}). Give a positive value, not its logarithm, "
-            "or leave it blank.",
-        )
+    if (is_negative := (values < 0) & ~coded).any():
+        problem = f"the index is negative ({values[is_negative][0]:g}). Give a positive value"
+        column.refuse(is_negative, f"{problem}, not its logarithm, or leave it blank.")
     return column.only(values > 0)
 
 
@@ -153,8 +151,9 @@ def _timed(name: str, column: Column) -> list[Index]:
         _tell_of_seasons(column)
         return [Index(name, column, column.years, column.values, column.rows)]
     timing = shares[column.rows]
-    for row in column.rows[np.isnan(timing)]:
-        raise column.table.error(row, source, f"{name!r} has a value here, but no time. Give one.")
+    if (untimed := column.rows[np.isnan(timing)]).size:
+        problem = f"{name!r} has a value here, but no time. Give one."
+        raise column.table.error(untimed[0], source, problem)
     groups = {name: column}
     if np.unique(column.years).size < column.rows.size:
         sheet.check_once(column.rows, timing)
@@ -202,11 +201,9 @@ def indices_of(columns: Sequence[Column]) -> list[Index]:
 
 
 def _per_effort(name: str, effort: Column, spent: Yearly, caught: Yearly) -> Index:
-    for year in sorted(y for y, each in spent.items() if each == 0 and caught.get(y, 0) > 0):
-        raise effort.error(
-            np.flatnonzero(effort.years == year)[0],
-            f"there is a catch in {year}, but no effort. Correct it, or leave it blank.",
-        )
+    if idle := [year for year in sorted(spent) if spent[year] == 0 and caught.get(year, 0) > 0]:
+        problem = f"there is a catch in {idle[0]}, but no effort. Correct it, or leave it blank."
+        effort.refuse(effort.years == idle[0], problem)
     years = sorted(year for year in spent.keys() & caught.keys() if caught[year] > 0)
     return Index(
         name, effort, np.array(years, int), np.array([caught[y] / spent[y] for y in years])

@@ -74,8 +74,8 @@ class Sheet:
     def rows(self) -> Array:
         """The rows of data. Stock Synthesis marks others by a negative year, fleet or use."""
         is_kept = ~np.isnan(self._moments)
-        for row in () if self._may_end_early else np.flatnonzero(~is_kept):
-            raise self.table.error(row, self.year, "the year is missing. Give one in every row.")
+        if not self._may_end_early:
+            self.table.refuse(~is_kept, self.year, "the year is missing. Give one in every row.")
         marks = [n for n in self.table.names if bare(n) in ("fleet", "index", "use")]
         if self.is_ss3s:
             cells = zip(*map(self.text, [self.year, *marks]), strict=True)
@@ -174,9 +174,9 @@ class Sheet:
             and is_inside.sum() <= len(filled) <= 3
         ):
             return None  # It is the day of the download, or the like.
-        for row in self.rows[(shares[self.rows] < 0) | (shares[self.rows] > 1)]:
-            bounds = "from 0 to 1" if kind == "timing" else f"within {self.years[row]}"
-            raise table.error(row, column, f"{cells[row]!r} is not {bounds}. Correct it.")
+        if (rows := self.rows[(shares[self.rows] < 0) | (shares[self.rows] > 1)]).size:
+            bounds = "from 0 to 1" if kind == "timing" else f"within {self.years[rows[0]]}"
+            raise table.error(rows[0], column, f"{cells[rows[0]]!r} is not {bounds}. Correct it.")
         return shares.round(9)
 
     def timing(self, name: str = "") -> tuple[str, Array] | None:

@@ -78,14 +78,13 @@ def over_seasons(part: Column) -> Yearly:
     """Add up one fleet's rows by year."""
     sheet, filled = part.sheet, part.only(~np.isnan(part.values))
     if seasons_of(part) is None and sheet.is_fractional:
-        for row in filled.rows[sheet.numbers(sheet.year)[filled.rows] % 1 > 0]:
-            raise sheet.table.error(
-                row,
-                sheet.year,
-                f"{sheet.text(sheet.year)[row]!r} is not a whole number, but its {part.name!r} is "
-                "a whole year's. Give catches in calendar years, and the index's times in a "
-                "`timing` column or a file of their own.",
-            )
+        is_partial = np.zeros(len(sheet.table.rows), bool)
+        is_partial[filled.rows] = sheet.numbers(sheet.year)[filled.rows] % 1 > 0
+        problem = (
+            f"is not a whole number, but its {part.name!r} is a whole year's. Give catches in "
+            "calendar years, and the index's times in a `timing` column or a file of their own."
+        )
+        sheet.table.refuse(is_partial, sheet.year, problem, quoted=True)
     return _sums(zip(filled.years.tolist(), filled.values.tolist(), strict=True))
 
 
@@ -172,10 +171,11 @@ def _without_details(column: Column, fleets: Fleets, axis: int) -> Fleets:
 
 def _without_grand_total(column: Column, fleets: Fleets) -> Fleets:
     """Keep only the row that is a total under every label, if there is one."""
-    for key in (key for key in fleets if len(fleets) > 1 and all(map(names.is_margin, key))):
-        parts = {", ".join(other): each for other, each in fleets.items() if other != key}
-        return {key: _merged(column, ", ".join(key), fleets[key], parts)}
-    return fleets
+    grand = next((key for key in fleets if all(map(names.is_margin, key))), None)
+    if grand is None or len(fleets) == 1:
+        return fleets
+    parts = {", ".join(key): yearly for key, yearly in fleets.items() if key != grand}
+    return {grand: _merged(column, ", ".join(grand), fleets[grand], parts)}
 
 
 def _merged(column: Column, name: str, total: Yearly, parts: dict[str, Yearly]) -> Yearly:
