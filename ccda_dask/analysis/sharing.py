@@ -34,10 +34,8 @@ def in_step(
             inbox.put(None)
 
     with ThreadPoolExecutor(len(works)) as pool:
-        results, running = (
-            [pool.submit(copy_context().run, run, each) for each in works],
-            len(works),
-        )
+        results = [pool.submit(copy_context().run, run, work) for work in works]
+        running = len(works)
         try:
             while asked := [each for each in (inbox.get() for _ in range(running)) if each]:
                 requests, replies = zip(*asked, strict=True)

@@ -87,9 +87,8 @@ def _risks(sample: Sample, result: xr.Dataset) -> dict[str, Array]:
     choices = np.array(
         [np.vstack([shared, *rows]) for rows in zip(own, weights_by_pivot(result), strict=True)]
     )
-    conditional = (
-        conditional_risks(sample, choices, targets, ra) * loss_scale(targets, ra)[:, None]
-    ).T
+    squares = conditional_risks(sample, choices, targets, ra)
+    conditional = (squares * loss_scale(targets, ra)[:, None]).T
     contribution = np.where(p > 0, conditional * p, 0)
     risk = contribution.sum(axis=1)
     return {
@@ -125,21 +124,12 @@ def _solve(sample: Sample, result: xr.Dataset) -> dict[str, Any]:
         row: dict[str, Any] = _risks(sample, one) | dict.fromkeys(others, np.nan)
         for name, values in other_means.items():
             row[name] = order_mean(values.ravel(), mass.ravel(), others[name])
-        rows.append(
-            row
-            | {
-                "median": one["median"].values,
-                "arithmetic_mean": mean,
-                "sd": sd,
-                "cv": sd / mean,
-                "skewness": mass[present]
-                @ (third + 3 * offset * variance + offset**3)[present]
-                / sd**3,
-                "cumulative": distribution.cumulative(
-                    sample, mass / sample.usable[:, None], result["optimum"].values.tolist()
-                ),
-            }
-        )
+        optima = result["optimum"].values.tolist()
+        row["cumulative"] = distribution.cumulative(sample, mass / sample.usable[:, None], optima)
+        cubes = third + 3 * offset * variance + offset**3
+        row["skewness"] = mass[present] @ cubes[present] / sd**3
+        row |= {"median": one["median"].values, "arithmetic_mean": mean, "sd": sd, "cv": sd / mean}
+        rows.append(row)
     return {name: [row[name] for row in rows] for name in rows[0]} | {
         "cross_mean": means,
         "cross_sd": np.sqrt(variance),

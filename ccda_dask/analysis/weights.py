@@ -42,9 +42,8 @@ def _descend(sample: Sample, problems: Problems, starts: Array) -> tuple[Array, 
         at = np.flatnonzero(active)
         if not at.size:
             break
-        for k, value, gradient, hessian in zip(
-            at, *local_risk(sample, problems.take(at), trial[at]), strict=True
-        ):
+        local = local_risk(sample, problems.take(at), trial[at])
+        for k, value, gradient, hessian in zip(at, *local, strict=True):
             if value <= risk[k] - 1e-4 * length[k] * promise[k] and np.isfinite(hessian).all():
                 before = promise[k] * (length[k] == 1 and sample.is_streamed)
                 best[k], risk[k], length[k] = trial[k], value, 1
@@ -56,9 +55,8 @@ def _descend(sample: Sample, problems: Problems, starts: Array) -> tuple[Array, 
                 length[k] /= 4
             trial[k] = best[k] + length[k] * (goal[k] - best[k])
             # A step that rounding swallows cannot lower the risk any further.
-            settled[k] |= np.isfinite(risk[k]) and np.allclose(
-                trial[k], best[k], rtol=1e-13, atol=0
-            )
+            is_swallowed = np.allclose(trial[k], best[k], rtol=1e-13, atol=0)
+            settled[k] |= np.isfinite(risk[k]) and is_swallowed
             active[k] = np.isfinite(risk[k]) and not settled[k] and length[k] > 1e-30
     return best.reshape(starts.shape), risk.reshape(shape), settled.reshape(shape)
 
@@ -122,12 +120,8 @@ def _from_head(sample: Sample, head: Sample, problems: Problems, obvious: Array)
     """Spare a large cube the starts that, on its first replicates, lead to the same optimum."""
     ends = _descend(head, problems, _starts(head, problems, obvious))[0]
     ends = ends[:, :1] if np.allclose(ends, ends[:, :1], atol=1e-4) else ends
-    found, ranked = sample.together(
-        [
-            partial(refined, sample, problems, ends),
-            partial(_ranked, sample, problems, np.vstack([obvious, ends[:, 0]])),
-        ]
-    )
+    ranking = partial(_ranked, sample, problems, np.vstack([obvious, ends[:, 0]]))
+    found, ranked = sample.together([partial(refined, sample, problems, ends), ranking])
     # Later replicates may differ, so the obvious weights are judged on them all.
     if np.array_equal(ranked[:, 0], ends[:, 0]):
         return found
@@ -139,9 +133,7 @@ def evened(sample: Sample, problems: Problems, weights: Array) -> Array:
 
     totals = sample.census
     shares = (problems.chances > 0) / sample.usable
-    grams, squares = (
-        np.einsum("kp,pij->kij", shares, totals["gram"]),
-        shares @ totals["baseline_squares"],
-    )
+    grams = np.einsum("kp,pij->kij", shares, totals["gram"])
+    squares = shares @ totals["baseline_squares"]
     idle = map(idle_directions, grams, squares)
     return np.array([smallest_norm(*pair) for pair in zip(weights, idle, strict=True)])

@@ -43,10 +43,8 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], text
     room = shutil.get_terminal_size().columns if sys.stdout.isatty() else math.inf
     panels: list[list[int]] = [[]]
     for at in range(text, len(header)):
-        if (
-            panels[-1]
-            and sum(widths[k] + len(_GAP) for k in (*range(text), *panels[-1], at)) > room
-        ):
+        needed = sum(widths[k] + len(_GAP) for k in (*range(text), *panels[-1], at))
+        if panels[-1] and needed > room:
             panels.append([])
         panels[-1].append(at)
     say(f"\n{title}")
@@ -93,14 +91,10 @@ def export(results: dict[str, xr.Dataset], folder: Path | None) -> list[Path]:
     return export_all(results, folder) if folder else []
 
 
-def as_lists(dataset: xr.Dataset) -> dict[str, Any]:
+def as_lists(dataset: xr.Dataset) -> dict[Any, Any]:
     """Return a Dataset's labels, and each variable with its dimensions."""
-    return {
-        "coords": dict(dataset.coords),
-        **{
-            str(name): {"dims": each.dims, "data": each} for name, each in dataset.data_vars.items()
-        },
-    }
+    variables = {name: {"dims": array.dims, "data": array} for name, array in dataset.items()}
+    return {"coords": dict(dataset.coords), **variables}
 
 
 def print_projections(mean: xr.Dataset, sigmas: Sequence[xr.Dataset]) -> None:
@@ -142,9 +136,8 @@ def print_status(state: dict[str, Any]) -> None:
     )
     if state["writer"]:
         say(f"It is being written by {state['writer']}.")
-    table(
-        "Usable replicates", ["pivot", "usable"], zip(state["models"], state["usable"], strict=True)
-    )
+    usable = zip(state["models"], state["usable"], strict=True)
+    table("Usable replicates", ["pivot", "usable"], usable)
     failures = state["failures"]
     for status in Status:
         mine = {(f["pivot"], f["candidate"]): f for f in failures if f["reason"] == status.label}
@@ -156,9 +149,8 @@ def print_status(state: dict[str, Any]) -> None:
         rows = (
             [p, *(mine.get((p, c), {"count": "."})["count"] for c in candidates)] for p in pivots
         )
-        table(
-            f"Failures by candidate, {status.label}: {status.reason}", ["pivot", *candidates], rows
-        )
+        title = f"Failures by candidate, {status.label}: {status.reason}"
+        table(title, ["pivot", *candidates], rows)
         examples = {f["candidate"]: f["example"] for f in mine.values() if f["example"]}
         for candidate, example in examples.items():
             say(f"  {candidate}, for example: {example}")

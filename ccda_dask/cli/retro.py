@@ -45,17 +45,11 @@ def retro(path: Path, peels: int, **options: Any) -> None:
         printing.print_json({**labels, "peels": peels, **found.data_vars, **notices.as_json()})
         return
     statistics = found[["mohns_rho", "mu2", "omega", "mad"]].rename(mohns_rho="Mohn's rho (mu1)")
-    printing.matrix(
-        f"Relative error of the last year's biomass, over {peels} peels",
-        statistics.to_dataarray().T,
-        printing.fixed,
-    )
+    title = f"Relative error of the last year's biomass, over {peels} peels"
+    printing.matrix(title, statistics.to_dataarray().T, printing.fixed)
     counts = zip(found["index"].values, found["predictions"].values, strict=True)
     mase = found["mase"].assign_coords(index=[f"{name} ({count})" for name, count in counts])
-    printing.matrix(
-        "Hindcast MASE by index (predictions); below 1 beats the last observation",
-        mase,
-        printing.fixed,
-    )
+    title = "Hindcast MASE by index (predictions); below 1 beats the last observation"
+    printing.matrix(title, mase, printing.fixed)
     for line in missing_statistics(found):
         printing.say(f"  {line}")

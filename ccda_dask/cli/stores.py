@@ -167,12 +167,8 @@ def import_(table: Path, store: str, base: Path | None, decimal: str | None, as_
         made = {"models": read.names, "replicates": replicates, "quantities": list(read.quantities)}
         printing.print_json({"store": store, **made, **notices.as_json()})
     else:
-        click.echo(
-            printable(
-                f"Wrote {store}: {len(read.names)} models, {replicates:,} replicates of "
-                f"{', '.join(read.quantities)}."
-            )
-        )
+        contents = f"{replicates:,} replicates of {', '.join(read.quantities)}"
+        click.echo(printable(f"Wrote {store}: {len(read.names)} models, {contents}."))
 
 
 @click.command()
@@ -183,9 +179,7 @@ def unlock(store: str) -> None:
     from ccda_dask.cube.location import Location
 
     writer = lock.clear(Location(store))
-    done = (
-        "is not locked"
-        if writer is None
-        else f"was locked by {lock.describe(writer)}, and is now free"
-    )
-    click.echo(printable(f"{store} {done}."))
+    if writer is None:
+        click.echo(printable(f"{store} is not locked."))
+    else:
+        click.echo(printable(f"{store} was locked by {lock.describe(writer)}, and is now free."))

@@ -60,10 +60,8 @@ class _Unwritten:
     def write(self, *, everything: bool = False) -> None:
         store = self._run.store
         for block in list(self.cells):
-            if (
-                not everything
-                and time.monotonic() < self._written.get(block, -np.inf) + _WRITE_EVERY
-            ):
+            is_recent = time.monotonic() < self._written.get(block, -np.inf) + _WRITE_EVERY
+            if is_recent and not everything:
                 continue
             with store.location.reaching(RunError):
                 if not store.is_locked_by(self._run.token):

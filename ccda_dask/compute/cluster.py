@@ -125,12 +125,8 @@ class LazyClient(ExitStack):
         client = self._client
         if isinstance(client, LazyClient):
             return client.threads()
-        with suppress(OSError):
-            if (
-                isinstance(client, Client)
-                and client.status == "running"
-                and not client.asynchronous
-            ):
+        if isinstance(client, Client) and client.status == "running" and not client.asynchronous:
+            with suppress(OSError):
                 return sum(client.nthreads().values())
         return 0
 

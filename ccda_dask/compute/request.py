@@ -49,9 +49,8 @@ def checked_replicates(replicates: int, models: int) -> int:
 
 def _limit(model: Model, timeout: Any) -> float | None:
     """Return the shorter of the model's own time limit and the run's."""
-    limits = [
-        math.inf if each is None else each for each in (getattr(model, "timeout", None), timeout)
-    ]
+    own = getattr(model, "timeout", None)
+    limits = [math.inf if limit is None else limit for limit in (own, timeout)]
     for limit in limits:
         if not (isinstance(limit, numbers.Real) and float(limit) > 0):
             raise InputError(f"timeout must be a positive number of seconds, but is {limit!r}.")

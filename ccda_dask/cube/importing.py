@@ -94,9 +94,8 @@ def from_estimates(
     schema.check_quantity_names(estimates)
     arrays = {name: _labelled(name, values, names) for name, values in estimates.items()}
     try:
-        cube = xr.Dataset(
-            dict(zip(arrays, xr.align(*arrays.values(), join="exact", copy=False), strict=True))
-        )
+        aligned = xr.align(*arrays.values(), join="exact", copy=False)
+        cube = xr.Dataset(dict(zip(arrays, aligned, strict=True)))
     except ValueError as error:
         raise InputError(
             f"{listing(arrays)} must have the same models and replicates, in order."
@@ -121,9 +120,8 @@ def from_estimates(
 def write_imported(cube: xr.Dataset, store: str | os.PathLike[str]) -> None:
     """Write a cube that is in memory to a new store. Writing the same one again repairs it."""
     location = Location(store)
-    arrays = {
-        str(name): each.values for name, each in cube.data_vars.items() if each.dims == schema.DIMS
-    }
+    by_fit = [name for name in cube.data_vars if cube[name].dims == schema.DIMS]
+    arrays = {str(name): cube[name].values for name in by_fit}
     digest = hashlib.sha256(repr(cube["pivot"].values.tolist()).encode())
     for name, values in cube.data_vars.items():
         digest.update(str(name).encode() + values.values.tobytes())

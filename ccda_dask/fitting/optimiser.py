@@ -84,9 +84,8 @@ def minimise(
     if isinstance(program, MarginalProgram):
         end, at_rest = program.search(start, free, dict(data), hessians, budget.scoring)
     elif program.is_large:
-        from ccda_dask.fitting.solvers.large import (
-            search_large,  # Only this needs SciPy's optimisers.
-        )
+        # Only this needs SciPy's optimisers.
+        from ccda_dask.fitting.solvers.large import search_large
 
         end, at_rest = search_large(
             program, start, free, data, hessians=hessians, iterations=budget.scoring + budget.exact

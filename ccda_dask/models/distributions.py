@@ -118,9 +118,8 @@ class InverseGaussian(Distribution):
     def log_density(self, x: Array, **parameters: Any) -> Array:
         """Return the logarithm of the density."""
         alpha, ratio = parameters["alpha"], x / parameters["beta"]
-        return np.log(alpha / (2 * np.pi * ratio * x**2)) / 2 - alpha * (ratio - 1) ** 2 / (
-            2 * ratio
-        )
+        exponent = alpha * (ratio - 1) ** 2 / (2 * ratio)
+        return np.log(alpha / (2 * np.pi * ratio * x**2)) / 2 - exponent
 
     def order_means(self, **parameters: Any) -> Array:
         """Return the means from the scaled Bessel function, which cannot overflow with alpha."""

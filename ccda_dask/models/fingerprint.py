@@ -102,11 +102,8 @@ class _Walk:
                 return [value.__qualname__, getattr(value, "__wrapped__", None)]
             if inspect.isfunction(value):
                 return self._function(value)
-            members = {
-                key: item
-                for key, item in vars(value).items()
-                if key not in (*_BOOKKEEPING, *_NO_PART_OF_A_MODEL)
-            }
+            left_out = {*_BOOKKEEPING, *_NO_PART_OF_A_MODEL}
+            members = {key: item for key, item in vars(value).items() if key not in left_out}
             return [value.__bases__, members]
         if isinstance(value, property):
             return [value.fget]

@@ -17,10 +17,8 @@ _HISTOGRAM_REPLICATES = 5000
 
 def _coarse(binned: xr.Dataset, variable: str) -> xr.DataArray:
     """Return densities on at most about 40 bins, without the last 0.2% of each tail."""
-    values, below = (
-        binned["value"].values,
-        binned["cumulative"].values.reshape(-1, binned["value"].size),
-    )
+    values = binned["value"].values
+    below = binned["cumulative"].values.reshape(-1, values.size)
     first, last = (below < 0.002).sum(axis=1).min(), (below < 0.998).sum(axis=1).max()
     step = max(-((first - last) // _SHOWN_BINS), 1)
     part = binned[variable].isel(value=slice(max(first - step, 0), last + 2 * step))
@@ -28,19 +26,13 @@ def _coarse(binned: xr.Dataset, variable: str) -> xr.DataArray:
 
 
 def _with_advice(ax: Axes, binned: xr.Dataset, drawn: list[Any]) -> None:
-    labels = []
-    for at, (ra, value) in enumerate(
-        zip(binned["ra"].values, binned["advice"].values, strict=True)
-    ):
+    labels, pairs = [], zip(binned["ra"].values, binned["advice"].values, strict=True)
+    for at, (ra, value) in enumerate(pairs):
         drawn.append(ax.axvline(value, color=style.line(at)["color"], linestyle="--"))
-        name = (
-            ("ABC" if ra else "OFL") if is_ofl(binned.attrs["quantity"]) and ra >= 0 else "Optimum"
-        )
-        labels.append(
-            f"{name} {value:.4g} (ra = {ra:g})"
-            if abs(value) < 1e4
-            else f"{name} {value:,.0f} (ra = {ra:g})"
-        )
+        limit = "ABC" if ra else "OFL"
+        name = limit if is_ofl(binned.attrs["quantity"]) and ra >= 0 else "Optimum"
+        amount = f"{value:.4g}" if abs(value) < 1e4 else f"{value:,.0f}"
+        labels.append(f"{name} {amount} (ra = {ra:g})")
     ax.set_xlabel(style.title_of(binned))
     style.legend(ax, drawn, [*(f"Ensemble, ra = {ra:g}" for ra in binned["ra"].values), *labels])
 
@@ -60,11 +52,8 @@ def cumulative(binned: xr.Dataset, ax: Axes | None = None) -> Axes:
     marks = np.outer(binned["advice"], [0.95, 1.05]).ravel()
     at_edges = binned["cumulative"].assign_coords(value=values + (values[1] - values[0]) / 2)
     _with_advice(ax, binned, style.lines(ax, at_edges))
-    ax.set(
-        ylabel="Cumulative probability",
-        ylim=(0, 1),
-        xlim=(min(shown[0], *marks), max(shown[-1], *marks)),
-    )
+    span = min(shown[0], *marks), max(shown[-1], *marks)
+    ax.set(ylabel="Cumulative probability", ylim=(0, 1), xlim=span)
     ax.grid(color="0.9")
     return ax
 

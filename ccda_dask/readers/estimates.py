@@ -88,15 +88,12 @@ def read_estimates(path: Path, decimal: str | None = None) -> Estimates:
         raise InputError(
             f"{table.source} would make a cube of shape {shape}. Check its first three columns."
         )
-    cell = np.ravel_multi_index(
-        ([place[n] for n in pivots], [place[n] for n in candidates], columns), shape
-    )
+    places = [place[name] for name in pivots], [place[name] for name in candidates], columns
+    cell = np.ravel_multi_index(places, shape)
     _, first, inverse = np.unique(cell, return_index=True, return_inverse=True)
-    if (repeats := np.flatnonzero(first[inverse] != np.arange(cell.size))).size:
-        problem = (
-            f"duplicate of the fit in row {table.lines[first[inverse[repeats[0]]]]}. Keep one."
-        )
-        raise table.error(repeats[0], replicate, problem)
+    if (rows := np.flatnonzero(first[inverse] != np.arange(cell.size))).size:
+        problem = f"duplicate of the fit in row {table.lines[first[inverse[rows[0]]]]}. Keep one."
+        raise table.error(rows[0], replicate, problem)
     if labels[0] != 0 or labels[-1] != labels.size - 1:
         table.warn(
             "rows", f"the replicates {labels[0]} to {labels[-1]} are numbered from 0 in the cube."
@@ -139,9 +136,8 @@ def read_base(
     column = table.usual(("model", "pivot", "name"), "model") or table.require("model")
     names = _names(table, column)
     if rows := [row for row, name in enumerate(names) if name in names[:row]]:
-        raise table.error(
-            rows[0], column, f"duplicate model {names[rows[0]]!r}. Keep one row for each."
-        )
+        problem = f"duplicate model {names[rows[0]]!r}. Keep one row for each."
+        raise table.error(rows[0], column, problem)
     return {
         name: dict(zip(names, values.tolist(), strict=True))
         for name, values in _numeric_columns(table, {column}).items()

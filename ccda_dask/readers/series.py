@@ -35,19 +35,15 @@ def _lengthened(raw: list[Row]) -> list[Row]:
     heads = [[folded(cell) for cell in cells[:2]] for _, cells in rows[:10]]
     if not heads or "stock name" not in heads[0] or not any("description" in h for h in heads[1:]):
         return raw
-    start = next(
-        (at for at, (_, cells) in enumerate(rows) if any(map(str.isdecimal, cells[:2]))), len(rows)
-    )
+    dated = (at for at, (_, cells) in enumerate(rows) if any(map(str.isdecimal, cells[:2])))
+    start = next(dated, len(rows))
     width = len(rows[0][1])
     top, body = ([(n, c + [""] * width) for n, c in part] for part in (rows[:start], rows[start:]))
     first = 2 if body and body[0][1][1].isdecimal() and not body[0][1][0].isdecimal() else 1
     names = [next(filter(None, cells[:first]), "") for _, cells in top]
-    labelled = [
-        cells for name, (_, cells) in zip(names, top, strict=True) if folded(name) != "year"
-    ]
-    header = [name for name in names if folded(name) != "year"]
-    return [(rows[0][0], ["year", "value", *header])] + [
-        (line, [cells[first - 1], cells[at], *(each[at] for each in labelled)])
+    labels = [row for row, name in enumerate(names) if folded(name) != "year"]
+    return [(rows[0][0], ["year", "value", *(names[row] for row in labels)])] + [
+        (line, [cells[first - 1], cells[at], *(top[row][1][at] for row in labels)])
         for line, cells in body
         for at in range(first, width)
         if cells[at].strip()
@@ -70,9 +66,8 @@ def _wide_columns(table: Table, free: list[str], value: str | None) -> dict[str,
         return {name: name for name in free}
     if len(kinds) > 1:
         kinds = [kind for kind in kinds if re.search("bio|sb|spawn", kind.lower())] or kinds
-    columns = dated[
-        table.only(kinds, "the biomass", "Choose one with --value, or list the columns there.")
-    ]
+    remedy = "Choose one with --value, or list the columns there."
+    columns = dated[table.only(kinds, "the biomass", remedy)]
     if value is None and (others := [name for name in free if name not in columns.values()]):
         table.warn("columns", f"the columns {listing(others)} are not used. --value chooses.")
     return columns

@@ -41,9 +41,8 @@ class _Report:
     def table(self, title: str, first_heading: str) -> pd.DataFrame:
         """Return a section's rows. One that no blank line follows was cut short."""
         preamble = rf"(?im)^{title}(?:_with\S+)?(?: .*)?\n(?:.*\n){{0,8}}?"
-        found = re.findall(
-            rf"{preamble}({first_heading} .*\n(?:[ \t]*\S.*\n)*)\s*\n\s*\S", self.text
-        )
+        section = rf"({first_heading} .*\n(?:[ \t]*\S.*\n)*)\s*\n\s*\S"
+        found = re.findall(preamble + section, self.text)
         if not found:
             raise self.error(
                 f"has no whole {title} table. It is truncated, or was written without detailed "
@@ -103,20 +102,16 @@ def _assessment(report: _Report, stock: str, name: str) -> Assessment:
     series = report.table("TIME_SERIES", "Area")
     numbers = report.table("NUMBERS_AT_AGE", "Area")
     _refuse_structure(report, numbers, series)
-    selex, biology = (
-        report.table("AGE_SELEX", "Factor"),
-        report.table("Biology_at_age_in_endyr", "Seas"),
-    )
+    selex = report.table("AGE_SELEX", "Factor")
+    biology = report.table("Biology_at_age_in_endyr", "Seas")
     parameters = report.table("PARAMETERS", "Num").set_index("label")
     if "SR_BH_steep" not in parameters.index:
         raise report.unhandled("a model whose recruitment is not the standard Beverton-Holt")
     if "Herm_Infl_age" in parameters.index:
         raise report.unhandled("a model with sex change")
 
-    if (
-        report.setting("Convergence_Level", 0) > MAX_GRADIENT
-        or "not positive def" in report.text[:5000]
-    ):
+    gradient = report.setting("Convergence_Level", 0)
+    if gradient > MAX_GRADIENT or "not positive def" in report.text[:5000]:
         warn(
             "assessment",
             f"{report.path} has a large gradient or a failed Hessian, so its fit may not have "
@@ -152,10 +147,8 @@ def _assessment(report: _Report, stock: str, name: str) -> Assessment:
             "spawning biomass. Check that it is a weight, and not a number of eggs.",
         )
     fleets = [str(each).removeprefix("f:_") for each in history if str(each).startswith("f:_")]
-    dead, landed, killed = zip(
-        *(_fleet(selex, each, history[f"f:_{each}"].to_numpy(float), grid) for each in fleets),
-        strict=True,
-    )
+    by_fleet = (_fleet(selex, n, history[f"f:_{n}"].to_numpy(float), grid) for n in fleets)
+    dead, landed, killed = zip(*by_fleet, strict=True)
     errors = parameters["parm_stdev"].filter(regex=r"(RecrDev|ForeRecr)_\d+$")
     errors = pd.to_numeric(errors, errors="coerce").set_axis([int(n[-4:]) for n in errors.index])
     found = Assessment(

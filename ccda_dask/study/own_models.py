@@ -78,12 +78,9 @@ class PythonSpec(ModelSpec):
         except InputError:
             raise
         except (Exception, SystemExit) as error:
-            frames = [
-                f
-                for f in traceback.extract_tb(error.__traceback__)
-                if f.filename.endswith(Path(source).name)
-            ]
-            where = f", line {frames[-1].lineno}" if frames else ""
+            frames = traceback.extract_tb(error.__traceback__)
+            own = [frame for frame in frames if frame.filename.endswith(Path(source).name)]
+            where = f", line {own[-1].lineno}" if own else ""
             raise InputError(
                 f"Loading {name!r} from {source}{where} raised {type(error).__name__}: {error}. "
                 "Correct that code, or the model's `settings`."
@@ -102,11 +99,8 @@ class CommandSpec(ModelSpec):
     def build(self, folder: Path) -> list[Model]:
         """Make the model, with the contents of its files."""
         options = self.model_dump(include={"files", "settings", "timeout"}, exclude_none=True)
-        return [
-            Command(
-                self.name or Path(self.command[-1]).stem, self.command, folder=folder, **options
-            )
-        ]
+        name = self.name or Path(self.command[-1]).stem
+        return [Command(name, self.command, folder=folder, **options)]
 
 
 class Ss3Spec(ModelSpec):
@@ -123,9 +117,8 @@ class Ss3Spec(ModelSpec):
         options = self.model_dump(exclude={"type", "name", "p", "folder"}, exclude_none=True)
         if self.executable is not None and (folder / self.executable).is_file():
             options["executable"] = str((folder / self.executable).absolute())
-        return [
-            StockSynthesis(self.name or Path(self.folder).name, folder / self.folder, **options)
-        ]
+        name = self.name or Path(self.folder).name
+        return [StockSynthesis(name, folder / self.folder, **options)]
 
 
 def with_own_data(

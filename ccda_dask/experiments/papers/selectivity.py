@@ -108,9 +108,8 @@ def selectivity_experiment(
     tasks = [(model, truth, data, cube.attrs["seed"]) for model in models for truth in truths]
     found = run_tasks("Posteriors", first_trial_dic, tasks, cluster, options.get("progress", True))
     deviances = np.reshape(found, (len(models), len(truths), 2))
-    return summarise(cube, deviances.swapaxes(0, 1)).assign_attrs(
-        fits_run=cube.encoding.get("fits_run", 0)
-    )
+    tables = summarise(cube, deviances.swapaxes(0, 1))
+    return tables.assign_attrs(fits_run=cube.encoding.get("fits_run", 0))
 
 
 def summarise(cube: xr.Dataset, deviances: Any) -> xr.Dataset:
@@ -144,9 +143,7 @@ def summarise(cube: xr.Dataset, deviances: Any) -> xr.Dataset:
             "failed_trials",
             "A model failed on a first trial, so it has no DIC, and is ranked last by it.",
         )
-    ranks = [
-        each.transpose(*pair).values.argsort(axis=1).argsort(axis=1) + 1
-        for each in criteria.values()
-    ]
+    orders = (score.transpose(*pair).values.argsort(axis=1) for score in criteria.values())
+    ranks = [order.argsort(axis=1) + 1 for order in orders]
     found = found.assign(rank=(("criterion", *pair), ranks)).assign_coords(criterion=list(criteria))
     return found.transpose(..., *pair).rename(pivot="truth", candidate="model")

@@ -105,11 +105,9 @@ def _expanded(
 
     both = states + [moved(each, 1) for each in states]
     gradients, is_end = _gradients(local, both), np.arange(steps)[:, None] == steps - 1
+    pairs = zip(gradients[:size], gradients[size:], strict=True)
     found = (
-        [
-            now + moved(later, -1)
-            for now, later in zip(gradients[:size], gradients[size:], strict=True)
-        ],
+        [now + moved(later, -1) for now, later in pairs],
         _curvatures(partial(local, share=exact), both),
         [
             _gradients(lambda at, k=k: chain.flows(points, data, at)[k], states)  # type: ignore[misc]

@@ -160,16 +160,11 @@ class MarginalProgram:
         settling = (*batch, batch[1][STATES])
         self._call.prepare({"settle": settling, "gradient": batch, "quantities": batch})
         is_first = hessians[0] is None
-        known = np.stack(
-            [10 * np.eye(size) if hessian is None else hessian for hessian in hessians], -1
-        )
+        guess = 10 * np.eye(size)
+        known = np.stack([guess if hessian is None else hessian for hessian in hessians], -1)
         curvature = np.where(free & free[:, None], known, np.eye(size)[..., None])
-        now = Search(
-            start.copy(),
-            np.full(count, np.nan),
-            np.zeros(start.shape),
-            _inverses(curvature, free, 0.1),
-        )
+        inverse = _inverses(curvature, free, 0.1)
+        now = Search(start.copy(), np.full(count, np.nan), np.zeros(start.shape), inverse)
 
         def advance(jobs: Array, tolerance: float) -> Array:
             limits: dict[str, Any] = {"iterations": iterations, "tolerance": tolerance}

@@ -164,9 +164,8 @@ def _with_priors(found: Any, problem: Problem, points: Any, data: Any, *, is_exa
 
 def exact(problem: Problem, points: Any, data: Any) -> Any:
     """Return the value, the gradient and the Hessian."""
-    plain = partial(
-        value_and_gradient, problem, data={n: each for n, each in data.items() if n != PRIORS}
-    )
+    without_priors = {name: array for name, array in data.items() if name != PRIORS}
+    plain = partial(value_and_gradient, problem, data=without_priors)
     (value, gradient), (_, hessian) = _differentiated(plain, points, 0)
     return _with_priors((value, gradient, hessian), problem, points, data, is_exact=True)
 

@@ -47,9 +47,8 @@ class Lane:
 
     def hessian(self, x: Array) -> Array:
         hessian = self._program.evaluate("exact", self.full(x), self._data)[2][..., 0]
-        return np.nan_to_num(
-            hessian if self._free.all() else hessian[np.ix_(self._free, self._free)]
-        )
+        block = hessian if self._free.all() else hessian[np.ix_(self._free, self._free)]
+        return np.nan_to_num(block)
 
 
 def whitening(hessian: Array, free: Array) -> Array:
@@ -134,21 +133,15 @@ def search_large(
     size, count = start.shape
     # Each Hessian is contiguous in memory, though the lanes are on the last axis.
     curvature = np.tile(np.eye(size), (count, 1, 1)).transpose(1, 2, 0)
-    end, at_rest = (
-        Point(start.copy(), np.zeros(count), np.zeros_like(start), curvature),
-        np.zeros(count, bool),
-    )
+    end = Point(start.copy(), np.zeros(count), np.zeros_like(start), curvature)
+    at_rest = np.zeros(count, bool)
     first = {name: each[..., :1] for name, each in data.items()}
     program.prepare(("exact", "gradient", "quantities"), start[:, :1], first)
     with jax.enable_x64(True), np.errstate(all="ignore"):
         for k in range(count):
             mine = free[:, k]
-            lane = Lane(
-                program,
-                start[:, k],
-                mine,
-                {name: each[..., k : k + 1] for name, each in data.items()},
-            )
+            inputs = {name: array[..., k : k + 1] for name, array in data.items()}
+            lane = Lane(program, start[:, k], mine, inputs)
             known = hessians[k]
             basis = None if known is None else _known_basis(known.tobytes(), mine.tobytes())
             x, hessian, at_rest[k] = _search(lane, start[mine, k], basis, iterations)

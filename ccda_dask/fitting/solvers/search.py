@@ -85,9 +85,8 @@ def search(
 
     point, zeros = _blank(size, width), jnp.zeros(width, int)
     state = State(point, point, jnp.zeros(width), zeros, point.curvature)
-    trial, inputs = jax.tree.map(
-        lambda each: jnp.moveaxis(each[:width], 0, -1), (start, (free, data))
-    )
+    queues = start, (free, data)
+    trial, inputs = jax.tree.map(lambda queue: jnp.moveaxis(queue[:width], 0, -1), queues)
     now = _Lanes(state, trial, zeros, zeros > 0, lane < limits.count)
     ends = jax.tree.map(
         lambda each: jnp.zeros((room, *each.shape[:-1]), each.dtype), (point, now.busy)

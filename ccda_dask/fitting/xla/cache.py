@@ -82,9 +82,9 @@ def folder() -> Path | None:
     with suppress(OSError, RuntimeError):
         home = Path(os.environ.get("XDG_CACHE_HOME", ""))
         home = home if home.is_absolute() else Path.home() / ".cache"
-        for each in (home, home / "ccda-dask"):
-            each.mkdir(0o700, parents=True, exist_ok=True)
-        return each if _is_private(each.stat()) else None
+        for directory in (home, home / "ccda-dask"):
+            directory.mkdir(0o700, parents=True, exist_ok=True)
+        return directory if _is_private(directory.stat()) else None
     return None
 
 
@@ -117,12 +117,11 @@ def _write(path: Path, value: Any) -> None:
     finally:
         _removed(partial)
     # The entries that were used least recently go first.
-    entries = sorted(
-        (-(s := each.stat()).st_mtime, s.st_size, each) for each in path.parent.iterdir()
-    )
-    for total, (*_, each) in zip(np.cumsum([size for _, size, _ in entries]), entries, strict=True):
-        if total > _limit():
-            _removed(each)
+    entries = sorted((-(s := p.stat()).st_mtime, s.st_size, p) for p in path.parent.iterdir())
+    total = 0
+    for _, size, entry in entries:
+        if (total := total + size) > _limit():
+            _removed(entry)
 
 
 def _removed(path: Path) -> None:

@@ -30,9 +30,8 @@ def variance_and_nll(expected: Any, observed: Any) -> tuple[Any, Any]:
     The paper's T2.7 is twice the negative log-likelihood, so it is halved here.
     """
     seen = observed > 0
-    ratio = jnp.log(jnp.where(seen, observed, 1)) - jnp.log(
-        jnp.where(seen, pooled(expected, observed), 1)
-    )
+    log_observed = jnp.log(jnp.where(seen, observed, 1))
+    ratio = log_observed - jnp.log(jnp.where(seen, pooled(expected, observed), 1))
     groups = jnp.maximum(seen.sum(axis=1, keepdims=True), 1)
     residuals = jnp.where(seen, ratio - ratio.sum(axis=1, keepdims=True) / groups, 0)
     freedom = (groups - 1).sum()

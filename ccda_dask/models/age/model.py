@@ -89,11 +89,8 @@ class CatchAtAge(BuiltIn):
             object.__setattr__(self, "selectivity", Selectivity(**self.selectivity))
         if set(self.maturity) != {"age50", "sd"} or not self.maturity["sd"] > 0:
             raise self._error(f"has maturity = {self.maturity!r}. Give age50 and a positive sd.")
-        if not (
-            0 <= self.survey_timing <= 1
-            and 0 <= self.spawning_timing <= 1
-            and 0 < self.catch_sd < np.inf
-        ):
+        are_timed = 0 <= self.survey_timing <= 1 and 0 <= self.spawning_timing <= 1
+        if not (are_timed and 0 < self.catch_sd < np.inf):
             raise self._error("needs timings from 0 to 1, and a positive catch_sd.")
 
     def for_years(self, years: Array) -> Self:
@@ -114,11 +111,8 @@ class CatchAtAge(BuiltIn):
                 raise self._error(
                     f"needs {name!r} on (year, age), {shape}, but it is {data[name].shape}."
                 )
-        if (
-            data["index"].shape != shape[:1]
-            or (data["index"] > 0).sum() < 3
-            or (data["index"] <= 0).any()
-        ):
+        index = data["index"]
+        if index.shape != shape[:1] or (index > 0).sum() < 3 or (index <= 0).any():
             raise self._error(
                 "needs one survey index, with 3 or more positive values. Choose it with "
                 "`indices` under [data]."
@@ -266,9 +260,8 @@ class CatchAtAge(BuiltIn):
             log_index = jnp.append(log_index, jnp.log(data[NEXT]))
         variance, catch_sd = p["rho"] / p["precision"] + stated**2, data["_settings"][1]
         seen = ~jnp.isnan(log_index)
-        log_q = jnp.sum(jnp.where(seen, log_index - state["log_biomass"], 0) / variance) / jnp.sum(
-            seen / variance
-        )
+        ratios = jnp.where(seen, log_index - state["log_biomass"], 0)
+        log_q = jnp.sum(ratios / variance) / jnp.sum(seen / variance)
         fished, lag = data["catch"] > 0, int(data["age"][0])
         caught = jnp.where(fished, (state["fishery_composition"] * data["weight"]).sum(axis=1), 1)
         spread, initial = (1 - p["rho"]) / p["precision"], jnp.log(p["initial"])
@@ -276,10 +269,9 @@ class CatchAtAge(BuiltIn):
         expected = jnp.log(state["expected_recruits"][: len(fished) - lag]) - spread / 2
         is_year = data[IS_YEAR][: len(fished) - lag] > 0
         recruits = jnp.where(is_year, jnp.log(p["recruits"][lag:]), jnp.nan)
+        log_catch = jnp.where(fished, jnp.log(data["catch"]), jnp.nan)
         return {
-            "catch": Normal(
-                jnp.where(fished, jnp.log(data["catch"]), jnp.nan), jnp.log(caught), catch_sd
-            ),
+            "catch": Normal(log_catch, jnp.log(caught), catch_sd),
             "index": Normal(log_index, log_q + state["log_biomass"], jnp.sqrt(variance)),
             "recruitment": Normal(recruits, expected, jnp.sqrt(spread)),
             "initial": Normal(initial, initial.mean(), _INITIAL_SD),
@@ -296,15 +288,11 @@ class CatchAtAge(BuiltIn):
         ]
         shape = self.selectivity.penalty(state["log_selectivity"], data)
         terms.append(Penalty("selectivity", shape))
-        terms += [
-            compositions.variance_and_nll(state[name], data[name])[1] for name in COMPOSITIONS
-        ]
-        terms += [
-            Penalty(name, jnp.where(applies, -density(p[name]), 0))
-            for applies, (name, density) in zip(
-                data["_usual_priors"], _USUAL_PRIORS.items(), strict=True
-            )
-        ]
+        for name in COMPOSITIONS:
+            terms.append(compositions.variance_and_nll(state[name], data[name])[1])
+        usual = zip(data["_usual_priors"], _USUAL_PRIORS.items(), strict=True)
+        for applies, (name, density) in usual:
+            terms.append(Penalty(name, jnp.where(applies, -density(p[name]), 0)))
         return [*terms, Penalty("q", Normal(data["_q_prior"][0], log_q, data["_q_prior"][1]))]
 
     def quantities(self, parameters: Mapping[str, Any], data: Data) -> Mapping[str, Any]:
@@ -312,18 +300,14 @@ class CatchAtAge(BuiltIn):
         p, data = parameters, self._with_inputs(data)
         state = self._state(p, data)
         normal, log_q = self._fitted(p, data, state)
-        index, index_sd, years = (
-            jnp.exp(log_q + state["log_biomass"]),
-            normal["index"].sd,
-            len(p["f"]),
-        )
+        index, index_sd = jnp.exp(log_q + state["log_biomass"]), normal["index"].sd
+        years = len(p["f"])
         errors = {
             name: jnp.nanmean((normal[name].observed - normal[name].mean) ** 2)
             for name in ("index", "recruitment")
         }
-        errors |= {
-            name: compositions.variance_and_nll(state[name], data[name])[0] for name in COMPOSITIONS
-        }
+        for name in COMPOSITIONS:
+            errors[name] = compositions.variance_and_nll(state[name], data[name])[0]
         return {
             **{name: p[name] for name in ("r0", "steepness", "m")},
             "b0": state["b0"],
@@ -376,9 +360,8 @@ class CatchAtAge(BuiltIn):
         """Redraw the index and both compositions."""
         estimates, (median, log_sd) = fit.quantities, self.index_expectations(fit, data)
         index = median * np.exp(log_sd * rng.standard_normal(median.shape))
-        return parted(np.where(np.isnan(by_survey(data)), np.nan, index), data) | {
-            name: compositions.redrawn(
-                estimates[f"_{name}"], data[name], estimates[f"rmse_{name}"], rng
-            )
-            for name in COMPOSITIONS
-        }
+        drawn = parted(np.where(np.isnan(by_survey(data)), np.nan, index), data)
+        for name in COMPOSITIONS:
+            expected, sd = estimates[f"_{name}"], estimates[f"rmse_{name}"]
+            drawn[name] = compositions.redrawn(expected, data[name], sd, rng)
+        return drawn

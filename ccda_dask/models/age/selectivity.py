@@ -66,10 +66,8 @@ class Selectivity:
                 raise InputError(
                     f"Selectivity needs `{key}` if its form is {form!r}, and only then."
                 )
-        if (
-            min(self.knots, self.year_knots or 2) < 2
-            or min(self.curvature, self.dome, self.change) < 0
-        ):
+        fewest_knots = min(self.knots, self.year_knots or 2)
+        if fewest_knots < 2 or min(self.curvature, self.dome, self.change) < 0:
             raise InputError("Selectivity needs 2 or more knots, and penalties of zero or more.")
         if list(self.starts) != sorted(set(self.starts)):
             raise InputError(f"The blocks' starts must rise, but are {list(self.starts)}.")
@@ -108,11 +106,9 @@ class Selectivity:
                 )
 
     def _sizes(self, data: Data) -> Array:
-        return (
-            data["length"]
-            if self.by == "length"
-            else np.broadcast_to(data["age"], data["weight"].shape)
-        )
+        if self.by == "length":
+            return data["length"]
+        return np.broadcast_to(data["age"], data["weight"].shape)
 
     def _year_weights(self, years: Array) -> Array:
         """Return each year's weights on the rows of knots."""
@@ -131,9 +127,8 @@ class Selectivity:
                 "fishery_50": Parameter(middle, lower=0),
                 "fishery_sd": Parameter(width, lower=0),
             }
-        curve = -np.logaddexp(
-            0, (middle - np.linspace(sizes.min(), sizes.max(), self.knots)) / width
-        )
+        knots = np.linspace(sizes.min(), sizes.max(), self.knots)
+        curve = -np.logaddexp(0, (middle - knots) / width)
         # Scaling removes a curve's level, so the middle knot stays at zero.
         others = np.delete(curve - curve[self.knots // 2], self.knots // 2)
         return {"knots": Parameter(np.tile(others, (self._year_weights(data["year"]).shape[1], 1)))}

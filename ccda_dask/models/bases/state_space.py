@@ -91,6 +91,5 @@ class StateSpaceModel(LikelihoodModel):
             yearly_of=partial(self._yearly_of, data),
         )
         yearly = self.yearly(data) if states.guesses else {}
-        return replace(
-            stated, states=states, inputs=replace(stated.inputs, yearly=yearly, others=single)
-        )
+        inputs = replace(stated.inputs, yearly=yearly, others=single)
+        return replace(stated, states=states, inputs=inputs)

@@ -43,9 +43,8 @@ class BevertonHolt(RecruitmentModel):
         level = np.nanmean(self._checked(data)[1])
         exploitation = min(float(np.mean(data["catch"]) / level), 0.9)
         starts = []
-        for v, resilience, margin in itertools.product(
-            (0.05, 0.1, 0.2, 0.35, 0.55), (1.3, 2, 3.5), (1, 1.5)
-        ):
+        mortalities = 0.05, 0.1, 0.2, 0.35, 0.55
+        for v, resilience, margin in itertools.product(mortalities, (1.3, 2, 3.5), (1, 1.5)):
             loss = exploitation + v * (1 - exploitation)
             position = min((resilience * loss - v) / (1 / v - v), 0.9)
             a = v + (1 / v - v) * position

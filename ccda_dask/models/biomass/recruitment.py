@@ -95,15 +95,10 @@ class _InMsyTerms(RecruitmentModel):
         """Span mortality and the stock at MSY, with an MSY near the mean catch or above it."""
         catch, index = self._checked(data)
         level = np.nanmean(index)
+        stocks = [size * level for size in (0.5, 1, 2)]
         return [
-            {
-                "v": v,
-                "xmsy": size * level,
-                "umsy": min(surplus * catch.mean() / (size * level), 0.9),
-            }
-            for v, size, surplus in itertools.product(
-                (0.05, 0.2, 0.5), (0.5, 1, 2), (1, 1.3, 1.7, 2.5)
-            )
+            {"v": v, "xmsy": xmsy, "umsy": min(surplus * catch.mean() / xmsy, 0.9)}
+            for v, xmsy, surplus in itertools.product((0.05, 0.2, 0.5), stocks, (1, 1.3, 1.7, 2.5))
         ]
 
     @staticmethod

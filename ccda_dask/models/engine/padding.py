@@ -80,9 +80,8 @@ class Padding:
         rows = self._rows_a_year(name, values.shape[axis:])
         before, states = (slice(None),) * axis, self.specification.states
         if rows and states and states.skipped:
-            gaps = np.full(
-                (*values.shape[:axis], rows * states.skipped, *values.shape[axis + 1 :]), np.nan
-            )
+            shape = *values.shape[:axis], rows * states.skipped, *values.shape[axis + 1 :]
+            gaps = np.full(shape, np.nan)
             return np.concatenate([gaps, values[*before, rows * self.added :]], axis)
         return values[*before, rows * self.added :] if rows else values
 

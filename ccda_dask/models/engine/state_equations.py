@@ -184,9 +184,8 @@ class Equations:
         def one(natural: Any, lane: Lanes) -> dict[str, Any]:
             states = by_name(self.shapes, [entry.ravel() for entry in lane[STATES]], -1)
             inputs = self._inputs(lane) | {PADDING: lane[PADDING]}
-            values = dict(
-                self.specification.quantities(self.layout.split(natural) | states, inputs)
-            )
+            unknowns = self.layout.split(natural) | states
+            values = dict(self.specification.quantities(unknowns, inputs))
             values[RESIDUALS], terms = jnp.zeros((2, 0)), self.fixed_terms(natural, lane)
             if any(isinstance(term, Penalty) for term in terms):
                 values |= redrawing.described(terms, penalties, lane, len(self.layout.priors))

@@ -102,11 +102,8 @@ class Command:
             self._add(root, entry)
 
     def _add(self, root: Path, entry: str) -> None:
-        if (
-            PurePath(entry).is_absolute()
-            or ".." in PurePath(entry).parts
-            or not (root / entry).exists()
-        ):
+        is_outside = PurePath(entry).is_absolute() or ".." in PurePath(entry).parts
+        if is_outside or not (root / entry).exists():
             raise InputError(
                 f"Model {self.name!r} needs {entry!r}, which is not inside {root.absolute()}. "
                 f"Put it there."
@@ -121,8 +118,7 @@ class Command:
             if sum(map(len, self.files.values())) + path.stat().st_size > _MOST_BYTES:
                 raise InputError(
                     f"The files of model {self.name!r} exceed {_MOST_BYTES >> 20} MB. Install "
-                    f"large "
-                    "ones on the workers, and name them by their full paths."
+                    "large ones on the workers, and name them by their full paths."
                 )
             self.files[relative] = path.read_bytes()
 

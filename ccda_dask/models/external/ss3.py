@@ -229,9 +229,8 @@ class StockSynthesis:
             stem = label.rstrip("0123456789")
             near = [each for each in summary.values if each.startswith(stem)] or summary.values
             problem = f"SS3 gave no {label!r}, so check the label and the forecast's settings."
-            return replace(
-                fit, status=Status.ERROR, message=f"{problem} {suggestion(label, list(near)[-15:])}"
-            )
+            hint = suggestion(label, list(near)[-15:])
+            return replace(fit, status=Status.ERROR, message=f"{problem} {hint}")
         reported = summary.values.get("TOTAL_LogL", par.objective)
         if fit.converged and abs(reported - par.objective) > _SAME * max(abs(par.objective), 100):
             problem = (

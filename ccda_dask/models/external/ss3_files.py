@@ -53,9 +53,8 @@ class Starter:
             at = values.index("-999", 5) + 1 if int(values[4]) == 3 else 5
             seed = at + 13 + int(values[at + 12])
             seed += 2 * (int(values[seed + 6]) in (4, 5)) + 10
-            end = next(
-                k for k in range(seed, min(seed + 3, len(values))) if float(values[k]) == 3.3
-            )
+            last = range(seed, min(seed + 3, len(values)))
+            end = next(k for k in last if float(values[k]) == 3.3)
         except (IndexError, ValueError, StopIteration):
             raise ValueError(
                 "it is not a whole starter file of version 3.30. Convert a 3.24 model with ss_trans"
@@ -116,12 +115,8 @@ class Forecast(NamedTuple):
             kind, years, multiple = [*values[at + 13 + (benchmarks == 3) :], 0, 0][:3]
             at_target = "F0.1" if benchmarks == 2 else f"the F that leaves {target} of the stock"
             rates = {1: f"F{spr}", 2: "Fmsy", 3: at_target, 4: "the last year's F", 5: "Fmey"}
-            rates |= {
-                2: rates[int(msy)],
-                4: "recent F",
-                0: "recent F",
-                5: f"a given F of {multiple}",
-            }
+            rates[2] = rates[int(msy)]
+            rates |= {4: "recent F", 0: "recent F", 5: f"a given F of {multiple}"}
             return cls(rates.get(int(kind), "no forecast"), int(years) if float(kind) > 0 else 1)
         except (KeyError, ValueError):
             raise ValueError("it is not a whole forecast file of version 3.30") from None

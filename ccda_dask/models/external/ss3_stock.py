@@ -67,9 +67,8 @@ def course(summary: Summary, years: range) -> Arrays:
         r"\(F\)/\(F[\d. ]+%SPR\)": positive("annF_SPR"),
         r"\(F\)/\(F_at_B[\d. ]+%\)": positive("annF_Btgt"),
     }
-    known = (
-        v for k, v in units.items() if re.fullmatch(k + ";_with_F=[^;]*(;_for.*)?", summary.f_basis)
-    )
+    ending = ";_with_F=[^;]*(;_for.*)?"
+    known = (unit for basis, unit in units.items() if re.fullmatch(basis + ending, summary.f_basis))
     unit = np.nan if re.search(";log|;multi", summary.f_basis) else next(known, np.nan)
     biomass = series(summary.values, "SSB")
     return {

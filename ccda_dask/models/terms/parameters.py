@@ -146,12 +146,8 @@ class Layout:
         return self.shapes, hashlib.sha256(self._coefficients.tobytes()).hexdigest()
 
     def _vector(self, values: Mapping[str, Any]) -> Array:
-        return np.concatenate(
-            [
-                parameter.unbounded(values.get(name, parameter.start)).ravel()
-                for name, parameter in self._parameters.items()
-            ]
-        )
+        parts = (p.unbounded(values.get(name, p.start)) for name, p in self._parameters.items())
+        return np.concatenate([part.ravel() for part in parts])
 
     def pack(self, values: Mapping[str, Any]) -> Array:
         """Return the vector of these values. Fixed and omitted ones keep their declared start."""

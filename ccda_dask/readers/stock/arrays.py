@@ -105,11 +105,8 @@ class _Stock:
 
     def add_column(self, name: str, *, is_covariate: bool) -> None:
         column = named(self.columns, name)
-        values = column.values
-        column.refuse(
-            np.isin(values, MISSING_CODES[1:]) & is_covariate,
-            "this looks like a code for a missing value. Fill it in.",
-        )
+        is_code = np.isin(column.values, MISSING_CODES[1:]) & is_covariate
+        column.refuse(is_code, "this looks like a code for a missing value. Fill it in.")
         once = indices.once_a_year(column)
         placed = self.data[name] = self.placed(once.years, once.values)
         if is_covariate and (absent := self.years[np.isnan(placed)]).size:

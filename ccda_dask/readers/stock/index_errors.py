@@ -137,10 +137,8 @@ def _rows_beside(column: Column, index: Index) -> Array:
     if index.rows is not None and column.table is index.column.table and column.chosen is None:
         return index.rows
     if column.labels:
-        parts = [
-            each for part, each in column.parts.items() if f", {index.name}".endswith(f", {part}")
-        ]
-        column = parts[0] if len(parts) == 1 else column
+        own = [part for part in column.parts if f", {index.name}".endswith(f", {part}")]
+        column = column.parts[own[0]] if len(own) == 1 else column
     column.sheet.check_once(column.rows)
     rows = dict(zip(column.years.tolist(), column.rows.tolist(), strict=True))
     return np.array([rows.get(year, -1) for year in index.years.tolist()], int)

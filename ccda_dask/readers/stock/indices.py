@@ -32,9 +32,8 @@ class Index(NamedTuple):
 
     def only(self, kept: Array) -> "Index":
         """Return it in some of its years."""
-        return Index._make(
-            [*self[:2], *(each if each is None else each[kept] for each in self[2:])]
-        )
+        yearly = (array if array is None else array[kept] for array in self[2:])
+        return Index._make([self.name, self.column, *yearly])
 
 
 def _is_row_number(column: Column) -> bool:
@@ -205,9 +204,8 @@ def _per_effort(name: str, effort: Column, spent: Yearly, caught: Yearly) -> Ind
         problem = f"there is a catch in {idle[0]}, but no effort. Correct it, or leave it blank."
         effort.refuse(effort.years == idle[0], problem)
     years = sorted(year for year in spent.keys() & caught.keys() if caught[year] > 0)
-    return Index(
-        name, effort, np.array(years, int), np.array([caught[y] / spent[y] for y in years])
-    )
+    rates = [caught[year] / spent[year] for year in years]
+    return Index(name, effort, np.array(years, int), np.array(rates))
 
 
 def _caught_with(effort: Column, sources: Sequence[Column]) -> Yearly:
@@ -236,10 +234,8 @@ def from_effort(free: Sequence[Column], catch: Catch) -> list[Index]:
     efforts, found = [c for c in free if names.is_effort(c.name) and c.is_numeric], []
     for effort in efforts:
         values = effort.values
-        effort.refuse(
-            (values < 0) & ~np.isin(values, MISSING_CODES),
-            "the effort is negative. Correct it, or leave it blank.",
-        )
+        is_negative = (values < 0) & ~np.isin(values, MISSING_CODES)
+        effort.refuse(is_negative, "the effort is negative. Correct it, or leave it blank.")
         fleet = names.words(bare(effort.name)) - {"effort", "fishing"}
         own = [c for c in (*catch.columns, *catch.parts) if fleet and fleet <= names.words(c.name)]
         if len(own) != 1 and len(efforts) > 1:

@@ -168,11 +168,8 @@ class Sheet:
         values = times.decimal_years(table, column)
         shares = values if kind == "timing" else values - self.years
         is_inside = (shares >= 0) & (shares <= 1)
-        if (
-            kind == "date"
-            and len(filled) <= self.rows.size / 2
-            and is_inside.sum() <= len(filled) <= 3
-        ):
+        is_few = is_inside.sum() <= len(filled) <= min(3, self.rows.size / 2)
+        if kind == "date" and is_few:
             return None  # It is the day of the download, or the like.
         if (rows := self.rows[(shares[self.rows] < 0) | (shares[self.rows] > 1)]).size:
             bounds = "from 0 to 1" if kind == "timing" else f"within {self.years[rows[0]]}"

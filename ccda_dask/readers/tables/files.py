@@ -39,9 +39,8 @@ def read_bytes(path: Path) -> bytes:
         with path.open("rb") as file:
             content = file.read(MOST_BYTES + 1)
     except FileNotFoundError as error:
-        near = (
-            [each.name for each in path.parent.glob(f"*{path.suffix}")][:20] if path.suffix else []
-        )
+        alike = path.parent.glob(f"*{path.suffix}") if path.suffix else ()
+        near = [file.name for file in alike][:20]
         hint = suggestion(path.name, near) if near else "Check the path."
         raise InputError(f"{path} does not exist. {hint}") from error
     except OSError as error:
@@ -90,10 +89,8 @@ def worksheet(path: Path, content: bytes, sheet: str | None) -> list[list[str]]:
     import openpyxl  # It takes a quarter of a second, which only a workbook should cost.
 
     try:
-        if (
-            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            > MOST_BYTES
-        ):
+        parts = zipfile.ZipFile(io.BytesIO(content)).infolist()
+        if sum(part.file_size for part in parts) > MOST_BYTES:
             raise too_large(path, f"{MOST_BYTES >> 20} MB when unpacked")
         with warnings.catch_warnings(action="ignore"):
             values, formulas = (

@@ -181,11 +181,8 @@ class Table:
                 continue
             marks = numerals.decimal_marks(cell)
             if decimal not in marks:
-                problem = (
-                    f"does not use the table's decimal mark {decimal!r}"
-                    if marks
-                    else "is not a number"
-                )
+                wrong_mark = f"does not use the table's decimal mark {decimal!r}"
+                problem = wrong_mark if marks else "is not a number"
                 raise self.error(row, column, f"{cell!r} {problem}. Correct it, or leave it blank.")
             values[row] = numerals.value(cell, decimal)
             if np.isinf(values[row]):

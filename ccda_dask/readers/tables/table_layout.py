@@ -87,22 +87,15 @@ def _split(path: Path, text: str, delimiter: str) -> Iterator[Row]:
     )
     if delimiter == " ":
         for number, line in enumerate(lines, 1):
-            yield (
-                number,
-                [
-                    quoted or word
-                    for quoted, word in _WORD.findall(re.sub(r"^\s*#\s*", "#", line.strip()))
-                ],
-            )
+            words = _WORD.findall(re.sub(r"^\s*#\s*", "#", line.strip()))
+            yield number, [quoted or word for quoted, word in words]
         return
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     number = 1
     try:
         for cells in reader:
-            if any(
-                cell.count("\n") > 3 or (cell.endswith("\n") and delimiter in cell)
-                for cell in cells
-            ):
+            ends_open = any(cell.endswith("\n") and delimiter in cell for cell in cells)
+            if ends_open or any(cell.count("\n") > 3 for cell in cells):
                 raise csv.Error("a quotation mark is never closed")
             yield number, cells
             number = reader.line_num + 1
@@ -164,9 +157,8 @@ def _header(rows: list[Row], keys: Collection[str]) -> tuple[tuple[int, ...], in
         fitting = sum(len(each) <= len(cells) for each in flags)
         numbers = sum(sum(each[: len(cells)]) for each in flags)
         nearness = -abs(len(cells) - max(widths, default=0))
-        candidates.append(
-            ((1, keyed + fitting, numbers, not _is_comment(cells), nearness), at, key)
-        )
+        score = 1, keyed + fitting, numbers, not _is_comment(cells), nearness
+        candidates.append((score, at, key))
     if candidates:
         return max(candidates, key=lambda each: each[:2])
     usual = widths.most_common(1)[0][0] if widths else 0
@@ -253,9 +245,8 @@ def _fill(table: Table, body: list[Row], key: int | None, keys: Collection[str])
 
 def _check_widths(table: Table, widths: dict[int, int]) -> None:
     """Look for rows whose values may have slid, going by their delimiters, empty cells included."""
-    if len({widths[line] for line in table.lines}) == 1 and widths[table.lines[0]] >= len(
-        table.names
-    ):
+    used = {widths[line] for line in table.lines}
+    if len(used) == 1 and min(used) >= len(table.names):
         return
     for line, cells in zip(table.lines, table.rows, strict=True):
         long = table.delimiter == "," and widths[line] > widths[table.header_line]
