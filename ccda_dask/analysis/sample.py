@@ -66,14 +66,14 @@ def _on_block(function: Callable[[Part], Sums], starts: Any, block: Array, block
 
 def _merged(blocks: Array, axis: Any, keepdims: bool) -> Array:
     totals: dict[int, Sums] = {}
-    for each in blocks.flat:
-        for pivot, sums in each.items():
+    for by_pivot in blocks.flat:
+        for pivot, sums in by_pivot.items():
             _add(totals, pivot, sums)
     return np.full((1, 1, 1), totals, dtype=object)
 
 
 def _all_of(functions: Sequence[Callable[[Part], Sums]], part: Part) -> Sums:
-    return {(at, n): each for at, f in enumerate(functions) for n, each in f(part).items()}
+    return {(at, n): total for at, f in enumerate(functions) for n, total in f(part).items()}
 
 
 def _scheduler() -> AbstractContextManager[Any]:
@@ -129,7 +129,7 @@ class Sample:
         def answer(functions: list[Callable[[Part], Sums]]) -> list[Sums]:
             totals = self.reduce(partial(_all_of, functions))
             return [
-                {name: each for (owner, name), each in totals.items() if owner == at}
+                {name: total for (owner, name), total in totals.items() if owner == at}
                 for at in range(len(functions))
             ]
 
@@ -150,10 +150,10 @@ class Sample:
         if self.is_streamed:
             starts = [np.cumsum((0, *lengths)) for lengths in self.values.chunks]
             meta = np.empty((0, 0, 0), object)
-            each = self.values.map_blocks(
+            by_block = self.values.map_blocks(
                 partial(_on_block, function, starts), chunks=(1, 1, 1), meta=meta
             )
-            total = da.reduction(each, _merged, _merged, keepdims=True, dtype=object, meta=meta)
+            total = da.reduction(by_block, _merged, _merged, keepdims=True, dtype=object, meta=meta)
             with _scheduler() as client:
                 totals = total.compute(scheduler=client).item()
         else:
@@ -177,7 +177,7 @@ class Sample:
     @cached_property
     def extremes(self) -> tuple[float, float]:
         """The smallest and the largest usable estimate."""
-        ends = [end for each in self.census["ends"] for end in each]
+        ends = [end for pairs in self.census["ends"] for end in pairs]
         return min(ends), max(ends)
 
     def check(self, ras: Sequence[float]) -> None:
@@ -193,7 +193,7 @@ class Sample:
                     "Run the study again to fit what is pending."
                 )
             failed = sorted(zip(-census["failed"][pivot], self.candidates, strict=True))
-            blamed = ", ".join(f"{each!r} in {-count}" for count, each in failed if count)
+            blamed = ", ".join(f"{model!r} in {-count}" for count, model in failed if count)
             said = self.explain(name, failed[0][1]) if self.explain else ""
             raise RunError(
                 f"Pivot {name!r} has no usable replicate. Of its {finished}, these candidates "

@@ -37,11 +37,11 @@ def in_step(
         results = [pool.submit(copy_context().run, run, work) for work in works]
         running = len(works)
         try:
-            while asked := [each for each in (inbox.get() for _ in range(running)) if each]:
+            while asked := [letter for letter in (inbox.get() for _ in range(running)) if letter]:
                 requests, replies = zip(*asked, strict=True)
                 for reply, value in zip(replies, answer(list(requests)), strict=True):
                     reply.set_result(value)
                 running = len(asked)
         finally:
             has_stopped.set()
-    return [each.result() for each in results]
+    return [result.result() for result in results]

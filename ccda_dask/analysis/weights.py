@@ -121,11 +121,11 @@ def _from_head(sample: Sample, head: Sample, problems: Problems, obvious: Array)
     ends = _descend(head, problems, _starts(head, problems, obvious))[0]
     ends = ends[:, :1] if np.allclose(ends, ends[:, :1], atol=1e-4) else ends
     ranking = partial(_ranked, sample, problems, np.vstack([obvious, ends[:, 0]]))
-    found, ranked = sample.together([partial(refined, sample, problems, ends), ranking])
+    optima, ranked = sample.together([partial(refined, sample, problems, ends), ranking])
     # Later replicates may differ, so the obvious weights are judged on them all.
     if np.array_equal(ranked[:, 0], ends[:, 0]):
-        return found
-    return refined(sample, problems, np.stack([ranked[:, 0], found], axis=1))
+        return optima
+    return refined(sample, problems, np.stack([ranked[:, 0], optima], axis=1))
 
 
 def evened(sample: Sample, problems: Problems, weights: Array) -> Array:

@@ -58,7 +58,7 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], text
 def matrix(title: str, values: xr.DataArray, write: Callable[[Any], str] = number) -> None:
     """Print an array of two dimensions."""
     down, across = (
-        [f"{each:g}" if isinstance(each, float) else each for each in values[dim].values]
+        [f"{label:g}" if isinstance(label, float) else label for label in values[dim].values]
         for dim in values.dims
     )
     rows = ([label, *map(write, row)] for label, row in zip(down, values.values, strict=True))
@@ -73,11 +73,11 @@ def with_errors(values: xr.DataArray, errors: Any) -> xr.DataArray:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
-        return {str(key): _plain(each) for key, each in value.items()}
+        return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, xr.DataArray | np.ndarray | np.generic):
         return _plain(np.asarray(value).tolist())
     if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
+        return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -103,11 +103,11 @@ def print_projections(mean: xr.Dataset, sigmas: Sequence[xr.Dataset]) -> None:
     columns = {"times F": mean["f_multiplier"]}
     for sigma in sigmas:
         name = sigma.attrs["quantity"]
-        columns |= {f"{end} {name}": each[name] for end, each in ends.items()}
+        columns |= {f"{end} {name}": means[name] for end, means in ends.items()}
         if sigma["within_by_start"].notnull().any():
             columns[f"sigma within, {name}"] = sigma["within_by_start"]
     dims = list(mean["f_multiplier"].dims)
-    frame = xr.Dataset({name: each.reset_coords(drop=True) for name, each in columns.items()})
+    frame = xr.Dataset({name: column.reset_coords(drop=True) for name, column in columns.items()})
     rows = frame.to_dataframe(dims).dropna(subset="times F").iterrows()
     table(
         f"Means of the first and last of {mean.sizes['projection_year']} projected years",
@@ -115,7 +115,7 @@ def print_projections(mean: xr.Dataset, sigmas: Sequence[xr.Dataset]) -> None:
         ([*labels, *map(number, row)] for labels, row in rows),
         text=3,
     )
-    for sigma in (each for each in sigmas if each["sigma"].notnull()):
+    for sigma in (sigma for sigma in sigmas if sigma["sigma"].notnull()):
         by_start = [*sigma["sigma_by_stock_start"].values, sigma["sigma_by_start"].values]
         pooled = [*sigma["sigma_by_stock"].values, sigma["sigma"].values]
         labelled = zip([*sigma["stock"].values, "pooled"], by_start, pooled, strict=True)

@@ -30,7 +30,7 @@ def retro(path: Path, peels: int, **options: Any) -> None:
     with Notices().caught() as notices:
         study = shared.study_of(path, columns, options)
         tell(*study.summary)
-        found = retrospective(
+        result = retrospective(
             study.models,
             study.data,
             peels,
@@ -39,17 +39,17 @@ def retro(path: Path, peels: int, **options: Any) -> None:
             client=options["scheduler"],
             workers=options["workers"],
         )
-    printing.export({"retro": found}, options["csv"])
+    printing.export({"retro": result}, options["csv"])
     if options["as_json"]:
-        labels = {"models": found["model"], "years": found["year"], "indices": found["index"]}
-        printing.print_json({**labels, "peels": peels, **found.data_vars, **notices.as_json()})
+        labels = {"models": result["model"], "years": result["year"], "indices": result["index"]}
+        printing.print_json({**labels, "peels": peels, **result.data_vars, **notices.as_json()})
         return
-    statistics = found[["mohns_rho", "mu2", "omega", "mad"]].rename(mohns_rho="Mohn's rho (mu1)")
+    statistics = result[["mohns_rho", "mu2", "omega", "mad"]].rename(mohns_rho="Mohn's rho (mu1)")
     title = f"Relative error of the last year's biomass, over {peels} peels"
     printing.matrix(title, statistics.to_dataarray().T, printing.fixed)
-    counts = zip(found["index"].values, found["predictions"].values, strict=True)
-    mase = found["mase"].assign_coords(index=[f"{name} ({count})" for name, count in counts])
+    counts = zip(result["index"].values, result["predictions"].values, strict=True)
+    mase = result["mase"].assign_coords(index=[f"{name} ({count})" for name, count in counts])
     title = "Hindcast MASE by index (predictions); below 1 beats the last observation"
     printing.matrix(title, mase, printing.fixed)
-    for line in missing_statistics(found):
+    for line in missing_statistics(result):
         printing.say(f"  {line}")

@@ -108,14 +108,14 @@ def options_(store: str, models: list[str] | None, **options: Any) -> None:
             raise InputError(reason)
         advice = advice_of(analysis_of(cube, options))
         settings = shared.given(options, "catches", "years", "seed")
-        found = catch_options(cube, advice, **settings).compute()
-        printing.export({"options": found}, options["csv"])
+        result = catch_options(cube, advice, **settings).compute()
+        printing.export({"options": result}, options["csv"])
         if options["as_json"]:
-            labels = {"store": store, "catches": found["catch"], "years": found["year"]}
-            printing.print_json({**labels, **found.data_vars, **notices.as_json()})
+            labels = {"store": store, "catches": result["catch"], "years": result["year"]}
+            printing.print_json({**labels, **result.data_vars, **notices.as_json()})
         else:
-            for title, rows in option_tables(found).items():
-                printing.table(title, ["catch", "", *map(str, found["year"].values)], rows, text=2)
+            for title, rows in option_tables(result).items():
+                printing.table(title, ["catch", "", *map(str, result["year"].values)], rows, text=2)
 
 
 @click.command()

@@ -151,16 +151,16 @@ class Request:
         gone = {n: d for n, d in dropped.items() if self.fingerprints.get(n) == d.fingerprint}
         if not gone or gone.keys() >= set(self.names):
             return self
-        total = sum(each for name, each in self.p.items() if name not in gone)
+        total = sum(p for name, p in self.p.items() if name not in gone)
         if total == 0:
             raise RunError(
                 f"The base fits of {listing(gone)} failed, and no other model has any probability."
             )
         return replace(
             self,
-            callers=[each for each in self.callers if each.name not in gone],
-            fingerprints={n: each for n, each in self.fingerprints.items() if n not in gone},
-            p={name: each / total for name, each in self.p.items() if name not in gone},
+            callers=[caller for caller in self.callers if caller.name not in gone],
+            fingerprints={n: mark for n, mark in self.fingerprints.items() if n not in gone},
+            p={name: p / total for name, p in self.p.items() if name not in gone},
             pivots=[name for name in self.pivots if name not in gone],
             candidates=[name for name in self.candidates if name not in gone],
             dropped=self.dropped | gone,

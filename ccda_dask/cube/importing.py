@@ -166,7 +166,7 @@ def write_imported(cube: xr.Dataset, store: str | os.PathLike[str]) -> None:
         for block in target.manifest.blocks():
             candidate, column = np.indices((models, block.stop - block.start)).reshape(2, -1)
             cells = {
-                name: each[block.pivot, :, block.start : block.stop].ravel()
-                for name, each in arrays.items()
+                name: array[block.pivot, :, block.start : block.stop].ravel()
+                for name, array in arrays.items()
             }
             BlockWriter(target, block).add([Cells(candidate, block.start + column, cells)])

@@ -162,15 +162,15 @@ class Manifest(_Record):
             values[variable] = [model.quantities.get(name, absent) for model in self.models]
         later = [] if self.rules.is_format_1 else [schema.EFFECTIVE_PARAMETERS]
         others = {
-            each: [getattr(model, each.name) for model in self.models]
-            for each in (*schema.BASE, *later)
+            variable: [getattr(model, variable.name) for model in self.models]
+            for variable in (*schema.BASE, *later)
         }
         for name in (name for model in self.models for name in model.standard_errors if later):
             errors = [model.standard_errors.get(name, np.nan) for model in self.models]
             others[schema.base_error(name)] = errors
         # A quantity named like `ofl_se` was there first, and keeps its name.
         taken = {variable.name for variable in values}
-        return values | {each: row for each, row in others.items() if each.name not in taken}
+        return values | {other: row for other, row in others.items() if other.name not in taken}
 
     @property
     def simulated(self) -> dict[str, tuple[Variable, tuple[int, ...]]]:
@@ -218,7 +218,7 @@ class Manifest(_Record):
                 m.name: json.loads(m.model_dump_json(include={"priors"}))["priors"]
                 for m in self.models
             },
-            "dropped": {name: each.reason for name, each in self.dropped.items()},
+            "dropped": {name: model.reason for name, model in self.dropped.items()},
             **{
                 key: {model.name: getattr(model, key) for model in self.models}
                 for key in ("dynamics", "steps", "remarks")
@@ -232,7 +232,7 @@ class Manifest(_Record):
             "model_fingerprints": json.dumps(fingerprints),
             "data_fingerprints": json.dumps(self.data),
             "versions": json.dumps(self.versions),
-            **{name: json.dumps(each) for name, each in later.items() if any(each.values())},
+            **{name: json.dumps(entry) for name, entry in later.items() if any(entry.values())},
         }
 
 

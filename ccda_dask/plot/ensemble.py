@@ -74,7 +74,7 @@ def histograms(cube: xr.Dataset, ax: Axes | None = None, *, quantity: str = "ofl
     It reads at most the first 5,000 replicates. A line marks the pivot's base fit.
     """
     if quantity not in cube:
-        known = [name for name, each in cube.items() if "replicate" in each.dims]
+        known = [name for name, array in cube.items() if "replicate" in array.dims]
         raise InputError(f"The cube has no {quantity!r}. {suggestion(quantity, known)}")
     part = cube[[quantity, "status"]].isel(replicate=slice(_HISTOGRAM_REPLICATES)).compute()
     kept = part[quantity].where(part["status"] == Status.CONVERGED)

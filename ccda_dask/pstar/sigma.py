@@ -67,7 +67,7 @@ def pooled(sums: Any) -> dict[str, Any]:
     """Return sigma with its 95% chi-squared interval, from ``squares`` and their ``df``."""
     squares, df = sums["squares"], sums["df"]
     divisors = {"sigma": df, "lower": chdtri(df, 0.025), "upper": chdtri(df, 0.975)}
-    return {name: np.sqrt(squares / each) for name, each in divisors.items()} | {"df": df}
+    return {name: np.sqrt(squares / divisor) for name, divisor in divisors.items()} | {"df": df}
 
 
 def historical_sigma(
@@ -131,12 +131,12 @@ def historical_sigma(
         stock = unknown[0]
         raise InputError(f"There is no stock {stock!r} to group. {suggestion(stock, stocks)}")
     by_group = sums.groupby({**member, **(groups or {})}).sum().drop("", errors="ignore")
-    found = xr.Dataset(coords={"stock": list(sums.index), "group": list(by_group.index)})
+    sigmas = xr.Dataset(coords={"stock": list(sums.index), "group": list(by_group.index)})
     for level, part in ("stock", sums), ("group", by_group), ("", sums.sum()):
         for name, values in (pooled(part) | {"assessments": part["assessments"]}).items():
             kind = int if name in ("df", "assessments") else float
-            found[f"{level}_{name}".lstrip("_")] = level or (), np.asarray(values, kind)
-    return found
+            sigmas[f"{level}_{name}".lstrip("_")] = level or (), np.asarray(values, kind)
+    return sigmas
 
 
 def projection_sigma(projections: xr.Dataset, quantity: str = "ofl") -> xr.Dataset:
@@ -148,7 +148,7 @@ def projection_sigma(projections: xr.Dataset, quantity: str = "ofl") -> xr.Datas
     result is lazy when the projections are.
     """
     if quantity not in projections or "replicate" not in projections[quantity].dims:
-        known = [name for name, each in projections.items() if "replicate" in each.dims]
+        known = [name for name, array in projections.items() if "replicate" in array.dims]
         raise InputError(f"{quantity!r} was not projected. {suggestion(quantity, known)}")
     if lost := [dim for dim in _PROJECTED if dim not in projections.dims]:
         raise InputError(
@@ -168,15 +168,15 @@ def projection_sigma(projections: xr.Dataset, quantity: str = "ofl") -> xr.Datas
             f"{listing(count['stock'].values[count.values == 1])}.",
         )
 
-    found = xr.Dataset(attrs={"quantity": quantity})
+    sigmas = xr.Dataset(attrs={"quantity": quantity})
     kept = {"stock": "stock", "projection": "projection_year"}
     for names in ([], ["stock"], ["projection"], ["stock", "projection"]):
         over = [dim for name, dim in kept.items() if name not in names]
         variance = squares.where(count > 1).sum(over) / df.sum(over, min_count=1)
-        found["_".join(["sigma_by", *names, "start"])] = variance**0.5
+        sigmas["_".join(["sigma_by", *names, "start"])] = variance**0.5
         name = "_".join(["sigma_by", *names]) if names else "sigma"
-        found[name] = variance.mean("start_year", skipna=False) ** 0.5
+        sigmas[name] = variance.mean("start_year", skipna=False) ** 0.5
     variance = within / (replicates - 1 or np.nan)
-    found["within_by_start"] = variance.mean("projection_year", skipna=False) ** 0.5
-    found["within_by_start_projection"] = variance**0.5
-    return found
+    sigmas["within_by_start"] = variance.mean("projection_year", skipna=False) ** 0.5
+    sigmas["within_by_start_projection"] = variance**0.5
+    return sigmas

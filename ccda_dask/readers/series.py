@@ -53,7 +53,7 @@ def _lengthened(raw: list[Row]) -> list[Row]:
 def _wide_columns(table: Table, free: list[str], value: str | None) -> dict[str, str]:
     """Return the column of each assessment. Bio_2005 and Rec_2005 are two quantities."""
     if value is not None and "," in value:
-        return {name: name for name in (table.require(each.strip()) for each in value.split(","))}
+        return {name: name for name in (table.require(item.strip()) for item in value.split(","))}
     dated: dict[str, dict[str, str]] = {}
     for name in free:
         if match := _DATED.fullmatch(name):
@@ -73,10 +73,10 @@ def _wide_columns(table: Table, free: list[str], value: str | None) -> dict[str,
     return columns
 
 
-def _narrowed(table: Table, found: Mapping[str, str | None]) -> Table:
+def _narrowed(table: Table, roles: Mapping[str, str | None]) -> Table:
     """Keep Stock SMART's abundance, and the first of several seasons."""
     for role, usual in ("metric", "Abundance"), ("season", "1"):
-        if (column := found[role]) and len(set(table.text(column))) > 1:
+        if (column := roles[role]) and len(set(table.text(column))) > 1:
             table.warn("rows", f"only rows with {column} = {usual} are used. --where chooses.")
             table = table.where({column: usual})
     return table
@@ -111,20 +111,20 @@ def read_series(
     year = table.usual(YEAR, "year")
     if year is None:
         raise table.missing("year column", "Name it `year`.")
-    found = {role: table.usual(names, role) for role, names in _LABELS.items()}
-    table = _narrowed(table, found)
-    rows = pd.DataFrame({role: table.text(name) for role, name in found.items() if name})
+    roles = {role: table.usual(names, role) for role, names in _LABELS.items()}
+    table = _narrowed(table, roles)
+    rows = pd.DataFrame({role: table.text(name) for role, name in roles.items() if name})
     rows["year"] = table.whole_numbers(year)
     rows["place"] = [f"{table.source}, row {line}: " for line in table.lines]
-    key = found["assessment"] or found["assessment_year"]
-    for label in filter(None, (found["stock"], key)):
+    key = roles["assessment"] or roles["assessment_year"]
+    for label in filter(None, (roles["stock"], key)):
         is_blank = [numerals.is_missing(cell) for cell in table.text(label)]
         table.refuse(is_blank, label, "the name is missing. Give it in every row.")
-    if found["stock"] is None:
+    if roles["stock"] is None:
         rows["stock"] = path.stem
-    if found["assessment_year"]:
-        rows["assessment_year"] = table.whole_numbers(found["assessment_year"])
-    free = [name for name in table.names if name and name not in (year, *found.values())]
+    if roles["assessment_year"]:
+        rows["assessment_year"] = table.whole_numbers(roles["assessment_year"])
+    free = [name for name in table.names if name and name not in (year, *roles.values())]
     if key:
         remedy = "Name it `value`, or choose it with --value."
         column = table.require(value) if value else table.usual(_VALUE, "value", remedy)

@@ -42,20 +42,20 @@ class _Report:
         """Return a section's rows. One that no blank line follows was cut short."""
         preamble = rf"(?im)^{title}(?:_with\S+)?(?: .*)?\n(?:.*\n){{0,8}}?"
         section = rf"({first_heading} .*\n(?:[ \t]*\S.*\n)*)\s*\n\s*\S"
-        found = re.findall(preamble + section, self.text)
-        if not found:
+        sections = re.findall(preamble + section, self.text)
+        if not sections:
             raise self.error(
                 f"has no whole {title} table. It is truncated, or was written without detailed "
                 "output. Run Stock Synthesis to the end, with detailed output set to 1."
             )
-        header, *lines = (line.split() for line in found[-1].splitlines())
+        header, *lines = (line.split() for line in sections[-1].splitlines())
         names = [_VERSION_3_24.get(name, name) for name in map(str.lower, header)]
         rows = [(line + [""] * len(names))[: len(names)] for line in lines]
         return pd.DataFrame(rows, columns=names)
 
     def setting(self, name: str, default: float) -> float:
-        found = re.search(rf"(?m)^{name}:? +([\d.]+(?:e[+-]?\d+)?)", self.text)
-        return float(found[1]) if found else default
+        match = re.search(rf"(?m)^{name}:? +([\d.]+(?:e[+-]?\d+)?)", self.text)
+        return float(match[1]) if match else default
 
 
 def _by_year(rows: pd.DataFrame, years: Array, sexes: list[str], ages: list[str]) -> Array:
@@ -94,8 +94,8 @@ def _fleet(selex: pd.DataFrame, fleet: str, f: Array, grid: Any) -> list[Array]:
     selected, weight = (_by_year(mine[mine["factor"] == n], *grid) for n in ("Asel2", "bodywt"))
     caught, dead = f[:, None, None] * selected, factor("Fdead")
     dead = caught * share("dead_nums", "sel_nums") if dead is None else dead
-    each = caught * weight / np.where(dead > 0, dead, 1)
-    return [dead, *(each * share(part, "sel*wt") for part in ("sel*ret*wt", "dead*wt"))]
+    per_death = caught * weight / np.where(dead > 0, dead, 1)
+    return [dead, *(per_death * share(part, "sel*wt") for part in ("sel*ret*wt", "dead*wt"))]
 
 
 def _assessment(report: _Report, stock: str, name: str) -> Assessment:
@@ -146,12 +146,12 @@ def _assessment(report: _Report, stock: str, name: str) -> Assessment:
             f"{report.path} gives no weights of mature fish, so its spawning output stands for its "
             "spawning biomass. Check that it is a weight, and not a number of eggs.",
         )
-    fleets = [str(each).removeprefix("f:_") for each in history if str(each).startswith("f:_")]
+    fleets = [str(name).removeprefix("f:_") for name in history if str(name).startswith("f:_")]
     by_fleet = (_fleet(selex, n, history[f"f:_{n}"].to_numpy(float), grid) for n in fleets)
     dead, landed, killed = zip(*by_fleet, strict=True)
     errors = parameters["parm_stdev"].filter(regex=r"(RecrDev|ForeRecr)_\d+$")
     errors = pd.to_numeric(errors, errors="coerce").set_axis([int(n[-4:]) for n in errors.index])
-    found = Assessment(
+    assessment = Assessment(
         stock,
         name,
         years,
@@ -174,44 +174,46 @@ def _assessment(report: _Report, stock: str, name: str) -> Assessment:
     for label in parameters.index[parameters.index.str.startswith("FracFemale")][: 2 - len(sexes)]:
         # A model of one sex may count only the female share of its spawners.
         share = float(parameters["value"][label])
-        if np.isclose(share * _output(found, -1), reported[-1], rtol=_AGREEMENT):
-            found = replace(
-                found, fecundity=share * found.fecundity, mature_weight=share * found.mature_weight
-            )
+        if np.isclose(share * _output(assessment, -1), reported[-1], rtol=_AGREEMENT):
+            shared = {n: share * getattr(assessment, n) for n in ("fecundity", "mature_weight")}
+            assessment = replace(assessment, **shared)
     landings, deaths = (
-        history[[f"{column}(b):_{each}" for each in fleets]].to_numpy(float).sum(axis=1)
+        history[[f"{column}(b):_{fleet}" for fleet in fleets]].to_numpy(float).sum(axis=1)
         for column in ("retain", "dead")
     )
-    return _verified(report, found, reported, landings, deaths)
+    return _verified(report, assessment, reported, landings, deaths)
 
 
-def _output(found: Assessment, at: int) -> float:
-    return found.schedule(at).spawning_biomass(1.0, found.numbers[at]).sum()
+def _output(assessment: Assessment, at: int) -> float:
+    return assessment.schedule(at).spawning_biomass(1.0, assessment.numbers[at]).sum()
 
 
 def _verified(
-    report: _Report, found: Assessment, output: Array, landings: Array, deaths: Array
+    report: _Report, assessment: Assessment, output: Array, landings: Array, deaths: Array
 ) -> Assessment:
     """Check what was read against the report's own spawning output, catches and survivors."""
     doubts = {}
-    for at, year in enumerate(found.years):
-        numbers = found.numbers[at]
+    for at, year in enumerate(assessment.years):
+        numbers = assessment.numbers[at]
+        landed = assessment.schedule(at, "landings").catch(1.0, numbers).sum()
+        killed = assessment.schedule(at, "deaths").catch(1.0, numbers).sum()
         pairs = {
-            "spawning output": (_output(found, at), output[at]),
-            "landings": (found.schedule(at, "landings").catch(1.0, numbers).sum(), landings[at]),
-            "dead catch": (found.schedule(at, "deaths").catch(1.0, numbers).sum(), deaths[at]),
+            "spawning output": (_output(assessment, at), output[at]),
+            "landings": (landed, landings[at]),
+            "dead catch": (killed, deaths[at]),
         }
-        if year < found.years[-1]:
-            pairs["survivors"] = found.survivors(at).sum(), found.numbers[at + 1, :, 1:].sum()
+        if year < assessment.years[-1]:
+            older = assessment.numbers[at + 1, :, 1:].sum()
+            pairs["survivors"] = assessment.survivors(at).sum(), older
         for what, (ours, theirs) in pairs.items():
             if abs(ours - theirs) > _AGREEMENT * theirs + 1e-6 * landings.max():
                 doubts[int(year)] = (
                     f"its tables by age give {ours:.5g} for the {what} of {year}, where its "
                     f"report has {theirs:.5g}. Retention or mortality may vary with time."
                 )
-    if found.years[-1] in doubts and len(doubts) > found.years.size / 2:
-        raise report.unhandled(f"a model with other dynamics ({doubts[found.years[-1]]})")
-    return replace(found, doubts=doubts)
+    if assessment.years[-1] in doubts and len(doubts) > assessment.years.size / 2:
+        raise report.unhandled(f"a model with other dynamics ({doubts[assessment.years[-1]]})")
+    return replace(assessment, doubts=doubts)
 
 
 def read_report(path: Path, stock: str, name: str) -> Assessment:

@@ -65,12 +65,12 @@ class PythonSpec(ModelSpec):
         try:
             module = _module(source, folder)
             if not hasattr(module, name):
-                known = [key for key, each in vars(module).items() if hasattr(each, "simulate")]
+                known = [key for key, member in vars(module).items() if hasattr(member, "simulate")]
                 raise InputError(f"{source} defines no {name!r}. {suggestion(name, known)}")
-            found = getattr(module, name)
-            if self.settings and not isinstance(found, type):
+            defined = getattr(module, name)
+            if self.settings and not isinstance(defined, type):
                 raise InputError(f"`settings` are passed to a class, but {name!r} is an instance.")
-            model = found(**self.settings) if isinstance(found, type) else copy.copy(found)
+            model = defined(**self.settings) if isinstance(defined, type) else copy.copy(defined)
             given = {"name": self.name or getattr(model, "name", name), "timeout": self.timeout}
             for key, value in given.items():
                 if value is not None and getattr(model, key, None) != value:
@@ -129,7 +129,7 @@ def with_own_data(
         return dict(data), []
     shared = StockSynthesis.shared_data(models)
     if data.keys() & shared.keys():
-        shared = {name: each for name, each in shared.items() if name.startswith("ss3_")}
+        shared = {name: array for name, array in shared.items() if name.startswith("ss3_")}
     lines = [f"Model {model.name!r} takes OFLCatch at {model.basis}." for model in models]
     lines += [
         f"Only some models use {label}. The others redraw it around its observed values."

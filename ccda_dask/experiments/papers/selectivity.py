@@ -106,8 +106,8 @@ def selectivity_experiment(
     cube = run(truths, data, store, trials, client=cluster, jobs=trial, **options)
     cube = cube.compute(scheduler="threads")
     tasks = [(model, truth, data, cube.attrs["seed"]) for model in models for truth in truths]
-    found = run_tasks("Posteriors", first_trial_dic, tasks, cluster, options.get("progress", True))
-    deviances = np.reshape(found, (len(models), len(truths), 2))
+    dics = run_tasks("Posteriors", first_trial_dic, tasks, cluster, options.get("progress", True))
+    deviances = np.reshape(dics, (len(models), len(truths), 2))
     tables = summarise(cube, deviances.swapaxes(0, 1))
     return tables.assign_attrs(fits_run=cube.encoding.get("fits_run", 0))
 
@@ -120,30 +120,31 @@ def summarise(cube: xr.Dataset, deviances: Any) -> xr.Dataset:
             f"Every trial of {failed[0]!r} has a failed fit. `ccda status` on its store says why."
         )
     fits, pair = cube.where(usable), ("pivot", "candidate")
-    found = xr.Dataset(
+    tables = xr.Dataset(
         {"trials": usable.sum("replicate"), "dic": (pair, deviances[..., 0])},
         {"candidate": cube["candidate"]},
     )
-    found["delta_dic"] = found["dic"] - found["dic"].min("candidate")
-    found["effective_parameters"] = pair, deviances[..., 1]
-    for name in (*(f"rmse_{each}" for each in RESIDUALS), "mu1", "mu2", "omega"):
-        found[name] = fits[name].mean("replicate")
-    found["mad"] = abs(fits["mu2"] - found["mu2"]).mean("replicate")
+    tables["delta_dic"] = tables["dic"] - tables["dic"].min("candidate")
+    tables["effective_parameters"] = pair, deviances[..., 1]
+    for name in (*(f"rmse_{kind}" for kind in RESIDUALS), "mu1", "mu2", "omega"):
+        tables[name] = fits[name].mean("replicate")
+    tables["mad"] = abs(fits["mu2"] - tables["mu2"]).mean("replicate")
     for name in REFERENCE_POINTS:
-        found[f"bias_{name}"] = (fits[name] / cube[f"base_{name}"]).median("replicate") - 1
+        tables[f"bias_{name}"] = (fits[name] / cube[f"base_{name}"]).median("replicate") - 1
     criteria: dict[str, Any] = {
-        "DIC": found["dic"],
-        "retrospective": found["omega"],
-        "FMSY": abs(np.log1p(found["bias_fmsy"])),
-        "MSY": abs(np.log1p(found["bias_msy"])),
-        "RMSE": found["rmse_fishery_composition"],
+        "DIC": tables["dic"],
+        "retrospective": tables["omega"],
+        "FMSY": abs(np.log1p(tables["bias_fmsy"])),
+        "MSY": abs(np.log1p(tables["bias_msy"])),
+        "RMSE": tables["rmse_fishery_composition"],
     }
-    if found["dic"].isnull().any():
+    if tables["dic"].isnull().any():
         warn(
             "failed_trials",
             "A model failed on a first trial, so it has no DIC, and is ranked last by it.",
         )
     orders = (score.transpose(*pair).values.argsort(axis=1) for score in criteria.values())
     ranks = [order.argsort(axis=1) + 1 for order in orders]
-    found = found.assign(rank=(("criterion", *pair), ranks)).assign_coords(criterion=list(criteria))
-    return found.transpose(..., *pair).rename(pivot="truth", candidate="model")
+    tables = tables.assign(rank=(("criterion", *pair), ranks))
+    tables = tables.assign_coords(criterion=list(criteria))
+    return tables.transpose(..., *pair).rename(pivot="truth", candidate="model")

@@ -67,17 +67,17 @@ def _curvatures(function: Callable[[list[Any]], Any], values: list[Any]) -> Entr
             return _gradients(function, [*values[:a], one, *values[a + 1 :]])[a:]
 
         row = jax.jvp(gradients, (value,), (jnp.ones_like(value),))[1]
-        entries |= {(a, b): each for b, each in enumerate(row, a)}
+        entries |= {(a, b): entry for b, entry in enumerate(row, a)}
     return entries
 
 
 def _totals(chain: Chain, points: Any, data: Lanes, states: States) -> list[Any]:
-    return [each.sum(axis=1) for each in chain.flows(points, data, states)]
+    return [flow.sum(axis=1) for flow in chain.flows(points, data, states)]
 
 
 def joint(chain: Chain, points: Any, data: Lanes, states: States) -> Any:
     """Return each lane's negative log joint density, without the terms that hold no state."""
-    local = chain.local(points, data, states, [moved(each, 1) for each in states])
+    local = chain.local(points, data, states, [moved(state, 1) for state in states])
     yearly = chain.yearly(points, data, _totals(chain, points, data, states))
     return (local.sum(axis=1) + yearly).sum(axis=0)
 
@@ -103,10 +103,10 @@ def _expanded(
         paid = sum(price[:, None] * flow for price, flow in flows)
         return chain.local(points, data, both[:size], both[size:]) + share * paid
 
-    both = states + [moved(each, 1) for each in states]
+    both = states + [moved(state, 1) for state in states]
     gradients, is_end = _gradients(local, both), np.arange(steps)[:, None] == steps - 1
     pairs = zip(gradients[:size], gradients[size:], strict=True)
-    found = (
+    parts = (
         [now + moved(later, -1) for now, later in pairs],
         _curvatures(partial(local, share=exact), both),
         [
@@ -115,14 +115,15 @@ def _expanded(
         ],
         {key: jnp.where(is_end, w[:, None], 0) for key, w in _curvatures(yearly, totals).items()},
     )
-    gradient, *hessian = jax.tree.map(lambda each: each.reshape(-1, width), found)
+    gradient, *hessian = jax.tree.map(lambda part: part.reshape(-1, width), parts)
     return gradient, Band._make([*hessian, _ends(states, totals)])
 
 
 def solved(hessian: Band, vector: States, like: States) -> tuple[States, Any]:
     """Return the inverse Hessian times a vector, and whether it is positive definite."""
-    found, positive = band.solve(hessian, [each.reshape(-1, each.shape[-1]) for each in vector])
-    return [each.reshape(like[0].shape) for each in found], positive
+    by_step = [entry.reshape(-1, entry.shape[-1]) for entry in vector]
+    solution, positive = band.solve(hessian, by_step)
+    return [entry.reshape(like[0].shape) for entry in solution], positive
 
 
 def settle(
@@ -144,8 +145,8 @@ def settle(
         newton, positive = solved(hessian, gradient, trial)
         # While a total misses its observation, the exact Hessian can be far from positive definite.
         is_wild = exact & ~positive
-        newton = [jnp.where(is_wild, 0, each) for each in newton]
-        size = jnp.max(jnp.stack([abs(each).max(axis=(0, 1)) for each in newton]), axis=0)
+        newton = [jnp.where(is_wild, 0, move) for move in newton]
+        size = jnp.max(jnp.stack([abs(move).max(axis=(0, 1)) for move in newton]), axis=0)
         better = (value <= lowest + 1e-9) & jnp.isfinite(size) & ~done & (length >= _STUCK)
         best, step = (
             [jnp.where(better, a, b) for a, b in zip(new, old, strict=True)]
@@ -182,7 +183,7 @@ def value_and_gradient(chain: Chain, points: Any, data: Lanes, states: States) -
     (value, hessian), pull_back = jax.vjp(expanded, points, states)
     hessian = hessian._replace(ends=_ends(states, hessian.flows))
     volume, gradients = band.log_determinant(hessian, len(states))
-    halves = jax.tree.map(lambda each: each / 2, gradients._replace(ends=None))
+    halves = jax.tree.map(lambda part: part / 2, gradients._replace(ends=None))
     direct, through_states = pull_back((jnp.ones_like(value), halves))
     follow = solved(hessian, through_states, states)[0]
 

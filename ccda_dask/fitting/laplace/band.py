@@ -53,13 +53,13 @@ def _sweep(band: Band, gradient: Sequence[Any], size: int) -> tuple[Any, Any]:
 
     def step(later: Entries, inputs: Any) -> tuple[Entries, Any]:
         (blocks, flows, weights, is_end), gradient = inputs
-        form = dict(blocks) | {(a, one): each for a, each in enumerate(gradient)}
+        form = dict(blocks) | {(a, one): entry for a, entry in enumerate(gradient)}
         # What the later steps call earlier states and totals, in this step's variables.
         parts = {size + a: {a: 1.0} for a in range(size)} | {one: {one: 1.0}}
         for k in range(totals):
             parts[2 * size + k] = {2 * size + k: 1.0, **dict(enumerate(flows[k]))}
         for (a, b), value in later.items():
-            if any(2 * size <= each < one for each in (a, b)):
+            if any(2 * size <= variable < one for variable in (a, b)):
                 value = jnp.where(is_end, weights.get((a - 2 * size, b - 2 * size), 0.0), value)
             for row, left in parts[a].items():
                 for column, right in parts[b].items():
@@ -71,7 +71,7 @@ def _sweep(band: Band, gradient: Sequence[Any], size: int) -> tuple[Any, Any]:
             pivots.append(form[a, a])
             # Where the Hessian is not positive definite, this still gives a step downhill.
             inverse = 1 / jnp.abs(form[a, a])
-            rows.append({b: each * inverse for (r, b), each in form.items() if r == a < b})
+            rows.append({b: entry * inverse for (r, b), entry in form.items() if r == a < b})
             for b, factor in rows[-1].items():
                 for c in (c for c in rows[-1] if c >= b and b != one):
                     _add(form, b, c, -factor * form[a, c])
@@ -89,10 +89,10 @@ def log_determinant(band: Band, size: int) -> tuple[Any, Band]:
         pivots, pull_back = jax.vjp(
             lambda *parts: _sweep(Band._make([*parts, band.ends]), (), size)[0], *band[:3]
         )
-        return pivots, pull_back([1 / each for each in pivots])
+        return pivots, pull_back([1 / pivot for pivot in pivots])
 
     pivots, gradients = both(band)
-    return sum(log(each).sum(axis=0) for each in pivots), Band._make([*gradients, band.ends])
+    return sum(log(pivot).sum(axis=0) for pivot in pivots), Band._make([*gradients, band.ends])
 
 
 @one_kernel
@@ -115,4 +115,4 @@ def solve(band: Band, vector: Sequence[Any]) -> tuple[list[Any], Any]:
 
     start = [jnp.zeros_like(vector[0][0])] * (size + totals)
     solution = jax.lax.scan(step, start, (rows, band.flows, band.ends))[1]
-    return solution, jnp.all(jnp.stack([(each > 0).all(axis=0) for each in pivots]), axis=0)
+    return solution, jnp.all(jnp.stack([(pivot > 0).all(axis=0) for pivot in pivots]), axis=0)

@@ -70,13 +70,13 @@ class _Standardised(NamedTuple):
         return _by_sd(self.residual**2, self.count) * self.precision**2
 
     def value(self) -> Any:
-        each = self.squares() / 2 + self.count * (self.log_sd + np.log(2 * np.pi) / 2)
-        return _flat(each).sum(axis=0)
+        by_sd = self.squares() / 2 + self.count * (self.log_sd + np.log(2 * np.pi) / 2)
+        return _flat(by_sd).sum(axis=0)
 
 
 def value_of(term: Any) -> Any:
     """Return what one lane's term adds to the objective."""
-    term = jax.tree.map(lambda each: jnp.asarray(each, float)[..., None], _aligned(term))
+    term = jax.tree.map(lambda field: jnp.asarray(field, float)[..., None], _aligned(term))
     return (_Standardised.of(term).value() if isinstance(term, Normal) else term)[0]
 
 
@@ -143,11 +143,11 @@ def _one_by_one(function: Callable[[Any], Any], points: Any) -> Any:
     return jax.jvp(function, (points,), (jnp.ones_like(points),))
 
 
-def _with_priors(found: Any, problem: Problem, points: Any, data: Any, *, is_exact: bool) -> Any:
+def _with_priors(plain: Any, problem: Problem, points: Any, data: Any, *, is_exact: bool) -> Any:
     """Add the priors to a value, a gradient and a curvature."""
     if PRIORS not in data:
-        return found
-    value, gradient, curvature = found
+        return plain
+    value, gradient, curvature = plain
 
     def added() -> Any:
         first = partial(
@@ -159,7 +159,7 @@ def _with_priors(found: Any, problem: Problem, points: Any, data: Any, *, is_exa
         return value + priors, gradient + residuals * gradients, curvature + identity * diagonal
 
     # The branch also makes XLA keep these results, and not work them out anew at each use.
-    return jax.lax.cond(data[PRIORS][1].any(), added, lambda: found)
+    return jax.lax.cond(data[PRIORS][1].any(), added, lambda: plain)
 
 
 def exact(problem: Problem, points: Any, data: Any) -> Any:
@@ -221,7 +221,7 @@ def scoring(problem: Problem, points: Any, data: Any) -> Any:
         gradients, score = row
         return (so_far[0] + gradients * score, so_far[1] + gradients[:, None] * gradients), None
 
-    for each in zip(jacobians, scores, strict=True):
-        sums, _ = jax.lax.scan(add_row, sums, each, unroll=8)
-    found = value, sums[0] * scale, sums[1] * scale * scale[:, None]
-    return _with_priors(found, problem, points, data, is_exact=False)
+    for scored in zip(jacobians, scores, strict=True):
+        sums, _ = jax.lax.scan(add_row, sums, scored, unroll=8)
+    plain = value, sums[0] * scale, sums[1] * scale * scale[:, None]
+    return _with_priors(plain, problem, points, data, is_exact=False)

@@ -74,8 +74,8 @@ def _quasi_newton(lane: Lane, start: Array, basis: Array, iterations: int) -> Ar
         return value, gradient @ basis
 
     options = {"maxiter": iterations, "maxcor": 30, "ftol": 0, "gtol": 3e-5}
-    found = optimize.minimize(whitened, 0 * start, jac=True, method="L-BFGS-B", options=options)
-    return start + basis @ found.x
+    optimum = optimize.minimize(whitened, 0 * start, jac=True, method="L-BFGS-B", options=options)
+    return start + basis @ optimum.x
 
 
 def _polished(lane: Lane, x: Array, hessian: Array) -> Array | None:
@@ -107,7 +107,7 @@ def _search(
     end, at_rest = _polished(lane, x, hessian), True
     if end is None and hessian.any():
         options = {"maxiter": iterations, "gtol": GRADIENT_GOAL}
-        found = optimize.minimize(
+        optimum = optimize.minimize(
             lane.value_and_gradient,
             x,
             jac=True,
@@ -115,7 +115,7 @@ def _search(
             method="trust-exact",
             options=options,
         )
-        x, hessian, at_rest = found.x, found.hess, found.nit < iterations
+        x, hessian, at_rest = optimum.x, optimum.hess, optimum.nit < iterations
         end = _polished(lane, x, hessian)
     return x if end is None else end, hessian, at_rest
 
@@ -135,7 +135,7 @@ def search_large(
     curvature = np.tile(np.eye(size), (count, 1, 1)).transpose(1, 2, 0)
     end = Point(start.copy(), np.zeros(count), np.zeros_like(start), curvature)
     at_rest = np.zeros(count, bool)
-    first = {name: each[..., :1] for name, each in data.items()}
+    first = {name: array[..., :1] for name, array in data.items()}
     program.prepare(("exact", "gradient", "quantities"), start[:, :1], first)
     with jax.enable_x64(True), np.errstate(all="ignore"):
         for k in range(count):

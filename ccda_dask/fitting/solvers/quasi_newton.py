@@ -70,8 +70,8 @@ def descend(
     at_rest = np.zeros(searches.value.size, bool)
     job, busy = np.resize(jobs, width), np.arange(width) < jobs.size
     waiting = jobs[width:]
-    now = Search(*(each.take(job, axis=-1) for each in searches))
-    lanes = {name: each.take(job, axis=-1) for name, each in data.items()}
+    now = Search(*(array.take(job, axis=-1) for array in searches))
+    lanes = {name: array.take(job, axis=-1) for name, array in data.items()}
     radius, age = np.full(width, _LONGEST_STEP), np.zeros(width, int)
     while busy.any():
         full = -dot(now.inverse, now.gradient)
@@ -87,8 +87,8 @@ def descend(
             for stored, mine in zip(searches, now, strict=True):
                 stored[..., job[done]] = mine[..., done]
                 mine[..., refilled] = stored[..., fresh]
-            for name, each in data.items():
-                lanes[name][..., refilled] = each[..., fresh]
+            for name, array in data.items():
+                lanes[name][..., refilled] = array[..., fresh]
             job[refilled], radius[refilled], age[refilled] = fresh, _LONGEST_STEP, 0
             busy[done[fresh.size :]] = False
             continue

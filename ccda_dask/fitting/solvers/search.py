@@ -89,7 +89,7 @@ def search(
     trial, inputs = jax.tree.map(lambda queue: jnp.moveaxis(queue[:width], 0, -1), queues)
     now = _Lanes(state, trial, zeros, zeros > 0, lane < limits.count)
     ends = jax.tree.map(
-        lambda each: jnp.zeros((room, *each.shape[:-1]), each.dtype), (point, now.busy)
+        lambda array: jnp.zeros((room, *array.shape[:-1]), array.dtype), (point, now.busy)
     )
     carry = now, lane, inputs, ends, width
     return jax.lax.while_loop(lambda carry: carry[0].busy.any(), next_to_finish, carry)[3]

@@ -49,7 +49,7 @@ def processor() -> str:
     lines: list[str] = []
     with suppress(OSError):
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
-        lines = [each for each in first if each.startswith(("model", "flags", "Features", "CPU "))]
+        lines = [line for line in first if line.startswith(("model", "flags", "Features", "CPU "))]
     return repr((platform.machine(), lines or platform.node()))
 
 

@@ -24,10 +24,10 @@ def _value(x: Any) -> Any:
     square, series = s * s, jnp.zeros(())
     for term in reversed(range(_TERMS)):
         series = series * square + 2 / (2 * term + 1)
-    found = exponent.astype(np.int32) * np.log(2) + s * series
+    usual = exponent.astype(np.int32) * np.log(2) + s * series
     unusual = jnp.where(x == 0, -1, jnp.where(x > 0, x, np.nan))
     # XLA repeats cheap arithmetic wherever it is used, but keeps the result of a division.
-    return jnp.where((x > 0) & (x < np.inf), found, unusual) / (x != 0)
+    return jnp.where((x > 0) & (x < np.inf), usual, unusual) / (x != 0)
 
 
 @cache

@@ -12,26 +12,26 @@ def assessment_of(layout: Layout, fit: Fit, data: Data, stock: str, name: str) -
     """Return a converged fit as an assessment of one sex and one fleet."""
     if not fit.converged or fit.hessian is None:
         raise RunError(f"The fit of model {name!r} failed, so it cannot be projected: {fit.reason}")
-    found, parameters = fit.quantities, fit.parameters
+    estimates, parameters = fit.quantities, fit.parameters
     variance = np.zeros(layout.free.size)
     variance[layout.free] = np.linalg.inv(fit.hessian[np.ix_(layout.free, layout.free)]).diagonal()
     weight = data["weight"][:, None]
-    mature = weight * found["maturity_at_age"]
+    mature = weight * estimates["maturity_at_age"]
     return Assessment(
         stock,
         name,
         data["year"],
         data["age"],
-        found["_numbers"][:, None],
-        np.full(weight.shape, found["m"]),
+        estimates["_numbers"][:, None],
+        np.full(weight.shape, estimates["m"]),
         mature,
         mature,
-        found["_fishing"][:, None, None],
+        estimates["_fishing"][:, None, None],
         weight[:, None],
-        float(found["r0"]),
-        float(found["steepness"]),
+        float(estimates["r0"]),
+        float(estimates["steepness"]),
         float(np.sqrt((1 - parameters["rho"]) / parameters["precision"])),
-        float(found["b0"]),
+        float(estimates["b0"]),
         np.sqrt(layout.split(variance)["recruits"]),
-        float(found["spawning_timing"]),
+        float(estimates["spawning_timing"]),
     )

@@ -52,7 +52,7 @@ def _columns(data: Data) -> dict[str, tuple[str, tuple[Any, ...]]]:
     lengths = [len(values) for values in numeric.values() if values.ndim]
     length = len(data["year"]) if "year" in data else max(lengths, default=0)
     return {
-        "_".join([name, *(str(each + 1) for each in at)]): (name, (slice(None), *at))
+        "_".join([name, *(str(position + 1) for position in at)]): (name, (slice(None), *at))
         for name, values in numeric.items()
         if values.shape[:1] == (length,)
         for at in np.ndindex(values.shape[1:])
@@ -133,9 +133,9 @@ class Command:
             rows = [
                 (kind, name, value)
                 for kind, named in (("quantity", base.quantities), ("parameter", base.parameters))
-                for name, each in named.items()
+                for name, entry in named.items()
                 if not name.startswith(_PREDICTED)
-                for value in np.ravel(each).tolist()
+                for value in np.ravel(entry).tolist()
             ]
             inputs["base.csv"] = _csv([("kind", "name", "value"), *rows])
         return self.files | inputs
@@ -181,18 +181,18 @@ class Command:
 
 
 def _read_fit(path: Path) -> Fit:
-    found: dict[str, dict[str, list[float]]] = {
+    by_kind: dict[str, dict[str, list[float]]] = {
         kind: defaultdict(list) for kind in ("quantity", "parameter", "diagnostic", "predicted")
     }
     for row in _rows(path):
-        if not {"kind", "name", "value"} <= row.keys() or row["kind"] not in found or None in row:
+        if not {"kind", "name", "value"} <= row.keys() or row["kind"] not in by_kind or None in row:
             raise ValueError(
-                f"each row needs a kind ({listing(found)}), a name and a value, but one is {row}"
+                f"each row needs a kind ({listing(by_kind)}), a name and a value, but one is {row}"
             )
-        found[row["kind"]][row["name"]].append(_number(row["value"]))
+        by_kind[row["kind"]][row["name"]].append(_number(row["value"]))
     quantities, parameters, diagnostics, predicted = (
-        {name: values[0] if len(values) == 1 else np.array(values) for name, values in each.items()}
-        for each in found.values()
+        {name: values[0] if len(values) == 1 else np.array(values) for name, values in rows.items()}
+        for rows in by_kind.values()
     )
     if "converged" not in diagnostics or not diagnostics.keys() <= set(_DIAGNOSTICS):
         raise ValueError(f"the diagnostics are {listing(_DIAGNOSTICS)}, and the first is required")
@@ -201,7 +201,7 @@ def _read_fit(path: Path) -> Fit:
     }
     extras["converged"] = extras["converged"] == 1
     # A missing prediction must not fail the fit, as a quantity that is NaN would.
-    quantities |= {_PREDICTED + name: np.nan_to_num(each) for name, each in predicted.items()}
+    quantities |= {_PREDICTED + name: np.nan_to_num(series) for name, series in predicted.items()}
     return Fit(quantities, parameters, **extras)
 
 

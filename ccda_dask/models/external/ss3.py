@@ -137,7 +137,7 @@ class StockSynthesis:
                 'forecast.ss, or say in each what is meant: quantities = { ofl = "OFLCatch_YEAR" }.'
             )
         data = {DATA: np.array(models[0].files["data.ss"])} | ss3_stock.observed(files.values())
-        if any(each != models[0]._file for each in files.values()):
+        if any(file != models[0]._file for file in files.values()):
             data[PARTIAL] = np.array(json.dumps(partial))
         return data
 
@@ -158,12 +158,12 @@ class StockSynthesis:
 
     def _arguments(self, *flags: str) -> list[str]:
         program = self.executable or os.environ.get("SS3_EXECUTABLE") or "ss3"
-        if (found := shutil.which(program)) is None:
+        if (path := shutil.which(program)) is None:
             raise InputError(
                 f"Model {self.name!r} cannot find Stock Synthesis at {program!r}. On every worker, "
                 "set SS3_EXECUTABLE to the program, or put ss3 on the PATH."
             )
-        return [str(Path(found).absolute()), *flags]
+        return [str(Path(path).absolute()), *flags]
 
     def _inputs(self, data: Data, base: Fit | None, **starter: int) -> dict[str, bytes]:
         files = self.files | {"data.ss": self._own_data(data)}
@@ -227,7 +227,7 @@ class StockSynthesis:
         if lacking := [label for label in labels.values() if label not in summary.values]:
             label = lacking[0]
             stem = label.rstrip("0123456789")
-            near = [each for each in summary.values if each.startswith(stem)] or summary.values
+            near = [known for known in summary.values if known.startswith(stem)] or summary.values
             problem = f"SS3 gave no {label!r}, so check the label and the forecast's settings."
             hint = suggestion(label, list(near)[-15:])
             return replace(fit, status=Status.ERROR, message=f"{problem} {hint}")
@@ -252,24 +252,24 @@ class StockSynthesis:
             expected = ss3_bootstrap.in_place_of(self._file, written)
         except (OSError, ValueError):
             return {}
-        found = ss3_stock.indices(expected, ss3_stock.unweighted_indices(control))
-        return {name: values for name, (values, _) in found.items()}
+        series = ss3_stock.indices(expected, ss3_stock.unweighted_indices(control))
+        return {name: values for name, (values, _) in series.items()}
 
     def history(self, fit: Fit, data: Data) -> Arrays:
         """Return a base fit's yearly course, which the store keeps for figures and checks."""
         if not self._has_own_years(data):
             return {}
-        found = {n: v[:-1] for n, v in fit.parameters["course"].items() if np.isfinite(v).any()}
+        course = {n: v[:-1] for n, v in fit.parameters["course"].items() if np.isfinite(v).any()}
         expected, absent = fit.parameters.get("expected", {}), np.full(len(data["year"]), np.nan)
         if expected.keys() & set(names := np.ravel(data.get("index_names", [])).tolist()):
-            found["predicted"] = np.transpose([expected.get(name, absent) for name in names])
-        return found
+            course["predicted"] = np.transpose([expected.get(name, absent) for name in names])
+        return course
 
     def quantity_remarks(self, fit: Fit) -> dict[str, Any]:
         """Return what the advice must say of this model."""
         labels = fit.parameters["labels"]
-        years = {n: m[1] for n, each in labels.items() if (m := re.search(r"_(\d+)$", each))}
-        limits = [name for name, each in labels.items() if each.startswith("OFLCatch")]
+        years = {n: m[1] for n, label in labels.items() if (m := re.search(r"_(\d+)$", label))}
+        limits = [name for name, label in labels.items() if label.startswith("OFLCatch")]
         return {
             "years": {name: int(year) for name, year in years.items()},
             "bases": dict.fromkeys(limits, self._forecast.basis),
@@ -305,8 +305,8 @@ class StockSynthesis:
                     drawn = ss3_bootstrap.usable_bootstrap(given, written)
                     ss3_files.check_input(drawn.text())
                     summary = Summary.parse(report)
-                    found = ss3_stock.course(summary, self._file.years)["biomass"]
-                    errors = found / fit.parameters.get("course", {}).get("biomass", found) - 1
+                    biomass = ss3_stock.course(summary, self._file.years)["biomass"]
+                    errors = biomass / fit.parameters.get("course", {}).get("biomass", biomass) - 1
                     if (abs(errors[:-1]) > _SAME).any():
                         raise ValueError(
                             "it was drawn at another spawning biomass than the fit's. "

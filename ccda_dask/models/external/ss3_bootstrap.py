@@ -18,8 +18,8 @@ def _paired(kind: str, given: DataFile, written: DataFile) -> Iterator[Row]:
     for row in written[kind]:
         partners[ss3_data.identity(kind, row)].append(row)
     for row in given[kind]:
-        if row[0] > 0 and (found := partners[ss3_data.identity(kind, row)]):
-            yield ss3_data.with_values(kind, row, found.popleft())
+        if row[0] > 0 and (unpaired := partners[ss3_data.identity(kind, row)]):
+            yield ss3_data.with_values(kind, row, unpaired.popleft())
         elif row[0] in given.years and row[2] > 0:
             raise ValueError(f"it lacks the {kind} of fleet {row[2]:g} in {row[0]:g}")
         else:

@@ -49,15 +49,15 @@ class _Reader:
         self.sections: dict[str, Rows] = {}
 
     def _row(self, section: str, numbers: int, words: int = 0) -> Row:
-        found, row = list(islice(self._tokens, max(numbers, 0) + words)), []
-        if len(found) < numbers + words:
+        cells, row = list(islice(self._tokens, max(numbers, 0) + words)), []
+        if len(cells) < numbers + words:
             raise ValueError(f"it ends in its {section}, so a value is missing there or before")
-        for line, token in found[:numbers]:
+        for line, token in cells[:numbers]:
             try:
                 row.append(float(token))
             except ValueError:
                 raise ValueError(f"line {line} has {token!r} among its {section}") from None
-        return *row, *(token for _, token in found[numbers:])
+        return *row, *(token for _, token in cells[numbers:])
 
     def table(self, section: str, count: int, width: int, words: int = 0) -> Rows:
         rows = tuple(self._row(section, width, words) for _ in range(count))
@@ -65,7 +65,7 @@ class _Reader:
         return rows
 
     def whole(self, section: str, width: int = 1) -> list[int]:
-        return [int(each) for each in self.table(section, 1, width)[0]]
+        return [int(value) for value in self.table(section, 1, width)[0]]
 
     def listed(self, section: str, width: int) -> None:
         """Read the rows of a list, and keep its terminator as a section of its own."""
@@ -103,10 +103,10 @@ def _rarer_data(read: _Reader, sexes: int) -> None:
     if methods := read.whole(settings)[0] if stated < 0 else stated:
         bins, *_, counts = read.table(settings, 5, methods)
         read.table(settings, 2 * (stated < 0), methods)
-        for each in bins:
-            read.table(settings, 1, int(each))
-        for each, count in zip(bins, counts, strict=True):
-            read.table(SIZE_FREQUENCIES, int(count), 7 + sexes * int(each))
+        for size in bins:
+            read.table(settings, 1, int(size))
+        for size, count in zip(bins, counts, strict=True):
+            read.table(SIZE_FREQUENCIES, int(count), 7 + sexes * int(size))
     if (style := read.whole("use of tags")[0]) > 0:
         groups, recaptures = read.whole("tag counts", 2)
         read.whole("tag settings", 2 + (style == 2))
@@ -171,11 +171,11 @@ class DataFile:
 
     def used(self, kind: str) -> dict[int, list[Row]]:
         """Return, by fleet, the rows that a negative year or fleet has not switched off."""
-        found = defaultdict(list)
+        by_fleet = defaultdict(list)
         for row in self[kind]:
             if row[0] >= self.years[0] and row[2] > 0:
-                found[int(row[2])].append(row)
-        return dict(found)
+                by_fleet[int(row[2])].append(row)
+        return dict(by_fleet)
 
     def changed(self, sections: Mapping[str, Iterable[Row]]) -> "DataFile":
         """Return the file with other rows in some of its sections."""
@@ -183,7 +183,7 @@ class DataFile:
 
     def text(self) -> str:
         """Write the file, without comments."""
-        rows = (row for each in self.sections.values() for row in each if row)
+        rows = (row for section in self.sections.values() for row in section if row)
         return "".join(" ".join(map(_written, row)) + "\n" for row in rows)
 
 

@@ -111,7 +111,7 @@ class Forecast(NamedTuple):
         try:
             benchmarks, msy = values[:2]
             at = values.index(-9999) + 4 if msy == 5 else 2
-            spr, target = (f"{100 * float(each):g}%" for each in values[at : at + 2])
+            spr, target = (f"{100 * float(share):g}%" for share in values[at : at + 2])
             kind, years, multiple = [*values[at + 13 + (benchmarks == 3) :], 0, 0][:3]
             at_target = "F0.1" if benchmarks == 2 else f"the F that leaves {target} of the stock"
             rates = {1: f"F{spr}", 2: "Fmsy", 3: at_target, 4: "the last year's F", 5: "Fmey"}
@@ -168,5 +168,5 @@ class Summary(NamedTuple):
 
 def data_weighting(control: str) -> str:
     """Return the variance adjustments and lambdas of a control.ss_new."""
-    found = re.search(r"Input variance adjustments.*?-9999.*?-9999", control, re.S)
-    return " ".join(token for _, token in tokens("#" + found[0])) if found else control
+    match = re.search(r"Input variance adjustments.*?-9999.*?-9999", control, re.S)
+    return " ".join(token for _, token in tokens("#" + match[0])) if match else control

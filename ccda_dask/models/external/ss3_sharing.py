@@ -99,15 +99,15 @@ def _differences(first: DataFile, second: DataFile) -> Iterator[str]:
         if series[1] and series[0] != series[1]:
             yield f"environmental variable {number:g}"
     one, other = data_sets(first), data_sets(second)
-    for label, each in (other | one).items():
+    for label, data_set in (other | one).items():
         if label in one and label in other:
-            if each["rows"] != other[label]["rows"]:
+            if data_set["rows"] != other[label]["rows"]:
                 yield label
-            elif each != other[label]:
+            elif data_set != other[label]:
                 yield f"the units or error type of {label}"
-        elif each["kind"] == SIZE_AT_AGE:
+        elif data_set["kind"] == SIZE_AT_AGE:
             yield f"{label}, which has no stated errors from which to redraw it"
-        elif label in one and each in (other[name] for name in other.keys() - one.keys()):
+        elif label in one and data_set in (other[name] for name in other.keys() - one.keys()):
             yield f"the name of the fleet that has {label}"
 
 
@@ -149,14 +149,14 @@ def partial_replicate(observed: str, bootstrap: DataFile, rng: np.random.Generat
     """Return the partly used data sets: the pivot's own draws, or else ones around the observed."""
     partial, own = json.loads(observed), data_sets(bootstrap)
     sexes = int(abs(bootstrap["sexes, ages and areas"][0][0]))
-    for label, each in partial.items():
-        rows, first = np.array(each["rows"]), KINDS[each["kind"]].first
+    for label, data_set in partial.items():
+        rows, first = np.array(data_set["rows"]), KINDS[data_set["kind"]].first
         if label in own:
-            each["rows"] = own[label]["rows"]
+            data_set["rows"] = own[label]["rows"]
         else:
-            values = _redrawn(each["kind"], each["errors"], rows, sexes, rng)
+            values = _redrawn(data_set["kind"], data_set["errors"], rows, sexes, rng)
             rows[:, first : first + values.shape[1]] = values
-            each["rows"] = rows.tolist()
+            data_set["rows"] = rows.tolist()
     return json.dumps(partial)
 
 

@@ -16,16 +16,16 @@ SERIES = "spawning_biomass_series"
 
 def indices(file: DataFile, ignored: Iterable[int] = ()) -> dict[str, Array]:
     """Return each lognormal index's values and errors by year. Seasons get columns of their own."""
-    found: dict[str, Array] = {}
+    columns: dict[str, Array] = {}
     lognormal = {row[0] for row in file["index errors"] if row[2] >= 0} - set(ignored)
     for fleet, rows in file.used(INDEX).items():
         is_seasonal = len({row[0] for row in rows}) < len(rows)
         for year, month, _, value, error in rows if fleet in lognormal else ():
             if year in file.years:
                 name = file.fleets[fleet] + f", month {abs(month):g}" * is_seasonal
-                column = found.setdefault(name, np.full((2, len(file.years)), np.nan))
+                column = columns.setdefault(name, np.full((2, len(file.years)), np.nan))
                 column[:, int(year) - file.years[0]] = value, error
-    return found
+    return columns
 
 
 def observed(files: Iterable[DataFile]) -> Arrays:
@@ -38,7 +38,7 @@ def observed(files: Iterable[DataFile]) -> Arrays:
     if rows and all(fleets[row[2]][3:5] == (1, 0) for row in rows):
         years, _, _, weights, _ = np.transpose(rows)
         arrays["catch"] = np.bincount(years.astype(int) - first.years[0], weights, len(first.years))
-    if columns := {name: each for file in (first, *others) for name, each in indices(file).items()}:
+    if columns := {name: pair for file in (first, *others) for name, pair in indices(file).items()}:
         arrays["index"], arrays["index_se"] = np.stack(list(columns.values()), axis=-1)
         arrays["index_names"] = np.array(list(columns))
     return arrays
@@ -46,8 +46,8 @@ def observed(files: Iterable[DataFile]) -> Arrays:
 
 def unweighted_indices(control: str) -> list[int]:
     """Return the fleets whose index has a last lambda of zero, from a control.ss_new."""
-    found = re.findall(r"(\S+) +#_CPUE/survey:_(\d+)", control)
-    return [int(fleet) for weight, fleet in found if weight == "0"]
+    lambdas = re.findall(r"(\S+) +#_CPUE/survey:_(\d+)", control)
+    return [int(fleet) for weight, fleet in lambdas if weight == "0"]
 
 
 @np.errstate(all="ignore")

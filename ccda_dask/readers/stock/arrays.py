@@ -52,15 +52,13 @@ class _Stock:
 
     def note(self, role: str, columns: Sequence[Column], extent: str) -> None:
         self.use(columns)
-        is_one_file = len({each.table for each in columns}) == 1
+        is_one_file = len({column.table for column in columns}) == 1
         places = [repr(c.name) if is_one_file else c.place for c in columns[:-1]]
         self.summary.append(f"{role}: {' + '.join([*places, columns[-1].place])}, {extent}")
 
     def free(self) -> list[Column]:
-        unused = [
-            column for column in self.columns if (column.table, column.name) not in self._used
-        ]
-        return [column for column in unused if column.name not in column.sheet.keys]
+        measured = [column for column in self.columns if column.name not in column.sheet.keys]
+        return [column for column in measured if (column.table, column.name) not in self._used]
 
     def placed(self, years: Array, values: Array, axis: Array | None = None) -> Array:
         """Return values in the stock's years, or in others, with NaN where there is none."""
@@ -95,7 +93,7 @@ class _Stock:
         self.use(catch.parts)
 
     def tell_of_edges(self, catch: Catch) -> None:
-        edge = np.setdiff1d(np.concatenate([each.years for each in catch.columns]), self.years)
+        edge = np.setdiff1d(np.concatenate([column.years for column in catch.columns]), self.years)
         if (edge := edge[(edge != self.years[-1] + 1) | ("next_index" not in self.data)]).size:
             warn(
                 "years",
@@ -121,42 +119,42 @@ class _Stock:
             chosen = indices.usual_indices(self.free(), catch)
         else:
             chosen = [named(self.columns, name) for name in self._spec.indices]
-        wanted = [each.name for each in chosen]
+        wanted = [column.name for column in chosen]
         caught = {(column.table, column.name) for column in catch.columns} if catch else set()
         is_catch = any((column.table, column.name) in caught for column in chosen)
         is_repeated = is_catch or len(set(wanted)) < len(wanted)
-        found = [] if is_repeated else indices.indices_of(chosen)
-        if is_repeated or len({each.name for each in found}) < len(found):
+        series = [] if is_repeated else indices.indices_of(chosen)
+        if is_repeated or len({index.name for index in series}) < len(series):
             raise InputError(
                 f"The indices {listing(wanted)} repeat a column or a name. Use each once."
             )
-        if not found and catch and self._spec.indices is None:
+        if not series and catch and self._spec.indices is None:
             return indices.from_effort(self.free(), catch)
-        return found
+        return series
 
-    def add_indices(self, found: list[Index]) -> None:
+    def add_indices(self, series: list[Index]) -> None:
         last = int(self.years[-1])
         axis = np.append(self.years, last + 1) if "catch" in self.data else self.years
-        found = [self._within(index, axis) for index in found]
-        arrays = {"index": [self.placed(each.years, each.values, axis) for each in found]}
-        if any(errors := self._errors(found)):
+        series = [self._within(index, axis) for index in series]
+        arrays = {"index": [self.placed(index.years, index.values, axis) for index in series]}
+        if any(errors := self._errors(series)):
             arrays["index_se"] = []
-            for index, columns in zip(found, errors, strict=True):
+            for index, columns in zip(series, errors, strict=True):
                 values = np.nan * index.values
                 if columns:
                     values, kind = index_errors.log_errors(columns, index, last, self._spec)
                     extent = _extent(index.years[~np.isnan(values)])
                     self.note("Standard error", columns, f"{extent}, {kind}")
                 arrays["index_se"].append(self.placed(index.years, values, axis))
-        if any(each.timing is not None and each.timing.any() for each in found):
-            arrays["index_timing"] = [self._timing(each, axis) for each in found]
+        if any(index.timing is not None and index.timing.any() for index in series):
+            arrays["index_timing"] = [self._timing(index, axis) for index in series]
         has_next = not np.isnan(np.array(arrays["index"])[:, self.years.size :]).all()
-        for name, each in arrays.items():
-            values = np.stack(each, axis=1)
-            self.data[name] = values[: self.years.size, 0 if len(found) == 1 else slice(None)]
+        for name, by_index in arrays.items():
+            values = np.stack(by_index, axis=1)
+            self.data[name] = values[: self.years.size, 0 if len(series) == 1 else slice(None)]
             if has_next:
                 self.data[f"next_{name}"] = values[-1]
-            self.data["index_names"] = np.array([index.name for index in found])
+            self.data["index_names"] = np.array([index.name for index in series])
 
     def _within(self, index: Index, axis: Array) -> Index:
         """Return an index in the years that can be used, and record it."""
@@ -171,7 +169,7 @@ class _Stock:
         index = index.only(inside)
         extent = _extent(index.years)
         if index.timing is not None and index.timing.size:
-            times = dict.fromkeys(f"{each(index.timing):.2f}" for each in (np.min, np.max))
+            times = dict.fromkeys(f"{extreme(index.timing):.2f}" for extreme in (np.min, np.max))
             extent += f", at {' to '.join(times)} of the year"
         if (index.years > self.years[-1]).any():
             extent += ", one after the last catch"
@@ -188,25 +186,25 @@ class _Stock:
         placed = self.placed(index.years, index.timing, axis)
         return np.where(np.isnan(placed), np.median(index.timing), placed)
 
-    def _errors(self, found: list[Index]) -> list[list[Column]]:
+    def _errors(self, series: list[Index]) -> list[list[Column]]:
         given, free = self._spec.index_se, self.free()
         if given is None:
             # In a plain table the choice stays the user's. An export's errors are part of it.
             return [
-                index_errors.own_errors(each, free)
-                if each.column.sheet.is_long
-                or (self._spec.indices is None and names.is_stock_size(each.name))
+                index_errors.own_errors(index, free)
+                if index.column.sheet.is_long
+                or (self._spec.indices is None and names.is_stock_size(index.name))
                 else []
-                for each in found
+                for index in series
             ]
         if isinstance(given, str) and not matching(self.columns, given):
             if "," not in given or Path(given).suffix:
                 sheet = self.sheet(given)
-                columns = [each for each in columns_of(sheet) if each.name not in sheet.keys]
-                return index_errors.errors_in_file(columns, found, self.years)
+                columns = [column for column in columns_of(sheet) if column.name not in sheet.keys]
+                return index_errors.errors_in_file(columns, series, self.years)
             given = [name.strip() for name in given.split(",")]
         given = [given] if isinstance(given, str) else given
-        return index_errors.given_errors(given, found, self.columns, self._spec.index_error)
+        return index_errors.given_errors(given, series, self.columns, self._spec.index_error)
 
     def with_years(self, file: str) -> tuple[Table, str | None, Array]:
         sheet = self.sheet(file)
@@ -218,14 +216,14 @@ class _Stock:
         if not (unused := self.free()):
             return
         self.summary.append(f"Not used: {names_of(unused)}")
-        numeric = [each for each in unused if each.is_numeric]
-        errors = [each for each in numeric if names.is_error(each.name)]
-        others = [each for each in numeric if each not in errors]
+        numeric = [column for column in unused if column.is_numeric]
+        errors = [column for column in numeric if names.is_error(column.name)]
+        others = [column for column in numeric if column not in errors]
         alike = {
-            "a catch": [each for each in others if _may_be_catch(each, catch)],
+            "a catch": [column for column in others if _may_be_catch(column, catch)],
             "an index": indices.look_alikes(others),
             "an error": errors,
-            "a time": [each for each in unused if _is_time(each.name)],
+            "a time": [column for column in unused if _is_time(column.name)],
         }
         remedies = (
             f"To add to the catch, list it all with {catches.REMEDY}.",
@@ -277,8 +275,8 @@ def reader(spec: DataSpec, folder: Path) -> Reader:
 
 
 def _without_years(stock: _Stock, wanted: Sequence[str]) -> None:
-    stock.columns = [Column(each, n, n) for each in stock.sheets for n in each.table.names if n]
-    for name in wanted or [each.name for each in stock.free()]:
+    stock.columns = [Column(sheet, n, n) for sheet in stock.sheets for n in sheet.table.names if n]
+    for name in wanted or [column.name for column in stock.free()]:
         column = named(stock.columns, name)
         stock.data[name] = column.table.numbers(column.name)
         stock.note("Column", [column], f"{stock.data[name].size} rows")
@@ -311,11 +309,11 @@ def read_stock(
     elif required:
         raise lacking(tables, "catch column", catches.how_to_name(stock.columns))
     else:
-        stock.years = np.unique(np.concatenate([each.years[each.rows] for each in stock.sheets]))
+        stock.years = np.unique(np.concatenate([sheet.years[sheet.rows] for sheet in stock.sheets]))
     for name in (*spec.covariates, *spec.columns):
         stock.add_column(name, is_covariate=name in spec.covariates)
-    if found := stock.find_indices(catch):
-        stock.add_indices(found)
+    if series := stock.find_indices(catch):
+        stock.add_indices(series)
     elif required:
         raise lacking(
             tables,

@@ -22,8 +22,8 @@ def _refuse(table: Table, is_bad: Array, names: list[str], problem: str) -> None
 
 def _by_age(table: Table, year_column: str | None) -> tuple[Array, Array, list[str]]:
     """Return a table's ages, its values on (row, age), and its ages' column names."""
-    found = sorted((int(m[1]), name) for name in table.names if (m := _AGE.fullmatch(bare(name))))
-    ages, names = np.array([age for age, _ in found]), [name for _, name in found]
+    pairs = sorted((int(m[1]), name) for name in table.names if (m := _AGE.fullmatch(bare(name))))
+    ages, names = np.array([age for age, _ in pairs]), [name for _, name in pairs]
     if ages.size < 2:
         raise table.missing("column for each age", "Name them as in age1, age2, or 1, 2.")
     if (np.diff(ages) != 1).any():

@@ -43,17 +43,17 @@ def _exceeds(other: Yearly, total: Yearly) -> bool:
 
 def _parts_of(total: Yearly, others: Mapping[int, Yearly]) -> tuple[int, ...]:
     """Return those of the others that add up to a total, as many as can; or none."""
-    if any(_exceeds(each, total) for each in others.values()):
+    if any(_exceeds(other, total) for other in others.values()):
         return ()
     sizes = range(len(others), 0, -1)[: None if len(others) <= _MOST_TRIED else 1]
-    subsets = (each for size in sizes for each in itertools.combinations(others, size))
-    return next((each for each in subsets if adds_up(total, [others[k] for k in each])), ())
+    subsets = (subset for size in sizes for subset in itertools.combinations(others, size))
+    return next((subset for subset in subsets if adds_up(total, [others[k] for k in subset])), ())
 
 
 def _summed(columns: list[Column]) -> Yearly:
     """Add up the chosen columns, and name whatever is blank in some years."""
     pieces: dict[str, Yearly] = {}
-    units = {match[1].lower() for each in columns if (match := _UNIT.search(each.name))}
+    units = {match[1].lower() for column in columns if (match := _UNIT.search(column.name))}
     if len({"t" if unit in ("mt", "tonnes") else unit for unit in units}) > 1:
         raise InputError(f"{names_of(columns)} are in {listing(sorted(units))}. Use one unit.")
     for column in columns:
@@ -67,16 +67,16 @@ def _summed(columns: list[Column]) -> Yearly:
                 "year."
             )
         check_seasons(column)
-        for part, each in fleets.items():
+        for part, piece in fleets.items():
             title = ", ".join(filter(None, (column.name * (len(columns) > 1), part)))
-            pieces[title + "'" * (title in pieces)] = each
+            pieces[title + "'" * (title in pieces)] = piece
     total = added(list(pieces.values()))
-    for title, each in pieces.items():
+    for title, piece in pieces.items():
         if len(pieces) > 1 and names.is_margin(title) and len(columns) > 1:
-            rest = [other for other in pieces.values() if other is not each]
-            if adds_up(each, rest):
+            rest = [other for other in pieces.values() if other is not piece]
+            if adds_up(piece, rest):
                 raise InputError(f"{title!r} is the total of the other catches. Name it alone.")
-        if blank := sorted(total.keys() - each.keys()):
+        if blank := sorted(total.keys() - piece.keys()):
             warn(
                 "missing_values",
                 f"The catch of {title!r} is blank in {years_in_words(blank)}, where it counts as "
@@ -87,30 +87,30 @@ def _summed(columns: list[Column]) -> Yearly:
 
 def _readable(columns: Sequence[Column]) -> dict[int, Yearly]:
     """Return the columns by their places, without any that is not all numbers."""
-    found = {}
+    yearly = {}
     for at, column in enumerate(columns):
         try:
             column.sheet.numbers(column.heading)
         except InputError:
             continue
-        found[at] = added(by_fleet(column).values())
-    return found
+        yearly[at] = added(by_fleet(column).values())
+    return yearly
 
 
 def _total_among(columns: Sequence[Column], may_be_total: Sequence[Column]) -> Catch | None:
     """Return a column that others add up to, with any year that only they have."""
     yearly = _readable(columns)
     for at in (at for at in yearly if columns[at] in may_be_total):
-        others = {k: each for k, each in yearly.items() if k != at}
-        if not (found := _parts_of(yearly[at], others)):
+        others = {k: other for k, other in yearly.items() if k != at}
+        if not (chosen := _parts_of(yearly[at], others)):
             continue
-        total, parts = columns[at], [columns[k] for k in found]
+        total, parts = columns[at], [columns[k] for k in chosen]
         is_plain = names.is_usual_catch(total.name) or names.words(total.name) & {"total", "ices"}
-        sums = added(yearly[k] for k in found)
+        sums = added(yearly[k] for k in chosen)
         shared = yearly[at].keys() & sums.keys()
         if (len(parts) == 1 and not is_plain) or len(shared) < min(3, len(yearly[at])):
             continue  # Two fleets may have the same catch.
-        left = [each for each in columns if each not in parts and names.is_scrap(each.name)]
+        left = [column for column in columns if column not in parts and names.is_scrap(column.name)]
         if left and not (names.is_whole_catch(total.name) or names.is_total(total.name)):
             continue  # These are all the landings, but not all the catch.
         lacking = sorted(sums.keys() - yearly[at].keys())
@@ -132,9 +132,9 @@ def _is_void(column: Column) -> bool:
 
 def _among(candidates: list[Column]) -> Catch | None:
     """Choose among columns that each have a name for a catch."""
-    main = [each for each in candidates if not names.is_scrap(each.name)]
-    main.sort(key=lambda each: not names.is_whole_catch(each.name))
-    if all(names.is_total(each.name) for each in main) and len(candidates) < 3:
+    main = [column for column in candidates if not names.is_scrap(column.name)]
+    main.sort(key=lambda column: not names.is_whole_catch(column.name))
+    if all(names.is_total(column.name) for column in main) and len(candidates) < 3:
         return None
     if len(candidates) == 1:
         if not names.is_usual_catch(main[0].name):
@@ -143,17 +143,17 @@ def _among(candidates: list[Column]) -> Catch | None:
                 f"{main[0].name!r} is taken for the whole catch. To choose, use {REMEDY}.",
             )
         return Catch(_summed(main), main)
-    if found := _total_among(candidates, main):
-        return found
-    usual = [each for each in main if names.is_usual_catch(each.name)]
+    if catch := _total_among(candidates, main):
+        return catch
+    usual = [column for column in main if names.is_usual_catch(column.name)]
     if len(usual) == 1 and names.is_whole_catch(usual[0].name):
         # The plain name stands, unless another column shows that it is not everything.
         whole = _summed(usual)
-        yearly = _readable([each for each in candidates if not names.is_total(each.name)])
-        if not any(_exceeds(each, whole) for each in yearly.values()):
+        yearly = _readable([column for column in candidates if not names.is_total(column.name)])
+        if not any(_exceeds(other, whole) for other in yearly.values()):
             return Catch(whole, usual)
-    for each in candidates:
-        each.sheet.numbers(each.heading)  # A cell that is no number would be the real cause.
+    for column in candidates:
+        column.sheet.numbers(column.heading)  # A cell that is no number would be the real cause.
     raise ambiguous(
         candidates,
         "the catch, or a part of it, and none is the total of the others",
@@ -171,10 +171,10 @@ def find_catch(free: Sequence[Column], given: str | Sequence[str] | None) -> Cat
         if len(set(cells)) < len(cells):
             raise InputError(f"The catches {names_of(chosen)} repeat a column. Use each once.")
         return Catch(_summed(chosen), chosen)
-    candidates = [each for each in free if names.is_catch(each.name)]
-    usual = [each for each in candidates if names.is_usual_catch(each.name)]
-    candidates = [each for each in candidates if not _is_void(each)] or usual[:1]
-    totals = [each for each in free if names.is_total(each.name) and each.is_numeric]
+    candidates = [column for column in free if names.is_catch(column.name)]
+    usual = [column for column in candidates if names.is_usual_catch(column.name)]
+    candidates = [column for column in candidates if not _is_void(column)] or usual[:1]
+    totals = [column for column in free if names.is_total(column.name) and column.is_numeric]
     if candidates:
         beside = [t for t in totals if any(t.table is c.table for c in candidates)]
         return _among(candidates + beside)
@@ -184,13 +184,13 @@ def find_catch(free: Sequence[Column], given: str | Sequence[str] | None) -> Cat
         if not beside:
             return Catch(_summed([total]), [total])
         fleets = [c for c in beside if names.may_be_index(c.name) and not names.is_index(c.name)]
-        if len(fleets) > 1 and (found := _total_among([total, *fleets], [total])):
-            return found
+        if len(fleets) > 1 and (catch := _total_among([total, *fleets], [total])):
+            return catch
     return None
 
 
 def how_to_name(free: Sequence[Column]) -> str:
     """Word the remedy for tables in which no catch was found."""
-    series = [each for each in free if each.whole is not None]
+    series = [column for column in free if column.whole is not None]
     known = f" The series are {names_of(series[:50])}." if series else ""
     return f'Name it "catch", or give its name with {REMEDY}. {_ADDING}{known}'

@@ -84,7 +84,7 @@ class Column:
     def varying(self) -> list[str]:
         """Those of its labels in which its rows differ."""
         cells = ({self.sheet.text(n)[row].casefold() for row in self.rows} for n in self.labels)
-        return [name for name, each in zip(self.labels, cells, strict=True) if len(each) > 1]
+        return [name for name, values in zip(self.labels, cells, strict=True) if len(values) > 1]
 
     @cached_property
     def parts(self) -> dict[str, Self]:
@@ -101,7 +101,7 @@ class Column:
         """What else a user may name: each fleet's part, or all the series together."""
         if not self.labels or self.heading in self.sheet.keys or not self.is_numeric:
             return []
-        parts = {part: each for part, each in self.parts.items() if part and each.is_numeric}
+        parts = {part: series for part, series in self.parts.items() if part and series.is_numeric}
         return [replace(c, name=n) for p, c in parts.items() for n in (p, f"{self.name}, {p}")]
 
 
@@ -111,15 +111,15 @@ def _label(heading: str, cell: str) -> str:
 
 def _labels(sheet: Sheet, value: str | None) -> list[str]:
     """Return the columns that name series, the most telling first."""
-    found = []
+    ranked = []
     for name in sheet.table.names:
         if kind := names.label_of(name):
             # Under `index` or `survey` a number is a measurement, unless another column has those.
             if value or not names.is_index(name) or not sheet.is_numeric(name):
-                found.append((names.LABELS.index(kind), sheet.is_numeric(name), name))
+                ranked.append((names.LABELS.index(kind), sheet.is_numeric(name), name))
         elif bare(name) in ("season", "seas") and not _is_numbered(sheet, name):
-            found.append((len(names.LABELS), False, name))
-    return [name for *_, name in sorted(found) if name != sheet.year]
+            ranked.append((len(names.LABELS), False, name))
+    return [name for *_, name in sorted(ranked) if name != sheet.year]
 
 
 def _is_numbered(sheet: Sheet, column: str) -> bool:
@@ -139,8 +139,8 @@ def _series(sheet: Sheet, value: str, labels: list[str]) -> list[Column]:
     kind = telling[0]
     rest = [label for label in labels if label != kind]
     return [
-        replace(each, name=name or _label(kind, each.cell(kind)), labels=rest, whole=whole)
-        for name, each in replace(whole, labels=[kind]).parts.items()
+        replace(part, name=name or _label(kind, part.cell(kind)), labels=rest, whole=whole)
+        for name, part in replace(whole, labels=[kind]).parts.items()
     ]
 
 
@@ -165,7 +165,7 @@ def _own_times(name: str, headings: Mapping[str, str]) -> str | None:
     else:
         kind, ending = "i" * names.is_index(name) or "c" * names.is_catch(name), ""
     wanted = [f"{key}year", f"year{key}", *(f"time{kind}{e}" for e in (ending, "", "1") if kind)]
-    return next((headings[each] for each in wanted if each in headings), None)
+    return next((headings[key] for key in wanted if key in headings), None)
 
 
 def _with_own_times(sheet: Sheet, name: str, headings: Mapping[str, str]) -> Sheet:
@@ -189,11 +189,11 @@ def columns_of(sheet: Sheet) -> list[Column]:
     if sheet.is_long:
         sheet.check_one_stock()
         sheet.keys.update(labels := _labels(sheet, value))
-    keys = {bare(each).replace(" ", ""): each for each in headings}
-    found = [Column(_with_own_times(sheet, n, keys), n, n, labels) for n in headings]
+    keys = {bare(heading).replace(" ", ""): heading for heading in headings}
+    columns = [Column(_with_own_times(sheet, n, keys), n, n, labels) for n in headings]
     if not (value and sheet.is_long):
-        return found
-    return _series(sheet, value, labels) + [each for each in found if each.name != value]
+        return columns
+    return _series(sheet, value, labels) + [column for column in columns if column.name != value]
 
 
 def lacking(tables: Sequence[Table], what: str, remedy: str) -> InputError:
@@ -207,25 +207,25 @@ def lacking(tables: Sequence[Table], what: str, remedy: str) -> InputError:
 def ambiguous(matches: Sequence[Column], what: str, remedy: str) -> InputError:
     """Word the refusal to choose among columns."""
     table = matches[0].table
-    if all(each.table is table for each in matches):
+    if all(match.table is table for match in matches):
         return InputError(
             f"{table.source}, row {table.header_line}: the columns {names_of(matches)} could each "
             f"be {what}. {remedy}"
         )
-    places = " and ".join(f"{each.name!r} in {each.table.source}" for each in matches)
+    places = " and ".join(f"{match.name!r} in {match.table.source}" for match in matches)
     return InputError(f"The columns {places} could each be {what}. {remedy}")
 
 
 def names_of(columns: Iterable[Column]) -> str:
     """List the columns' names."""
-    return listing(each.name for each in columns)
+    return listing(column.name for column in columns)
 
 
 def matching(columns: Sequence[Column], name: str) -> list[Column]:
     """Return the columns with this name, in any case and with or without units."""
     for form in (str, folded, bare):
         wanted = form(name)
-        matches = [each for each in columns if form(each.name) == wanted]
+        matches = [column for column in columns if form(column.name) == wanted]
         if matches and (form is not bare or wanted == folded(name)):
             return matches
     return []
@@ -235,11 +235,11 @@ def named(columns: Sequence[Column], name: str) -> Column:
     """Return the column that the user named. That may be one fleet's part of a long table."""
     matches, others = matching(columns, name), []
     if not matches:
-        wholes = {each.whole: None for each in columns if each.whole is not None}
-        others = [*wholes, *(alias for each in columns for alias in each.aliases)]
+        wholes = {column.whole: None for column in columns if column.whole is not None}
+        others = [*wholes, *(alias for column in columns for alias in column.aliases)]
     if not (matches := matches or matching(others, name)):
-        tables = list(dict.fromkeys(each.table for each in columns))
-        known = dict.fromkeys(each.name for each in (*columns, *others))
+        tables = list(dict.fromkeys(column.table for column in columns))
+        known = dict.fromkeys(column.name for column in (*columns, *others))
         raise lacking(tables, f"column {name!r}", suggestion(name, list(known)[:50]))
     if len(matches) > 1:
         raise ambiguous(matches, repr(name), "Rename all but one.")

@@ -47,13 +47,13 @@ def _subject(name: str) -> frozenset[str]:
 def _other_bound(column: Column, columns: Sequence[Column]) -> list[Column]:
     side, subject = names.side(column.name), _subject(column.name)
     others = [c for c in columns if c.table is column.table and names.side(c.name) == -side]
-    if len(alike := [each for each in others if _subject(each.name) == subject]) > 1:
+    if len(alike := [other for other in others if _subject(other.name) == subject]) > 1:
         return [c for c in alike if _numbers(c.name) == _numbers(column.name)]
     return alike or [c for c in others if _subject(c.name) ^ subject <= {"5"}]
 
 
 def _numbers(name: str) -> list[float]:
-    return [float(each.replace(",", ".")) for each in re.findall(r"\d+(?:[.,]\d+)?", name)]
+    return [float(number.replace(",", ".")) for number in re.findall(r"\d+(?:[.,]\d+)?", name)]
 
 
 def with_other_bound(column: Column, columns: Sequence[Column]) -> list[Column]:
@@ -74,19 +74,19 @@ def own_errors(index: Index, free: Sequence[Column]) -> list[Column]:
     has_catch = any(map(names.is_catch, index.column.table.names))
     is_alone = index.column.table.is_long or (index.column.sheet.is_long and not has_catch)
     subjects += [frozenset()] * is_alone
-    found = [
-        each
-        for each in free
-        if each.table is index.column.table and names.is_error(each.name) and each.is_numeric
-        if _subject(each.name) in subjects and not names.is_variance(each.name)
+    errors = [
+        column
+        for column in free
+        if column.table is index.column.table and names.is_error(column.name) and column.is_numeric
+        if _subject(column.name) in subjects and not names.is_variance(column.name)
     ]
-    is_interval = len(found) == 2 and all(names.is_bound(each.name) for each in found)
-    is_single = len(found) == 1 and not names.is_bound(found[0].name)
+    is_interval = len(errors) == 2 and all(names.is_bound(column.name) for column in errors)
+    is_single = len(errors) == 1 and not names.is_bound(errors[0].name)
     try:
-        is_stated = all(np.isfinite(_beside(each, index)).any() for each in found)
+        is_stated = all(np.isfinite(_beside(column, index)).any() for column in errors)
     except InputError:
         return []
-    return found if index.rows is not None and (is_interval or is_single) and is_stated else []
+    return errors if index.rows is not None and (is_interval or is_single) and is_stated else []
 
 
 def given_errors(
@@ -95,18 +95,18 @@ def given_errors(
     """Return the columns that the user named, for each index."""
     chosen = [named(columns, name) for name in given]
     sources = list(dict.fromkeys((i.column.table, i.column.heading) for i in indices))
-    is_paired = kind == "bounds" or all(names.is_bound(each.name) for each in chosen)
+    is_paired = kind == "bounds" or all(names.is_bound(column.name) for column in chosen)
     if is_paired and len(chosen) in (2 * len(indices), 2 * len(sources)):
         groups = [chosen[at : at + 2] for at in range(0, len(chosen), 2)]
     else:
-        groups = [with_other_bound(each, columns) for each in chosen]
+        groups = [with_other_bound(column, columns) for column in chosen]
     if len(groups) == len(indices):
         return groups
     if len(groups) == len(sources):  # One column of a long table serves all its series.
         return [groups[sources.index((i.column.table, i.column.heading))] for i in indices]
     raise InputError(
         f"index_se must name one column, or two bounds, for each of "
-        f"{listing(each.name for each in indices)}."
+        f"{listing(index.name for index in indices)}."
     )
 
 
@@ -114,7 +114,7 @@ def errors_in_file(
     columns: Sequence[Column], indices: Sequence[Index], years: Array
 ) -> list[list[Column]]:
     """Match a file of errors to the indices: by name, or by order if they agree in ``years``."""
-    wanted = [each.name for each in indices]
+    wanted = [index.name for index in indices]
     by_subject = [[c for c in columns if _subject(c.name) == _subject(name)] for name in wanted]
     if not all(matching(columns, n) for n in wanted) and {*map(len, by_subject)} == {1}:
         return by_subject
@@ -128,7 +128,7 @@ def errors_in_file(
             f"{columns[0].table.source} names its columns {listing(c.name for c in columns)}. "
             f"They were matched, in order, to {listing(wanted)}, whose years they share.",
         )
-        return [[each] for each in columns]
+        return [[column] for column in columns]
     return [[named(columns, name)] for name in wanted]
 
 
@@ -177,7 +177,7 @@ def _kind(column: Column, index: Index) -> str:
         return "percent"
     if said & {"cv", "rse"}:
         return "cv"
-    own, its = (re.findall(r"[(\[](.+)[)\]]", each) for each in (column.name, index.column.name))
+    own, its = (re.findall(r"[(\[](.+)[)\]]", name) for name in (column.name, index.column.name))
     return "natural" if said & {"natural", "absolute", "abs"} or own == its != [] else "log"
 
 
@@ -187,8 +187,8 @@ def _from_cv(cv: Array) -> Array:
 
 def _level(bounds: Sequence[Column], given: float | None) -> float:
     """Return an interval's level: the key's, or that in names such as lo90, or 5% and 95%."""
-    if given is None and all(numbers := [_numbers(each.name) for each in bounds]):
-        low, high = sorted(each[-1] for each in numbers)
+    if given is None and all(numbers := [_numbers(bound.name) for bound in bounds]):
+        low, high = sorted(listed[-1] for listed in numbers)
         for whole in (1, 100, 1000):
             if low == high and 0.5 <= high / whole < 1 and high != 1:
                 return high / whole
@@ -198,7 +198,7 @@ def _level(bounds: Sequence[Column], given: float | None) -> float:
 
 
 def _from_bounds(bounds: Sequence[Column], index: Index, level: float) -> Array:
-    low, high = np.sort([_complete(each, index, True) for each in bounds], axis=0)
+    low, high = np.sort([_complete(bound, index, True) for bound in bounds], axis=0)
     if (is_outside := (index.values < low) | (index.values > high)).any():
         at = is_outside.argmax()
         raise bounds[0].table.error(
@@ -210,7 +210,7 @@ def _from_bounds(bounds: Sequence[Column], index: Index, level: float) -> Array:
     width = 2 * NormalDist().inv_cdf((1 + level) / 2)
     # An interval is symmetric either about the index or about its logarithm.
     middles = (low + high) / 2, np.sqrt(np.abs(low * high))
-    plain, logged = (abs(each / index.values - 1).sum() for each in middles)
+    plain, logged = (abs(middle / index.values - 1).sum() for middle in middles)
     if (low <= 0).any() or plain < logged:
         return _from_cv((high - low) / width / index.values)
     return np.log(high / low) / width
@@ -242,17 +242,17 @@ def log_errors(
     A value after the ``last`` catch may not have one yet, and then gets the median. So does any
     other, if the user did not ask for these errors.
     """
-    is_blank = np.isnan([_beside(each, index) for each in columns]).any(axis=0)
+    is_blank = np.isnan([_beside(column, index) for column in columns]).any(axis=0)
     is_blank &= (index.years > last) | (spec.index_se is None)
-    found, kind = _converted(columns, index.only(~is_blank), spec)
-    errors = np.full(is_blank.size, np.median(found) if found.size else np.nan)
-    errors[~is_blank] = found
+    converted, kind = _converted(columns, index.only(~is_blank), spec)
+    errors = np.full(is_blank.size, np.median(converted) if converted.size else np.nan)
+    errors[~is_blank] = converted
     if is_blank.any() and np.isfinite(errors).all():
         columns[0].table.warn(
             "missing_values",
             f"{index.name!r} has no error under {columns[0].name!r} in "
             f"{years_in_words(sorted(index.years[is_blank]))}, and is given the median of its "
-            f"others, {np.median(found):.2g}.",
+            f"others, {np.median(converted):.2g}.",
         )
     return errors, kind
 
@@ -266,18 +266,18 @@ def _converted(columns: Sequence[Column], index: Index, spec: DataSpec) -> tuple
         raise InputError(f"Bounds come in pairs. Name the other one beside {column.name!r}.")
     stated = _complete(column, index, False)
     scale = {"percent": 100.0, "natural": index.values}.get(kind, 1.0)
-    found = stated if kind == "log" else _from_cv(stated / scale)
+    errors = stated if kind == "log" else _from_cv(stated / scale)
     if np.isnan(stated).all():
-        return found, KINDS[kind]
+        return errors, KINDS[kind]
     other = _likelier(kind, stated, index.values)
     doubt = f"{column.table.source}, column {column.name!r}: "
     remedy = f"It is probably {KINDS[other or 'natural']}. If so, set {_key(other or 'natural')}."
-    if found.max() > _LARGEST or np.median(stated / scale) > _LARGEST:
+    if errors.max() > _LARGEST or np.median(stated / scale) > _LARGEST:
         what = "a standard error of the log index" if kind == "log" else f"an error {_as(kind)}"
         raise InputError(f"{doubt}{stated.max():g} is too large for {what}. {remedy}")
     if other:
         warn("units", f"{doubt}it is taken for an error {_as(kind)}, which is unlikely. {remedy}")
-    return found, KINDS[kind]
+    return errors, KINDS[kind]
 
 
 def _as(kind: str) -> str:

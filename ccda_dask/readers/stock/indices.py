@@ -51,8 +51,8 @@ def look_alikes(free: Sequence[Column]) -> list[Column]:
 
 def _stock_size(free: Sequence[Column]) -> list[Column]:
     ranked = [(rank, c) for c in free if (rank := names.stock_size_rank(c.name)) is not None]
-    ranked = [(rank, each) for rank, each in ranked if each.is_numeric]
-    best = [each for rank, each in ranked if rank == min(rank for rank, _ in ranked)]
+    ranked = [(rank, column) for rank, column in ranked if column.is_numeric]
+    best = [column for rank, column in ranked if rank == min(rank for rank, _ in ranked)]
     if len(best) > 1:
         raise ambiguous(best, "the index", REMEDY)
     if best:
@@ -72,26 +72,26 @@ def usual_indices(free: Sequence[Column], catch: Catch | None) -> list[Column]:
     First come those with a plain name; then the columns of a file apart from the catch's, as JABBA
     keeps them; then any whose name speaks of an index; and last an assessment's biomass.
     """
-    found = [c for c in free if names.is_usual_index(c.name) and not _is_row_number(c)]
-    if any(each.is_numeric for each in found) and all(each.whole is None for each in found):
-        return found
-    long = {each.table for each in free if each.whole is not None}
+    usual = [c for c in free if names.is_usual_index(c.name) and not _is_row_number(c)]
+    if any(column.is_numeric for column in usual) and all(column.whole is None for column in usual):
+        return usual
+    long = {column.table for column in free if column.whole is not None}
     # Beside a long table's series, other columns only describe them.
     numbers = [
-        each
-        for each in free
-        if catch is not None and all(each.table is not c.table for c in catch.columns)
-        if each.is_numeric and (each.whole is not None or each.table not in long)
+        column
+        for column in free
+        if catch is not None and all(column.table is not c.table for c in catch.columns)
+        if column.is_numeric and (column.whole is not None or column.table not in long)
     ]
     apart = [c for c in numbers if names.may_be_index(c.name) and not names.is_catch(c.name)]
     apart = [c for c in apart if c.whole is None or "q" not in names.words(c.name)]
     sizes = [c for c in apart if names.stock_size_rank(c.name) is not None]
     is_summary = sizes and any(names.words(c.name) & {"recruitment", "rec"} for c in apart)
-    if len({each.table for each in apart}) == 1 and not is_summary:
-        chosen = [each for each in apart if not _is_half_of_interval(each, apart)]
+    if len({column.table for column in apart}) == 1 and not is_summary:
+        chosen = [column for column in apart if not _is_half_of_interval(column, apart)]
     else:
         chosen = look_alikes(free)
-    if not all(each in found for each in chosen):
+    if not all(column in usual for column in chosen):
         left = [c for c in numbers if c not in chosen and c.table is chosen[0].table]
         but = f", but not {names_of(left)}" if left else ""
         warn(
@@ -103,7 +103,7 @@ def usual_indices(free: Sequence[Column], catch: Catch | None) -> list[Column]:
 
 
 def _is_half_of_interval(column: Column, columns: Sequence[Column]) -> bool:
-    return names.is_bound(column.name) and sum(names.is_bound(each.name) for each in columns) > 1
+    return names.is_bound(column.name) and sum(names.is_bound(other.name) for other in columns) > 1
 
 
 def _observed(column: Column) -> Column:
@@ -161,7 +161,7 @@ def _timed(name: str, column: Column) -> list[Index]:
                 f"{column.table.source}: {name!r} has several values in a year, at times that "
                 "change from year to year. Name each survey in a column `survey`, or give months."
             )
-        groups = {f"{name} at {each:.2f}": column.only(timing == each) for each in seasons}
+        groups = {f"{name} at {share:.2f}": column.only(timing == share) for share in seasons}
         column.table.warn(
             "columns",
             f"{name!r} has several values in a year, so each time is an "
@@ -184,19 +184,19 @@ def _tell_of_seasons(column: Column) -> None:
 
 def indices_of(columns: Sequence[Column]) -> list[Index]:
     """Return the indices in some columns. Each fleet or survey of a long table has its own."""
-    found = []
+    indices = []
     for whole in columns:
         column = _observed(whole)
         if not column.labels or totals.is_repeated(column) or not column.rows.size:
-            found += _timed(column.name, replace(column, labels=()))
+            indices += _timed(column.name, replace(column, labels=()))
             continue
         seen = set(column.rows.tolist())
-        for part, each in whole.parts.items():
-            if (kept := np.array([row in seen for row in each.rows.tolist()])).any():
+        for part, fleet in whole.parts.items():
+            if (kept := np.array([row in seen for row in fleet.rows.tolist()])).any():
                 is_alone = len(columns) == 1 and whole.whole is None
                 name = ", ".join(filter(None, (whole.name * (not (is_alone and part)), part)))
-                found += _timed(name, each.only(kept))
-    return found
+                indices += _timed(name, fleet.only(kept))
+    return indices
 
 
 def _per_effort(name: str, effort: Column, spent: Yearly, caught: Yearly) -> Index:
@@ -231,7 +231,7 @@ def _caught_with(effort: Column, sources: Sequence[Column]) -> Yearly:
 
 def from_effort(free: Sequence[Column], catch: Catch) -> list[Index]:
     """Return catch per unit of effort: each fleet's own, where it has a catch of its own."""
-    efforts, found = [c for c in free if names.is_effort(c.name) and c.is_numeric], []
+    efforts, indices = [c for c in free if names.is_effort(c.name) and c.is_numeric], []
     for effort in efforts:
         values = effort.values
         is_negative = (values < 0) & ~np.isin(values, MISSING_CODES)
@@ -245,18 +245,18 @@ def from_effort(free: Sequence[Column], catch: Catch) -> list[Index]:
             )
         parts = effort.only(values >= 0).parts
         if len(parts) > 1 and not all(map(names.is_margin, parts)):
-            parts = {part: each for part, each in parts.items() if not names.is_margin(part)}
+            parts = {part: rows for part, rows in parts.items() if not names.is_margin(part)}
         if len(parts) > 1 and not any(c.labels for c in catch.columns):
             raise effort.error(0, f"{listing(parts)} have no catches of their own. Give them some.")
-        for part, each in parts.items():
+        for part, rows in parts.items():
             name = ", ".join(filter(None, ("cpue", part, *sorted(fleet) * (len(efforts) > 1))))
-            caught = _caught_with(each, own if len(own) == 1 else catch.columns)
-            found.append(_per_effort(name, each, over_seasons(each), caught))
-    if found:
+            caught = _caught_with(rows, own if len(own) == 1 else catch.columns)
+            indices.append(_per_effort(name, rows, over_seasons(rows), caught))
+    if indices:
         warn(
             "columns",
             f"There is no index, so the catch is divided by {names_of(efforts)}. That assumes that "
             "a unit of effort has always caught the same share of the stock. If the fleet has "
             "grown more efficient, it hides a decline.",
         )
-    return found
+    return indices

@@ -177,10 +177,10 @@ def is_margin(label: str) -> bool:
 
 def are_shares(labels: Collection[str]) -> bool:
     """Say whether labels are those of one catch's parts: landings and discards, or the sexes."""
-    if {folded(each) for each in labels} <= {"f", "m", "u", "female", "male", "females", "males"}:
+    if {folded(label) for label in labels} <= {"f", "m", "u", "female", "male", "females", "males"}:
         return True
-    landed = [each for each in labels if not is_scrap(each)]
-    return len(landed) <= 1 and all(words(each) & _PART for each in landed)
+    landed = [label for label in labels if not is_scrap(label)]
+    return len(landed) <= 1 and all(words(label) & _PART for label in landed)
 
 
 def may_be_index(name: str) -> bool:
@@ -208,7 +208,7 @@ def stock_size_rank(name: str) -> int | None:
     """Return the place among `STOCK_SIZES` of an assessment's estimate of biomass, if it is one."""
     if not may_be_index(name) or is_bound(name) or speaks_of_catch(name):
         return None
-    return next((at for at, each in enumerate(STOCK_SIZES) if each <= words(name)), None)
+    return next((at for at, needed in enumerate(STOCK_SIZES) if needed <= words(name)), None)
 
 
 def is_stock_size(name: str) -> bool:

@@ -24,10 +24,10 @@ def span(years: Array) -> str:
 def year_column(table: Table, given: str | None) -> str | None:
     """Return the column of years. Beside one, a `time` or a `date` is within the year."""
     remedy = 'Choose one with year = "..." under [data], or with --year.'
-    found = None if given is None else table.find(given)
+    column = None if given is None else table.find(given)
     for usual in ({*YEAR} - {"time"}, {"time"}, {"date"}):
-        found = found or table.usual(usual, "year", remedy)
-    return found or next((name for name in table.names if bare(name) in names.SPICT_TIMES), None)
+        column = column or table.usual(usual, "year", remedy)
+    return column or next((name for name in table.names if bare(name) in names.SPICT_TIMES), None)
 
 
 class Sheet:
@@ -64,11 +64,11 @@ class Sheet:
     @cached_property
     def is_ss3s(self) -> bool:
         """Whether these are Stock Synthesis's catches or indices, by the names of its columns."""
-        found = set(map(bare, self.table.names))
-        if "catch" in found:
-            return {"catch se", "fleet"} <= found
-        is_timed = found & {"month", "seas", "se log"}
-        return bool("obs" in found and is_timed and found & {"index", "fleet"})
+        headings = set(map(bare, self.table.names))
+        if "catch" in headings:
+            return {"catch se", "fleet"} <= headings
+        is_timed = headings & {"month", "seas", "se log"}
+        return bool("obs" in headings and is_timed and headings & {"index", "fleet"})
 
     @cached_property
     def rows(self) -> Array:
@@ -190,14 +190,14 @@ class Sheet:
             for kind in names.TIMES:
                 for column in self._timed.get(subject | {kind}, ()):
                     try:
-                        found = self._shares(column, kind)
+                        shares = self._shares(column, kind)
                     except InputError as error:
                         raise InputError(
                             f"{error} Rename the column if it is not the time of an observation."
                         ) from None
-                    if found is not None:
+                    if shares is not None:
                         self.keys.add(column)
-                        return column, found
+                        return column, shares
         return None
 
     @cached_property
@@ -211,7 +211,7 @@ class Sheet:
 
     @cached_property
     def _timed(self) -> dict[frozenset[str], list[str]]:
-        found: dict[frozenset[str], list[str]] = {}
+        columns: dict[frozenset[str], list[str]] = {}
         for name in (n for n in self.table.names if names.is_time(n) and n != self.year):
-            found.setdefault(names.words(bare(name)), []).append(name)
-        return found
+            columns.setdefault(names.words(bare(name)), []).append(name)
+        return columns

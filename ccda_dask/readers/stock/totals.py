@@ -38,12 +38,12 @@ def _sums(pairs: Iterable[tuple[int, float]]) -> Yearly:
 
 def added(pieces: Iterable[Yearly]) -> Yearly:
     """Add by year, dropping the error of binary fractions, so that 0.1 and 0.2 make 0.3."""
-    return _sums(itertools.chain.from_iterable(each.items() for each in pieces))
+    return _sums(itertools.chain.from_iterable(piece.items() for piece in pieces))
 
 
 def adds_up(total: Yearly, parts: Sequence[Yearly]) -> bool:
     """Say whether parts make a total. It may be larger in a year when one of them is blank."""
-    sums, values = added(parts), np.array([v for each in (total, *parts) for v in each.values()])
+    sums, values = added(parts), np.array([v for part in (total, *parts) for v in part.values()])
     units = (u for u in 0.1 ** np.arange(7) if np.allclose(values / u, (values / u).round()))
     rounding = next(units, 0) * (len(parts) + 1) / 2 if len(parts) > 1 else 0
     shared, equal = total.keys() & sums.keys(), 0
@@ -51,7 +51,7 @@ def adds_up(total: Yearly, parts: Sequence[Yearly]) -> bool:
         gap = total[year] - sums[year]
         if abs(gap) <= TOLERANCE * total[year] + rounding:
             equal += 1
-        elif gap < 0 or all(year in each for each in parts):
+        elif gap < 0 or all(year in part for part in parts):
             return False
     return bool(shared) and equal >= min(3, len(shared))
 
@@ -89,19 +89,19 @@ def over_seasons(part: Column) -> Yearly:
 
 
 def _months_by_year(part: Column, shares: Array) -> dict[int, set[float]]:
-    found, filled = defaultdict(set), part.only(~np.isnan(part.values))
+    months, filled = defaultdict(set), part.only(~np.isnan(part.values))
     for year, share in zip(filled.years.tolist(), shares[filled.rows].tolist(), strict=True):
-        found[year].add(np.floor(12 * share + 0.1) / 12)
-    return found
+        months[year].add(np.floor(12 * share + 0.1) / 12)
+    return months
 
 
 def check_seasons(column: Column) -> None:
     """Refuse a last year that is not over, and name any other in which a fleet lacks a season."""
-    source, found = column.table.source, None
+    source, timed = column.table.source, None
     for name, part in column.parts.items():
         if (seasons := seasons_of(part)) is None:
             continue
-        found, months = seasons, _months_by_year(part, seasons[1])
+        timed, months = seasons, _months_by_year(part, seasons[1])
         most, title = max(map(len, months.values()), default=0), name or column.name
         if short := [year for year in sorted(months) if len(months[year]) < most]:
             warn(
@@ -110,11 +110,11 @@ def check_seasons(column: Column) -> None:
                 f"{years_in_words(short)} than in other years. What is lacking counts as zero.",
             )
         _check_repeats(part, title, seasons[0], most)
-    months = _months_by_year(column, found[1]) if found else {}
+    months = _months_by_year(column, timed[1]) if timed else {}
     *earlier, last = sorted(months) or [0]
-    if found and earlier and max(months[last]) < min(max(months[y]) for y in earlier[-3:]) - _MONTH:
+    if timed and earlier and max(months[last]) < min(max(months[y]) for y in earlier[-3:]) - _MONTH:
         raise column.error(
-            np.lexsort((found[1][column.rows], column.years))[-1],
+            np.lexsort((timed[1][column.rows], column.years))[-1],
             f"the catch of {last} ends earlier in the year than that of the years before, so it "
             f"may be only a part. Remove {last}, or write 0 for the rest of it.",
         )
@@ -148,7 +148,7 @@ def _check_repeats(part: Column, title: str, season: str, most: int) -> None:
 
 def _is_margin(cell: str, others: Iterable[str]) -> bool:
     """Say whether a label is that of a total, or of an area such as 27.4 that holds 27.4.a."""
-    return names.is_margin(cell) or any(each.startswith(f"{cell}.") for each in others)
+    return names.is_margin(cell) or any(other.startswith(f"{cell}.") for other in others)
 
 
 def _without_details(column: Column, fleets: Fleets, axis: int) -> Fleets:
@@ -156,17 +156,17 @@ def _without_details(column: Column, fleets: Fleets, axis: int) -> Fleets:
     groups: dict[tuple[str, ...], dict[str, tuple[str, ...]]] = defaultdict(dict)
     for key in fleets:
         groups[(*key[:axis], *key[axis + 1 :])][key[axis]] = key
-    found = dict(fleets)
+    kept = dict(fleets)
     for keys in groups.values():
         nested = [cell for cell in keys if "." in cell]
         for cell in sorted((c for c in keys if _is_margin(c, nested)), key=len, reverse=True):
             inner = [c for c in nested if c.startswith(f"{cell}.")]
             inner = inner or [c for c in keys if c != cell]
-            if keys[cell] not in found or not (inner := [c for c in inner if keys[c] in found]):
+            if keys[cell] not in kept or not (inner := [c for c in inner if keys[c] in kept]):
                 continue
-            total, parts = found[keys[cell]], [found.pop(keys[c]) for c in inner]
-            found[keys[cell]] = _merged(column, cell, total, dict(zip(inner, parts, strict=True)))
-    return found
+            total, parts = kept[keys[cell]], [kept.pop(keys[c]) for c in inner]
+            kept[keys[cell]] = _merged(column, cell, total, dict(zip(inner, parts, strict=True)))
+    return kept
 
 
 def _without_grand_total(column: Column, fleets: Fleets) -> Fleets:
@@ -199,7 +199,7 @@ def _check_kinds(column: Column, fleets: Fleets) -> None:
                 f"{source}: {column.name!r} has rows of {listing(cells[:8])} under {label!r}, "
                 "which may not add up. Name those that do, with --catch or `catch` under [data]."
             )
-    shared = [first.keys() & each.keys() for each in others]
+    shared = [first.keys() & other.keys() for other in others]
     pairs = zip(others, shared, strict=True)
     if others and all(len(s) > 2 and all(first[y] == o[y] > 0 for y in s) for o, s in pairs):
         raise InputError(
@@ -207,7 +207,7 @@ def _check_kinds(column: Column, fleets: Fleets) -> None:
             "year, so it may be the year's total, repeated. Give it in one row a year."
         )
     largest = max(fleets, key=lambda key: sum(fleets[key].values()))
-    rest = [each for key, each in fleets.items() if key != largest]
+    rest = [yearly for key, yearly in fleets.items() if key != largest]
     if len(rest) > 1 and len(first) > 2 and adds_up(fleets[largest], rest):
         problem = f"{source}: {', '.join(largest)!r} is as large as the other rows together"
         # With fixed shares, as in an allocation, one fleet may well have half.
@@ -226,8 +226,8 @@ def by_fleet(column: Column) -> dict[str, Yearly]:
                 f"{column.table.source}: {column.name!r} is in {listing(sorted(units))}. Give all "
                 "the catches in one unit."
             )
-    keys = {n: tuple(map(each.cell, column.varying)) for n, each in column.parts.items()}
-    fleets = {keys[n]: found for n, each in column.parts.items() if (found := over_seasons(each))}
+    keys = {n: tuple(map(part.cell, column.varying)) for n, part in column.parts.items()}
+    fleets = {keys[n]: yearly for n, part in column.parts.items() if (yearly := over_seasons(part))}
     if len(fleets) > 1 and not column.table.is_long:  # ASPIC's series always add up.
         for axis in range(len(column.varying)):
             fleets = _without_details(column, fleets, axis)

@@ -97,8 +97,8 @@ def worksheet(path: Path, content: bytes, sheet: str | None) -> list[list[str]]:
                 openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=cached)
                 for cached in (True, False)
             )
-            for each in (*values.worksheets, *formulas.worksheets):
-                each.reset_dimensions()
+            for page in (*values.worksheets, *formulas.worksheets):
+                page.reset_dimensions()
             name = _chosen_sheet(path, values, sheet)
             rows = zip(values[name].iter_rows(), formulas[name].iter_rows(), strict=True)
             return [[_cell(path, *pair) for pair in zip(*row, strict=True)] for row in rows]
@@ -112,10 +112,10 @@ def worksheet(path: Path, content: bytes, sheet: str | None) -> list[list[str]]:
 
 def _chosen_sheet(path: Path, workbook: Any, sheet: str | None) -> str:
     filled = [
-        each.title
-        for each in workbook.worksheets
+        sheet.title
+        for sheet in workbook.worksheets
         # A sheet without a number holds only notes.
-        if any(is_number(str(value)) for row in each.values for value in row)
+        if any(is_number(str(value)) for row in sheet.values for value in row)
     ]
     if sheet is not None and sheet in filled:
         return sheet

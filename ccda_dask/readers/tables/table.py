@@ -112,12 +112,12 @@ class Table:
     def values(self, name: str) -> list[str]:
         """Return a column's different values, as `where` tells them apart."""
         column = self.require(name)
-        found: dict[str, str] = {}
+        spellings: dict[str, str] = {}
         for row, cell in enumerate(self.text(column)):
             if not _plain(cell):
                 raise self.error(row, column, "this is blank. Give a value in every row.")
-            found[_plain(cell)] = found.get(_plain(cell), cell)
-        return list(found.values())
+            spellings[_plain(cell)] = spellings.get(_plain(cell), cell)
+        return list(spellings.values())
 
     def where(self, wanted: Mapping[str, Any]) -> "Table":
         """Keep the rows that have these values. Text matches in any case."""
@@ -131,7 +131,7 @@ class Table:
                     f"{self.source}: no row has {value!r} in column {column!r}. "
                     + suggestion(value, list(dict.fromkeys(cells))[:50])
                 )
-            rows, lines = ([each[row] for row in keep] for each in (table.rows, table.lines))
+            rows, lines = ([items[row] for row in keep] for items in (table.rows, table.lines))
             table = replace(table, rows=rows, lines=lines)  # type: ignore[arg-type]
         return table
 

@@ -54,7 +54,7 @@ def read_table(
             raise files.too_large(path, f"{files.MOST_ROWS:,} rows")
         if is_aspic(text):
             return read_aspic(source, text)
-        delimiter = max(_DELIMITERS, key=lambda each: _score(path, text, each, keys))
+        delimiter = max(_DELIMITERS, key=lambda mark: _score(path, text, mark, keys))
         raw = list(_split(path, text, delimiter))
     raw = reshape(raw) if reshape else raw
     rows = list(_cleaned(raw))
@@ -143,7 +143,7 @@ def _header(rows: list[Row], keys: Collection[str]) -> tuple[tuple[int, ...], in
     numeric = [list(map(_is_value, cells)) for _, cells in rows]
     data = [at for at, flags in enumerate(numeric) if any(flags) and not _is_comment(rows[at][1])]
     widths = Counter(len(numeric[at]) for at in data)
-    places = {at: found for at, (_, cells) in enumerate(rows) if (found := _keyed(cells, keys))}
+    places = {at: spots for at, (_, cells) in enumerate(rows) if (spots := _keyed(cells, keys))}
     candidates: list[tuple[tuple[int, ...], int, int | None]] = []
     for at, (key, *_) in places.items():
         cells, below = rows[at][1], [row for row in data if row > at]
@@ -153,14 +153,14 @@ def _header(rows: list[Row], keys: Collection[str]) -> tuple[tuple[int, ...], in
         if len(wide) > 1 and any(row < wide[1] and not _is_comment(rows[row][1]) for row in real):
             below = []
         flags = [numeric[row] for row in below]
-        keyed = sum(each[key : key + 1] == [True] for each in flags)
-        fitting = sum(len(each) <= len(cells) for each in flags)
-        numbers = sum(sum(each[: len(cells)]) for each in flags)
+        keyed = sum(row_flags[key : key + 1] == [True] for row_flags in flags)
+        fitting = sum(len(row_flags) <= len(cells) for row_flags in flags)
+        numbers = sum(sum(row_flags[: len(cells)]) for row_flags in flags)
         nearness = -abs(len(cells) - max(widths, default=0))
         score = 1, keyed + fitting, numbers, not _is_comment(cells), nearness
         candidates.append((score, at, key))
     if candidates:
-        return max(candidates, key=lambda each: each[:2])
+        return max(candidates, key=lambda candidate: candidate[:2])
     usual = widths.most_common(1)[0][0] if widths else 0
     first = next((at for at in data if len(numeric[at]) == usual), 1)
     return (0, sum(map(sum, numeric)), len(rows[max(first - 1, 0)][1])), max(first - 1, 0), None
