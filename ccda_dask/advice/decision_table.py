@@ -33,9 +33,8 @@ def decision_table(result: xr.Dataset, catches: Mapping[str, float] | None = Non
         loss_scale(target, ra) * deviation(catch.values, target, ra) ** 2
         for ra, target in zip(ras, targets.values[..., None], strict=True)
     ]
-    found = xr.Dataset(
-        {"catch": catch, "target": targets, "excess": (catch - targets) / abs(targets)}
-    )
+    excess = (catch - targets) / abs(targets)
+    found = xr.Dataset({"catch": catch, "target": targets, "excess": excess})
     found["loss"] = ("ra", "pivot", "level"), losses
     found["expected_loss"] = (found["loss"] * result["p"]).sum("pivot")
     return found.transpose("ra", "pivot", "level")

@@ -135,9 +135,8 @@ def advice_of(analysis: Analysis) -> xr.Dataset:
         ),
         "delta_aic": ("pivot", aic_differences(analysis.cube), "the base fit's AIC less the least"),
     }
-    result = result.assign(
-        {name: (*each[:2], {"long_name": each[2]}) for name, each in added.items()}
-    )
+    for name, (dims, values, meaning) in added.items():
+        result[name] = dims, values, {"long_name": meaning}
     result = result.assign(sensitivity(analysis, result).data_vars)
     result = result.assign(_stock(analysis).data_vars)
     if has_inputs(analysis.cube):

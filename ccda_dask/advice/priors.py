@@ -25,9 +25,8 @@ def prior_rows(cube: xr.Dataset) -> list[tuple[str, str, float, float]]:
         for model, record in records.items():
             sharing.setdefault((record["median"], record["log_sd"]), []).append(model)
         for prior, models in sharing.items():
-            rows.append(
-                (name, "all" if len(models) == cube.sizes["pivot"] else ", ".join(models), *prior)
-            )
+            users = "all" if len(models) == cube.sizes["pivot"] else ", ".join(models)
+            rows.append((name, users, *prior))
     return rows
 
 
@@ -39,10 +38,8 @@ def prior_changes(cube: xr.Dataset, quantity: str, p: Any) -> dict[str, tuple[fl
     changes = {}
     for name, records in priors_of(cube).items():
         base = cube[f"base_{quantity}"].values
-        pairs = [
-            records.get(m, {}).get("moved", {}).get(quantity, [np.nan] * 2)
-            for m in cube["pivot"].values
-        ]
+        moved = (records.get(model, {}).get("moved", {}) for model in cube["pivot"].values)
+        pairs = [quantities.get(quantity, [np.nan] * 2) for quantities in moved]
         with np.errstate(all="ignore"):
             change = p @ np.nan_to_num(np.array(pairs, dtype=float) - base[:, None]) / abs(p @ base)
         side, factor = int(abs(change).argmax()), max(each["factor"] for each in records.values())

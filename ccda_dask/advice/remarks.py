@@ -12,9 +12,8 @@ from ccda_dask.core.errors import listing
 
 def remarks_of(cube: xr.Dataset) -> dict[str, Any]:
     """Return the remarks of each of the cube's Stock Synthesis models. An old store's are empty."""
-    models, remarks = (
-        json.loads(cube.attrs.get(n, "{}")) for n in ("model_fingerprints", "remarks")
-    )
+    models = json.loads(cube.attrs.get("model_fingerprints", "{}"))
+    remarks = json.loads(cube.attrs.get("remarks", "{}"))
     return {
         name: remarks.get(name, {})
         for name in cube["pivot"].values.tolist()

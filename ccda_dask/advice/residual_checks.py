@@ -100,23 +100,15 @@ def fit_checks(fits: xr.Dataset) -> xr.Dataset:
             "your own model a method predicted_index(fit, data)."
         )
     dims = "model", "index", "year"
-    arrays = xr.broadcast(
-        log_residuals(fits),
-        *(fits.get(n, np.nan * fits["observed"]) for n in ("log_sd", "index_se")),
-    )
-    series = zip(
-        *(each.transpose(*dims).values.reshape(-1, fits.sizes["year"]) for each in arrays),
-        strict=True,
-    )
-    rows = np.array([_one_series(*each) for each in series])
+    errors = (fits.get(name, np.nan * fits["observed"]) for name in ("log_sd", "index_se"))
+    arrays = xr.broadcast(log_residuals(fits), *errors)
+    series = [array.transpose(*dims).values.reshape(-1, fits.sizes["year"]) for array in arrays]
+    rows = np.array(list(map(_one_series, *series)))
     rows = rows.reshape(fits.sizes["model"], fits.sizes["index"], -1)
-    found = xr.Dataset(
-        {
-            n: (dims[:2], rows[..., at], {"long_name": _MEANINGS[n]})
-            for at, n in enumerate(_MEANINGS)
-        },
-        {"model": fits["model"], "index": fits["index"], "check": list(CHECKS)},
-    )
+    labels = {"model": fits["model"], "index": fits["index"], "check": list(CHECKS)}
+    found = xr.Dataset(coords=labels)
+    for at, (name, meaning) in enumerate(_MEANINGS.items()):
+        found[name] = dims[:2], rows[..., at], {"long_name": meaning}
     found["p_value"] = (*dims[:2], "check"), rows[..., len(_MEANINGS) :]
     each = [adjusted(found["p_value"].sel(check=n).values) / share for n, share in CHECKS.items()]
     found["adjusted_p"] = found["p_value"].copy(data=np.stack(each, axis=-1).clip(max=1))
@@ -152,9 +144,8 @@ def misfits(checks: xr.Dataset) -> Iterator[str]:
         return "every model" if every else listing(models)
 
     for is_below in (True, False):
-        rows = frame[failed[:, -1] & ((frame["recent_error"] < 0) == is_below)].sort_values(
-            "recent"
-        )
+        is_this_way = (frame["recent_error"] < 0) == is_below
+        rows = frame[failed[:, -1] & is_this_way].sort_values("recent")
         for index, some in rows.groupby("index", sort=False):
             worst = some.iloc[0]
             last = "value" if worst["recent_count"] == 1 else f"{worst['recent_count']:.0f} values"

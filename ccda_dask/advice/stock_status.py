@@ -64,10 +64,8 @@ def stock_status(cube: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
     for name in (name for name in _SERIES if _gives(cube, name).all()):
         series, masses = cube[name].transpose(*DIMS, "year"), mixture.masses
         if series.chunks or masses.chunks:
-            series, masses = (
-                series.chunk(dict.fromkeys(DIMS, -1) | {"year": "auto"}),
-                masses.chunk(-1),
-            )
+            series = series.chunk(dict.fromkeys(DIMS, -1) | {"year": "auto"})
+            masses = masses.chunk(-1)
         found["biomass"] = xr.apply_ufunc(
             _yearly_quantiles,
             series,

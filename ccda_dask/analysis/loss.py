@@ -45,8 +45,8 @@ def derivatives(values: Array, reference: Any, ra: float) -> tuple[Array, Array,
     error = deviation(values, reference, ra)
     if ra == 0:
         return error, np.ones_like(error), np.zeros_like(error)
-    slope = (1 + (1 - ra) * error) / values
-    return error, slope, -ra * slope / values
+    derivative = (1 + (1 - ra) * error) / values
+    return error, derivative, -ra * derivative / values
 
 
 def order_mean(values: Array, mass: Array, ra: float) -> float:

@@ -75,17 +75,14 @@ def mass_function(cube: xr.Dataset, result: xr.Dataset, *, tolerance: float = 0.
         "p": ("pivot", p),
         "advice": ("ra", _advice(result)),
     }
-    return xr.Dataset(
-        variables, {"ra": result["ra"], "pivot": result["pivot"], "value": middles}, result.attrs
-    )
+    coords = {"ra": result["ra"], "pivot": result["pivot"], "value": middles}
+    return xr.Dataset(variables, coords, result.attrs)
 
 
 def _advice(result: xr.Dataset) -> Array:
     if "abc" not in result:
         return result["optimum"].values
-    return xr.where(
-        result["ra"] == 0, result["ofl"], result["abc"].fillna(result["optimum"])
-    ).values
+    return np.where(result["ra"] == 0, result["ofl"], result["abc"].fillna(result["optimum"]))
 
 
 def _smoothed(mass: Array, reach: int) -> Array:

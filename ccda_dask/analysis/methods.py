@@ -165,7 +165,8 @@ def checked_targets(sample: Sample, base: Array | None, means: Array, ra: float)
     """Return each pivot's target: its base estimate if given, else its own order mean."""
     if base is None:
         return means[np.arange(len(means)), sample.own]
-    for pivot in np.flatnonzero(~np.isfinite(base) | ((base <= 0) & (ra != 0))):
+    if (is_unfit := ~np.isfinite(base) | ((base <= 0) & (ra != 0))).any():
+        pivot = is_unfit.argmax()
         raise InputError(
             f"The base estimate of {sample.quantity!r} is {base[pivot]:g} for model "
             f"{sample.pivots[pivot]!r}, which cannot be a target at ra = {ra:g}. Use target='mean'."
@@ -207,12 +208,9 @@ def _solve(
     sample.check(ras)
     sample.warn_if_pending()
     chosen = [None] * len(ras) if given is None else given
-    solutions = solutions or sample.together(
-        [
-            partial(solve_one, sample, method, ra, p, base, w)
-            for ra, w in zip(ras, chosen, strict=True)
-        ]
-    )
+    pairs = zip(ras, chosen, strict=True)
+    searches = [partial(solve_one, sample, method, ra, p, base, weights) for ra, weights in pairs]
+    solutions = solutions or sample.together(searches)
     works = [
         (
             partial(influences, sample, solved),

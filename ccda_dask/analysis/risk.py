@@ -90,18 +90,17 @@ def local_risk(sample: Sample, problems: Problems, weights: Array) -> Local:
         step = max(_CELLS_AT_ONCE // max(rows.size, 1), 1)
         for at in (wanted[first : first + step] for first in range(0, wanted.size, step)):
             average = weights[at] @ rows
-            error, slope, bend = derivatives(
-                average, problems.targets[at, part.pivot, None], problems.ra
-            )
+            targets = problems.targets[at, part.pivot, None]
+            error, derivative, curvature = derivatives(average, targets, problems.ra)
             if masks is not None and problems.subset is not None:
                 mask = masks[problems.subset[at]]
-                error, slope, used[at] = error * mask, slope * mask, mask.sum(axis=1)
+                error, derivative, used[at] = error * mask, derivative * mask, mask.sum(axis=1)
             # Subtracting the average removes the direction that leaves the simplex, whose
             # curvature would swamp the rest.
             edges = rows - average[:, None]
-            curved = edges * (2 * (slope**2 + error * bend))[:, None]
+            curved = edges * (2 * (derivative**2 + error * curvature))[:, None]
             result.value[at] = (error**2).sum(axis=1)
-            result.gradient[at] = (edges @ (2 * error * slope)[..., None])[..., 0]
+            result.gradient[at] = (edges @ (2 * error * derivative)[..., None])[..., 0]
             result.hessian[at] = curved @ edges.swapaxes(1, 2)
         return {**result._asdict(), "used": used}
 

@@ -146,9 +146,8 @@ class Selection:
         pivots, candidates = ([str(each) for each in cube[dim].values] for dim in schema.DIMS[:2])
         replicates, explain = cube["replicate"].values, cube.encoding.get("explain")
         self.sample = Sample(values, quantity, pivots, candidates, replicates, explain)
-        self.base = cube[
-            [name for name, each in cube.data_vars.variables.items() if each.dims == ("pivot",)]
-        ]
+        variables = cube.data_vars.variables
+        self.base = cube[[name for name in variables if variables[name].dims == ("pivot",)]]
         self.attrs = {"quantity": quantity, **asdict(rule)}
         self.attrs["store_id"] = cube.attrs.get("store_id", "")
 
@@ -204,14 +203,10 @@ class Selection:
         call = partial(_solved, solve, sample)
         if self.sample.is_streamed or any(map(dask.is_dask_collection, inputs)):
             result = dask.delayed(call, pure=False, name="analysis")(values, *inputs)
-            arrays = {
-                name: da.from_delayed(
-                    result[name],
-                    tuple(len(coords[dim]) for dim in dims),
-                    dtype=np.int64 if name in _COUNTS else np.float64,
-                )
-                for name, (dims, _) in outputs.items()
-            }
+            arrays = {}
+            for name, (dims, _) in outputs.items():
+                shape, dtype = [len(coords[dim]) for dim in dims], int if name in _COUNTS else float
+                arrays[name] = da.from_delayed(result[name], tuple(shape), dtype)
         else:
             arrays = call(values, *inputs)
         variables = {

@@ -60,15 +60,15 @@ def influences(sample: Sample, solved: Solved) -> Sums:
         weights, target = solved.weights[solved.problem[part.pivot]], targets[part.pivot]
         rows = part.rows
         average = rows @ weights
-        error, slope, _ = derivatives(average, target, ra)
+        error, derivative, _ = derivatives(average, target, ra)
         edges = rows - average[:, None]
         offsets, used = deviation(rows[:, weights > 0], solved.optimum, ra), weights[weights > 0]
         moves = deviation(rows[:, own[part.pivot]], target, ra) * solved.targets_vary
-        each = np.vstack([offsets @ used, moves, edges.T * (2 * error * slope)]).T
+        each = np.vstack([offsets @ used, moves, edges.T * (2 * error * derivative)]).T
         return {
             "first": each.sum(axis=0),
             "second": each.T @ each,
-            "with_target": -2 * slope @ edges,
+            "with_target": -2 * derivative @ edges,
             "squares": (error**2).sum(),
             "losses": _largest(error**2),
             "highs": _extremes(offsets, used),

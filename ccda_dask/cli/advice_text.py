@@ -20,6 +20,10 @@ _PER_RA = (
     "ra", "optimum", "optimum_se", "median", "p_star", "risk", "weight", "weight_se",
     "pivot_optimum", "abc", "abc_limit", "buffer", "abc_p_star", "buffer_p_star",
 )  # fmt: skip
+_OF_THE_OFL = (
+    "ofl", "ofl_limit", "ofl_lower", "ofl_upper", "p_star_abc", "implied_sigma", "sigma_abc",
+    "sigma_abc_place", "delta_aic",
+)  # fmt: skip
 _MEANS = ("arithmetic_mean", "geometric_mean", "harmonic_mean")
 _STATISTICS = ("median", *_MEANS, "sd", "cv", "skewness")
 
@@ -59,20 +63,7 @@ def document(
         "base_se": _base(cube, f"base_{result.attrs['quantity']}_se"),
         "redraw": cube.attrs.get("redraw"),
         "results": [{name: one[name] for name in _PER_RA} for one in _along(result)],
-        **{
-            name: result[name]
-            for name in (
-                "ofl",
-                "ofl_limit",
-                "ofl_lower",
-                "ofl_upper",
-                "p_star_abc",
-                "implied_sigma",
-                "sigma_abc",
-                "sigma_abc_place",
-                "delta_aic",
-            )
-        },
+        **{name: result[name] for name in _OF_THE_OFL},
         "p_star_level": result.attrs["p_star_level"],
         "sensitivity": list(rules),
         "priors": {
@@ -102,10 +93,8 @@ def show(
     """Print the advice, the status and the gist of the warnings, and then the evidence."""
     result = datasets["result"]
     quantity, models = result.attrs["quantity"], result["pivot"].values
-    say(
-        f"{result.attrs['method'].upper()} of {quantity}: {len(models)} models, "
-        f"{cube.sizes['replicate']:,} replicates, in {store}"
-    )
+    method, replicates = result.attrs["method"].upper(), cube.sizes["replicate"]
+    say(f"{method} of {quantity}: {len(models)} models, {replicates:,} replicates, in {store}")
     _lead(cube, result)
     _comparisons(result, answers, options)
     _ensemble(result)
@@ -137,12 +126,9 @@ def show(
 
 def _weights(result: xr.Dataset, options: dict[str, Any]) -> None:
     borrowed = [options[key] for key in ("weights_of", "weights_from") if key in options]
-    title = (
-        f"Weights, taken from {' in '.join(borrowed)}" if borrowed else "Weights (standard error)"
-    )
-    cells = (
-        result["weight"] if borrowed else with_errors(result["weight"], result["weight_se"].values)
-    )
+    title, cells = f"Weights, taken from {' in '.join(borrowed)}", result["weight"]
+    if not borrowed:
+        title, cells = "Weights (standard error)", with_errors(cells, result["weight_se"].values)
     write = fixed if borrowed else str
     if "pivot" in cells.dims:
         for ra in cells["ra"].values:
@@ -166,18 +152,12 @@ def _tables(tables: xr.Dataset, *, everything: bool) -> None:
             map(fixed, one["relative_risk"].sel(approach="optimal").values),
             strict=True,
         )
-        table(
-            f"Risk of other approaches, {at}",
-            ["approach", "risk", "ratio to optimal", "change by optimal"],
-            rows,
-        )
+        header = ["approach", "risk", "ratio to optimal", "change by optimal"]
+        table(f"Risk of other approaches, {at}", header, rows)
     if everything:
         for pivot in tables["pivot"].values:
-            matrix(
-                f"Correlations under the pivot {pivot}",
-                tables["correlation"].sel(pivot=pivot),
-                fixed,
-            )
+            correlations = tables["correlation"].sel(pivot=pivot)
+            matrix(f"Correlations under the pivot {pivot}", correlations, fixed)
         matrix("The ensemble, by ra", tables[list(_STATISTICS)].to_dataarray("statistic"))
 
 
@@ -266,18 +246,13 @@ def _comparisons(result: xr.Dataset, answers: dict[str, Any], options: dict[str,
         say(f"  maxABC is {ours} from the ensemble. Averaged inputs give {team} by the")
         say(f"  Plan Team's steps, and {ssc} by the SSC's.")
     if "p_star_ra" in answers:
-        say(
-            f"  The {percentile(options['p_star'])} percentile implies ra = "
-            f"{answers['p_star_ra']:.2f}."
-        )
+        level = percentile(options["p_star"])
+        say(f"  The {level} percentile implies ra = {answers['p_star_ra']:.2f}.")
     if "buffer_ra" in answers:
         say(f"  A buffer of {options['buffer']:.1%} implies ra = {answers['buffer_ra']:.2f}.")
     if "replicates_needed" in answers:
-        needed = answers["replicates_needed"]
-        say(
-            f"  A standard error of {100 * options['precision']:g}% needs about {needed:,} "
-            f"replicates."
-        )
+        needed, error = answers["replicates_needed"], 100 * options["precision"]
+        say(f"  A standard error of {error:g}% needs about {needed:,} replicates.")
 
 
 def _p_star_rule(result: xr.Dataset) -> None:
@@ -288,10 +263,8 @@ def _p_star_rule(result: xr.Dataset) -> None:
     )
     if result["sigma_abc"].isnull():
         return
-    say(
-        f"  The P* rule, with sigma = {fixed(result.attrs['sigma'])} and P* = {level:g}, gives "
-        f"{number(result['sigma_abc'])}."
-    )
+    sigma, catch = fixed(result.attrs["sigma"]), number(result["sigma_abc"])
+    say(f"  The P* rule, with sigma = {sigma} and P* = {level:g}, gives {catch}.")
     if place > 0.5:
         say("  The rule takes the OFL for a median, but it is a mean. So that catch is above the")
         say(f"  ensemble's median, at its {percentile(place)} percentile.")

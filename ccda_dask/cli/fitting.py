@@ -53,9 +53,8 @@ def _fit_and_present(
         cube, sections = _fitted(study, store, flags, client=cluster), []
         if demo in EXTRAS:
             options = options_of(flags, study.models.study, cube["pivot"].values.tolist())
-            sections = EXTRAS[demo](
-                Demo(study.models, study.data, cube, store, cluster, flags, options)
-            )
+            finished = Demo(study.models, study.data, cube, store, cluster, flags, options)
+            sections = EXTRAS[demo](finished)
     present(cube, store, flags, notices, sections)
 
 

@@ -163,11 +163,9 @@ def _base_fits(
     series = request.series if stored is None else stored.series
     # A model that the store holds has been fitted before, so its failure is a change of behaviour.
     droppable = set(request.names) - set(stored.names if stored else ()) if drop_failed else ()
-    found = fit_bases(
-        queue, request.callers, list(request.fingerprints.values()), series, droppable
-    )
-    shown.close()
-    return found
+    fingerprints = list(request.fingerprints.values())
+    with closing(shown):
+        return fit_bases(queue, request.callers, fingerprints, series, droppable)
 
 
 def _commit(

@@ -63,17 +63,13 @@ class BlockWriter:
             return self._store.read_block(*piece)
         sizes = dict(zip(variable.dims, self._arrays[variable.name][1], strict=True))
         dtype = np.dtypes.StringDType() if variable.dtype == "str" else variable.dtype
-        return np.full(
-            list((sizes | {"replicate": stop - start}).values())[1:], variable.fill, dtype
-        )
+        _, *shape = (sizes | {"replicate": stop - start}).values()
+        return np.full(shape, variable.fill, dtype)
 
     def add(self, results: Sequence[Cells]) -> None:
         """Write some finished fits."""
-        store, statuses, changes = (
-            self._store,
-            (schema.STATUS, self._block),
-            list(self._changes(results)),
-        )
+        store, statuses = self._store, (schema.STATUS, self._block)
+        changes = list(self._changes(results))
         # If a write is cut short, nothing is taken as known.
         held, self._held = self._held, {}
         if statuses not in held:

@@ -97,12 +97,8 @@ def evaluate(
     cube = run(known, data, store, each, jobs=[method], **options)
     found = scores(cube.compute(scheduler="threads").isel(candidate=0), quantity, ra, len(members))
     settings = {"quantity": quantity, "ra": ra, "sigma": sigma, "p_star": p_star}
-    return found.assign_attrs(
-        settings,
-        redraw=cube.attrs["redraw"],
-        replicates=replicates,
-        trials_run=cube.encoding.get("fits_run", 0),
-    )
+    settings |= {"redraw": cube.attrs["redraw"], "replicates": replicates}
+    return found.assign_attrs(settings, trials_run=cube.encoding.get("fits_run", 0))
 
 
 def scores(cube: xr.Dataset, quantity: str, ra: float, models: int) -> xr.Dataset:
@@ -143,23 +139,17 @@ def scores(cube: xr.Dataset, quantity: str, ra: float, models: int) -> xr.Datase
         for name in ANSWERS
     }
     ofl, abc, lower, upper = (answers[name] for name in ("ofl", "abc", "lower", "upper"))
-    each = xr.Dataset(
-        {
-            "bias": ofl - 1,
-            "rmse": (ofl - 1) ** 2,
-            "loss": deviation(abc, 1.0, ra) ** 2,
-            "coverage": (lower <= 1) & (upper >= 1),
-            "overfishing": abc > 1,
-        }
-    )
+    trials = xr.Dataset({"bias": ofl - 1, "rmse": (ofl - 1) ** 2})
+    trials["loss"] = deviation(abc, 1.0, ra) ** 2
+    trials = trials.assign(coverage=(lower <= 1) & (upper >= 1), overfishing=abc > 1)
     for name, (_, level) in _ABOVE.items():
-        each[name] = (answers[level] > 1).where(answers[level].notnull())
+        trials[name] = (answers[level] > 1).where(answers[level].notnull())
     for gap, name in ("mse_gap", "rmse"), ("loss_gap", "loss"):
-        each[gap] = each[name] - each[name].sel(approach="CCDA", drop=True)
-    each = each.where(usable)
-    by_truth = each.mean("replicate")
+        trials[gap] = trials[name] - trials[name].sel(approach="CCDA", drop=True)
+    trials = trials.where(usable)
+    by_truth = trials.mean("replicate")
     mean = by_truth.mean("pivot")
-    error = ((each.var("replicate", ddof=1) / count).sum("pivot")) ** 0.5 / count.size
+    error = ((trials.var("replicate", ddof=1) / count).sum("pivot")) ** 0.5 / count.size
     by_truth["rmse"], mean["rmse"] = by_truth["rmse"] ** 0.5, mean["rmse"] ** 0.5
     error["rmse"] = error["rmse"] / (2 * mean["rmse"])
     found = xr.Dataset({"trials": count, "true_value": truth})

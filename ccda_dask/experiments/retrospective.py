@@ -35,12 +35,8 @@ def peeled(
 ) -> tuple[BuiltIn, dict[str, Array]]:
     """Return the model and the data as they were ``peel`` years before."""
     count = len(data["year"])
-    short = {
-        name: values[: count - peel]
-        if values.shape[:1] == (count,) and name not in _NOT_YEARLY
-        else values
-        for name, values in data.items()
-    }
+    yearly = [name for name in data if data[name].shape[:1] == (count,) and name not in _NOT_YEARLY]
+    short = dict(data) | {name: data[name][: count - peel] for name in yearly}
     # Each peel has the surveys that were then as far ahead of the catch as these are now.
     for name in (name for name in BY_INDEX if peel and name in data and NEXT in data):
         short[f"next_{name}"] = np.ravel(data[name][count - peel])
@@ -179,14 +175,11 @@ def retrospective(
 
     names = [model.name for model in members]
     killed = _Outcome(None, "it killed its workers.")
-    outcomes = {
-        job: killed if each is KILLED else each for job, each in zip(jobs, results, strict=True)
-    }
+    outcomes = dict(zip(jobs, [killed if end is KILLED else end for end in results], strict=True))
     failed = [at for at in range(len(names)) if outcomes[at, 0, False].values is None]
-    for at in failed if not drop_failed or len(failed) == len(names) else ():
-        raise RunError(
-            f"The base fit of model {names[at]!r} failed: {outcomes[at, 0, False].reason}"
-        )
+    if failed and (not drop_failed or len(failed) == len(names)):
+        reason = outcomes[failed[0], 0, False].reason
+        raise RunError(f"The base fit of model {names[failed[0]]!r} failed: {reason}")
     found = _gathered(names, arrays, peels, outcomes)
     if store is not None:
         keep_retrospective(request, found)
@@ -220,9 +213,8 @@ def _gathered(
                 "values, so those peels go without it.",
             )
     back = np.arange(1, peels + 1)
-    statistics = retrospective_statistics(
-        biomass[:, back, -1 - back] / biomass[:, 0, -1 - back] - 1
-    )
+    errors = biomass[:, back, -1 - back] / biomass[:, 0, -1 - back] - 1
+    statistics = retrospective_statistics(errors)
     mase, count = hindcast_skill(observed, predicted, ~is_thin)
 
     def why_no_mase(at: int, index: int) -> str:
@@ -230,29 +222,19 @@ def _gathered(
             return f"None of the last {peels} years has a value, with enough earlier ones to fit."
         if np.isnan(predicted[at, :, index]).all() and (at, True) not in reasons:
             return "The model does not fit this index."
-        return reasons.get(
-            (at, True), "The index does not change, so nothing can beat repeating it."
-        )
+        otherwise = "The index does not change, so nothing can beat repeating it."
+        return reasons.get((at, True), otherwise)
 
-    early = "A peel ends before the model's first year."
+    early, failed = "A peel ends before the model's first year.", np.isnan(statistics["mu1"])
+    no_rho = [reasons.get((at, False), early) if failed[at] else "" for at in range(len(names))]
+    no_mase = np.vectorize(why_no_mase, [object])(*np.indices(mase.shape))
     variables = {
         "biomass": (("model", "peel", "year"), biomass),
-        **{name: ("model", each) for name, each in statistics.items()},
+        **{name: ("model", values) for name, values in statistics.items()},
         "mase": (("model", "index"), mase),
         "predictions": ("index", count),
-        "rho_reason": (
-            "model",
-            [
-                reasons.get((at, False), early) * bool(np.isnan(rho))
-                for at, rho in enumerate(statistics["mu1"])
-            ],
-        ),
-        "mase_reason": (
-            ("model", "index"),
-            np.where(
-                np.isnan(mase), np.vectorize(why_no_mase, [object])(*np.indices(mase.shape)), ""
-            ),
-        ),
+        "rho_reason": ("model", no_rho),
+        "mase_reason": (("model", "index"), np.where(np.isnan(mase), no_mase, "")),
     }
     coords = {"model": names, "peel": np.arange(peels + 1), "year": years, "index": indices}
     return xr.Dataset(variables, coords)

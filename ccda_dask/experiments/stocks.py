@@ -61,10 +61,8 @@ class Outcome(NamedTuple):
 
 
 def _row(advice: xr.Dataset) -> dict[str, Any]:
-    medians = {
-        n: float(advice[n].sel(statistic="median")) for n in ("b_bmsy", "f_fmsy") if n in advice
-    }
-    return medians | {
+    ratios = advice.keys() & {"b_bmsy", "f_fmsy"}
+    return {str(name): float(advice[name].sel(statistic="median")) for name in ratios} | {
         "status": "advised",
         "advice_year": advice.attrs.get("advice_year", np.nan),
         "ofl": float(advice["ofl"]),
@@ -193,6 +191,5 @@ def run_stocks(
             cube = run(study.models, study.data, store, client=cluster, progress=False, **settings)
             return advise(cube, **analysis or {})
 
-        return each_stock(
-            stocks, by, folder, work, cluster, progress, options.get("storage_options")
-        ).table
+        storage_options = options.get("storage_options")
+        return each_stock(stocks, by, folder, work, cluster, progress, storage_options).table

@@ -36,6 +36,7 @@ METHODS = {
 }
 LEVELS = {"lower": 0.05, "p25": 0.25, "p45": 0.45, "p50": 0.5, "upper": 0.95}
 ANSWERS = ("ofl", "abc", *LEVELS)
+_FOR_AIC = "base_nll", "n_parameters", "n_observations", "fitted_data", "base_effective_parameters"
 
 
 @built_in
@@ -76,14 +77,7 @@ class WholeMethod:
             names=[record.name for record in records],
             base={"y": [record.quantities[self.quantity] for record in records]},
         )
-        known = (
-            "base_nll",
-            "n_parameters",
-            "n_observations",
-            "fitted_data",
-            "base_effective_parameters",
-        )
-        return cube.assign({n: ("pivot", [getattr(each, n) for each in records]) for n in known})
+        return cube.assign({n: ("pivot", [getattr(one, n) for one in records]) for n in _FOR_AIC})
 
     def __call__(self, data: Data, start: Fit | None = None) -> Fit:
         """Return each method's OFL, ABC and percentiles, as ``ccda_ofl`` and so on."""
@@ -135,7 +129,6 @@ class WholeMethod:
         neutral, averse = (
             order_mean(sample.order_means(ra).diagonal(), weights, ra) for ra in (0, self.ra)
         )
-        interval = distribution.quantiles(
-            sample, np.diag(weights / sample.usable), list(LEVELS.values())
-        )
+        mass = np.diag(weights / sample.usable)
+        interval = distribution.quantiles(sample, mass, list(LEVELS.values()))
         return ofl, ofl * averse / neutral, *interval

@@ -90,12 +90,10 @@ def _on_block(work: Callable[[_Fits], Array], years: int, seed: int, *inputs: Ar
             # Every candidate and every catch meets the same future, whatever the chunks.
             labels = list(zip(pivot[mine].tolist(), replicate[mine].tolist(), strict=True))
             futures = {
-                each: generator(seed, f"future of {each[0]}", each[1]).standard_normal(
-                    (years, count)
-                )
-                for each in set(labels)
+                (name, at): generator(seed, f"future of {name}", at).standard_normal((years, count))
+                for name, at in set(labels)
             }
-            draws[:] = [futures[each] for each in labels]
+            draws[:] = [futures[label] for label in labels]
         r, k, n, sdb = (each[mine] for each in stock)
         part = work(_Fits((r, k, n, sdb), biomass[mine], draws))
         found = np.zeros((steps.size, *part.shape[1:]), part.dtype) if found is None else found

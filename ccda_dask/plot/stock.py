@@ -83,9 +83,13 @@ def kobe(
     for at, (name, x, y) in enumerate(paths):
         ax.plot(x, y, **style.line(at), linewidth=0.8, alpha=0.6)
         marker = style.MARKERS[at // len(style.COLOURS) % len(style.MARKERS)]
-        (handles[name],) = ax.plot(
-            x[-1], y[-1], marker=marker, mec="white", ms=8, zorder=3, **style.line(at)
-        )
+        dot: dict[str, Any] = style.line(at) | {
+            "marker": marker,
+            "mec": "white",
+            "ms": 8,
+            "zorder": 3,
+        }
+        (handles[name],) = ax.plot(x[-1], y[-1], **dot)
     right, top = max(ax.get_xlim()[1], 2), max(1.08 * ax.get_ylim()[1], 2)
     if cloud is not None:
         right, top = np.maximum([right, top], 1.1 * np.nanquantile(cloud, 0.98, axis=1))
@@ -94,9 +98,8 @@ def kobe(
         assert status is not None
         words = f"{float(status['kobe_share'].sel(quadrant=quadrant)):.0%}"
         place: dict[str, Any] = {"ha": ("left", "right")[x], "va": ("bottom", "top")[y]}
-        ax.text(
-            0.01 + 0.98 * x, 0.01 + 0.98 * y, words, transform=ax.transAxes, weight="bold", **place
-        )
+        corner = 0.01 + 0.98 * x, 0.01 + 0.98 * y
+        ax.text(*corner, words, transform=ax.transAxes, weight="bold", **place)
     ax.fill_between([0, 1], 1, top, color="0.9", zorder=0)
     ax.axhline(1, color="0.3", linewidth=0.8)
     ax.axvline(1, color="0.3", linewidth=0.8)
@@ -116,9 +119,8 @@ def catch_options(options: xr.Dataset, ax: Axes | None = None, *, chance: str = 
         for at, (row, colour) in enumerate(zip(options[chance].values, colours, strict=True))
     ]
     pairs = zip(options["catch"].values, options["label"].values, strict=True)
-    style.legend(
-        ax, handles, [amount(catch) + f" ({label})" * bool(label) for catch, label in pairs]
-    )
+    labels = [amount(catch) + f" ({label})" * bool(label) for catch, label in pairs]
+    style.legend(ax, handles, labels)
     style.whole_ticks(ax)
     event = chance.removeprefix("p_").replace("green", "neither")
     ax.set(xlabel="Year", ylabel=f"Chance of {event} (%)", ylim=(-2, 102))

@@ -49,12 +49,10 @@ def of_ensemble(cube: xr.Dataset, result: xr.Dataset, sweep: xr.Dataset) -> Iter
     binned, models = mass_function(cube, result), result.sizes["pivot"]
     rows = style.tall(2 * result.sizes["ra"], 2.8)
     yield picture(plot.mass, binned, rows, "The ensemble's distribution, with the advice dashed.")
-    yield picture(
-        plot.cumulative, binned, rows, "The ensemble's probability of a value below each level."
-    )
-    yield picture(
-        plot.contributions, binned, style.tall(models, 3), "Each pivot's part of the ensemble."
-    )
+    caption = "The ensemble's probability of a value below each level."
+    yield picture(plot.cumulative, binned, rows, caption)
+    caption = "Each pivot's part of the ensemble."
+    yield picture(plot.contributions, binned, style.tall(models, 3), caption)
     yield picture(
         plot.advice_by_ra, sweep, 2.6, "The optimum, before any cap, as risk aversion grows."
     )
@@ -67,31 +65,22 @@ def of_weights(
     models, tables = result.sizes["pivot"], risk_tables(cube, result).compute()
     dots, square = style.tall(int(1.4 * models), 2.2), style.tall(models + 6)
     if result.attrs["method"] == "ccda":
-        yield picture(
-            plot.weights, result, dots, "The weights. Similar models trade weight freely."
-        )
+        caption = "The weights. Similar models trade weight freely."
+        yield picture(plot.weights, result, dots, caption)
     for ra in result["ra"].values.tolist():
         if result.attrs["method"] == "ccma":
             yield picture(plot.weights, result, square, "Each pivot's weights.", ra=ra)
-        yield picture(
-            plot.risks, tables, square, "The risk of trusting one candidate alone.", ra=ra
-        )
+        caption = "The risk of trusting one candidate alone."
+        yield picture(plot.risks, tables, square, caption, ra=ra)
     if validation is not None:
-        yield picture(
-            plot.cross_validation,
-            validation,
-            dots + 0.2,
-            "The weights when a tenth of the replicates is left out.",
-        )
-    yield picture(
-        plot.histograms,
-        cube,
-        min(style.tall(2 * models + 4), 8.5),
+        caption = "The weights when a tenth of the replicates is left out."
+        yield picture(plot.cross_validation, validation, dots + 0.2, caption)
+    caption = (
         "Each candidate's converged estimates under each pivot. The line is the pivot's base "
-        "fit, and the "
-        "pivot's own model is orange.",
-        quantity=result.attrs["quantity"],
+        "fit, and the pivot's own model is orange."
     )
+    height = min(style.tall(2 * models + 4), 8.5)
+    yield picture(plot.histograms, cube, height, caption, quantity=result.attrs["quantity"])
 
 
 def of_failures(result: xr.Dataset) -> Iterator[Picture]:
@@ -149,9 +138,8 @@ def of_fits(fits: xr.Dataset) -> Iterator[Picture]:
         yield picture(plot.residuals, fits, style.tall(models, 1.9), caption, index=name)
     if "selectivity" in fits:
         for name in fits["selectivity"].dropna("model")["model"].values.tolist():
-            yield picture(
-                plot.selectivity, fits, 2.2, f"The fishery's selectivity in “{name}”.", model=name
-            )
+            caption = f"The fishery's selectivity in “{name}”."
+            yield picture(plot.selectivity, fits, 2.2, caption, model=name)
 
 
 def of_retrospective(retro: xr.Dataset, advice: xr.Dataset) -> Iterator[Picture]:

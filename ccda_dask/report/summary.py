@@ -86,9 +86,8 @@ def option_tables(options: xr.Dataset) -> dict[str, list[list[str]]]:
 def missing_statistics(retro: xr.Dataset) -> Iterator[str]:
     """Say why each statistic of a retrospective that is missing could not be computed."""
     columns = {"Mohn's rho": retro["rho_reason"]}
-    columns |= {
-        f"MASE of {str(n)!r}": retro["mase_reason"].sel(index=n) for n in retro["index"].values
-    }
+    for index in retro["index"].values:
+        columns[f"MASE of {str(index)!r}"] = retro["mase_reason"].sel(index=index)
     for name, column in columns.items():
         reasons = column.to_series()
         for reason, models in reasons[reasons != ""].groupby(reasons, sort=False):

@@ -78,15 +78,10 @@ def build(
 ) -> Study:
     """Make the study that ``text`` describes. Errors give its lines if they are ``numbered``."""
     spec = checked(StudySpec, document, source)
-    lines = [
-        n for n, line in enumerate(text.splitlines(), 1) if re.match(r"\s*\[\[\s*models", line)
-    ]
-    places = [
-        f"{source}, line {lines[at]}"
-        if numbered and len(lines) == len(spec.models)
-        else f"{source}, model {at + 1}"
-        for at in range(len(spec.models))
-    ]
+    rows = enumerate(text.splitlines(), 1)
+    places = [f"{source}, line {n}" for n, line in rows if re.match(r"\s*\[\[\s*models", line)]
+    if not numbered or len(places) != len(spec.models):
+        places = [f"{source}, model {at + 1}" for at in range(len(spec.models))]
     entries = [
         _entry(spec.model_defaults | each, place)
         for each, place in zip(spec.models, places, strict=True)
@@ -106,9 +101,7 @@ def build(
     elif required:
         raise InputError(f'{source} has no [data] table. Add one, with files = ["..."].')
 
-    groups = [
-        _built(entry, folder, data, place) for entry, place in zip(entries, places, strict=True)
-    ]
+    groups = [_built(entry, folder, data, places[at]) for at, entry in enumerate(entries)]
     seen: dict[str, str] = {}
     for group, place in zip(groups, places, strict=True):
         for model in group:

@@ -71,8 +71,7 @@ def checked(kind: type[Kind], values: Mapping[str, Any], where: str) -> Kind:
         elif first["type"] == "missing":
             problem = f"the key {'.'.join(path)!r} is missing. Add it."
         else:
-            key = ".".join(
-                part for part in path if "[" not in part and part not in ("float", "str", "int")
-            )
+            types = "float", "str", "int"
+            key = ".".join(part for part in path if "[" not in part and part not in types)
             problem = f"{key} = {first['input']!r} is not valid. {first['msg']}."
         raise InputError(f"{where}: {problem}") from error

@@ -110,9 +110,8 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
             )
         if self.start not in ("catch", "index"):
             raise self._error(f"has start = {self.start!r}. Use 'catch' or 'index'.")
-        steps = whole_number(
-            "steps", self.steps or (16 if self.default_priors == "spict" else 4), 1
-        )
+        usual_steps = 16 if self.default_priors == "spict" else 4
+        steps = whole_number("steps", self.steps or usual_steps, 1)
         if steps > _MOST_STEPS:
             raise self._error(f"has {steps} steps in a year. Use at most {_MOST_STEPS}.")
         object.__setattr__(self, "steps", steps)
@@ -245,9 +244,8 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
     def starts(self, data: Data) -> Sequence[Mapping[str, Any]]:
         """Span slow to fast growth, hard to light fishing, and smooth to rough biomass."""
         catch, index = self._checked(data)
-        grid = itertools.product(
-            (0.15, 0.4, 0.9), ((0.6, 0.5), (0.8, 0.9), (2, 1)), (0.03, 0.1, 0.25)
-        )
+        levels = (0.6, 0.5), (0.8, 0.9), (2, 1)
+        grid = itertools.product((0.15, 0.4, 0.9), levels, (0.03, 0.1, 0.25))
         return [self._guess(catch, index, r, *level) | {"sdb": sdb} for r, level, sdb in grid]
 
     def restart(self, fit: Fit) -> Mapping[str, Any]:
@@ -424,10 +422,8 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
     def fitted_data(self, fit: Fit, data: Data) -> Data:
         """Return the observations that the likelihood covers, so that AIC can be refused."""
         is_fitted = (data["catch"] > 0) & (np.arange(len(data["catch"])) >= self._skipped(data))
-        return {
-            **super().fitted_data(fit, data),
-            "catch": np.where(is_fitted, data["catch"], np.nan),
-        }
+        catch = np.where(is_fitted, data["catch"], np.nan)
+        return {**super().fitted_data(fit, data), "catch": catch}
 
     def index_expectations(self, fit: Fit, data: Data) -> tuple[Array, Array]:
         """Predict each year's indices from the catches and indices of the years before it."""
