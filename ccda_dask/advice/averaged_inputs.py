@@ -9,9 +9,11 @@ import xarray as xr
 
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.options import Options
-from ccda_dask.analysis.selection import ensemble
+from ccda_dask.analysis.selection import ensemble, gives, quantities
 from ccda_dask.analysis.stored_options import completed, study_of
+from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError
+from ccda_dask.cube.dynamics import with_max_abc
 from ccda_dask.population.equilibrium import schedules, tier_3_rule
 
 _INPUTS = (
@@ -26,6 +28,12 @@ def has_inputs(cube: xr.Dataset) -> bool:
     return "max_abc" in cube and all(
         f"base_{name}" in cube and bool(cube[f"base_{name}"].notnull().all()) for name in _INPUTS
     )
+
+
+def has_max_abc(cube: xr.Dataset) -> bool:
+    """Say whether every model of a cube gives a maxABC."""
+    cube = with_max_abc(cube)
+    return "max_abc" in quantities(cube) and bool(gives(cube, "max_abc").all())
 
 
 def compare_max_abc(cube: xr.Dataset, p: Any = None, **options: Any) -> xr.DataArray:
@@ -43,17 +51,26 @@ def compare_max_abc(cube: xr.Dataset, p: Any = None, **options: Any) -> xr.DataA
 
 
 def max_abc_by_approach(analysis: Analysis) -> xr.DataArray:
-    """Return the result of `compare_max_abc`, under an analysis of any quantity."""
-    neutral = analysis.changed(quantity="max_abc").solve(0)
-    mean = {name: neutral.p @ analysis.cube[f"base_{name}"].values for name in _INPUTS}
+    """Return the result of `compare_max_abc`, under an analysis of any quantity.
+
+    Unless the models are by age, it has only the ensemble's.
+    """
+    neutral = analysis.of("max_abc").solve(0)
+    limits = {"ensemble": neutral.optimum}
+    limits |= _from_inputs(analysis.cube, neutral.p) if has_inputs(analysis.cube) else {}
+    return xr.DataArray(list(limits.values()), {"approach": list(limits)}, name="max_abc")
+
+
+def _from_inputs(cube: xr.Dataset, p: Array) -> dict[str, float]:
+    mean = {name: p @ cube[f"base_{name}"].values for name in _INPUTS}
     usual, coming = schedules(mean)
     f40 = usual.f_at_spr(0.4)
     points = {
         "plan_team": (mean["f40"], mean["b40"]),
         "ssc": (f40, mean["mean_recruitment"] * usual.spawning_per_recruit(f40)),
     }
-    limits = {"ensemble": neutral.optimum}
+    limits = {}
     for body, each in points.items():
         f = tier_3_rule(mean["projected_spawning_biomass"], *each)
         limits[body] = float(coming.catch(f, mean["numbers_at_age"]))
-    return xr.DataArray(list(limits.values()), {"approach": list(limits)}, name="max_abc")
+    return limits

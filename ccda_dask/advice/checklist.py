@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from ccda_dask.advice.data_checks import STALE_YEARS
 from ccda_dask.advice.priors import priors_of
 from ccda_dask.advice.remarks import remarks_of
 from ccda_dask.advice.residual_checks import FEWEST, fit_checks
 from ccda_dask.advice.stock_status import without_status
-from ccda_dask.advice.warnings import RHO_LIMITS
+from ccda_dask.advice.warnings import NEGLIGIBLE, RHO_LIMITS, loses_replicates, rejected_models
 from ccda_dask.analysis.model_probabilities import keeps_penalties
 from ccda_dask.core.errors import listing
-from ccda_dask.cube.evidence import part_of
+from ccda_dask.cube.evidence import catches_of, part_of
 
 # The Monte Carlo error of the advice may be this share of the buffer.
 _SMALL_ERROR = 0.25
@@ -31,7 +32,20 @@ TOPICS = {
     "basis": Topic(
         "The OFL is taken at a limit on fishing", "The OFL may not be a limit", ("ofl_basis",)
     ),
+    "catches": Topic(
+        "No catch stands out from its neighbours", "A catch may be wrong", ("odd_catch",)
+    ),
     "fit": Topic("The base fits follow their indices", "The models miss the data", ("misfit",)),
+    "index": Topic(
+        f"An index reaches the last {STALE_YEARS} years",
+        "The index is out of date",
+        ("stale_index",),
+    ),
+    "bmsy": Topic(
+        "Bmsy is not far above every biomass", "The reference points are in doubt", ("implausible",)
+    ),
+    "max_abc": Topic("The ABC is within maxABC", "The ABC is above maxABC", ("above_max_abc",)),
+    "depleted": Topic("The stock is not depleted", "The stock is depleted", ("depleted",)),
     "base": Topic(
         "No base fit failed or left a doubt",
         "A base fit is in doubt",
@@ -50,10 +64,11 @@ TOPICS = {
     "priors": Topic(
         "The data, not the priors, decide the advice", "The priors decide", ("prior_driven",)
     ),
+    "replicates": Topic("There are enough replicates", "The replicates are few", ("few_usable",)),
     "kept": Topic(
-        "Enough refits are usable, and which are kept matters little",
+        "Most refits are usable, and which are kept matters little",
         "Failed or extreme refits matter",
-        ("few_usable", "kept_fits", "extreme_estimates"),
+        ("kept_fits", "extreme_estimates"),
     ),
     "probabilities": Topic(
         "The data do not reject the models' probabilities",
@@ -65,10 +80,13 @@ TOPICS = {
         "The ensemble may be too certain",
         ("narrow", "old_rules", "fixed_priors", "estimated_index"),
     ),
+    "median": Topic(
+        "The ABC is below the median OFL", "The ABC is above the median OFL", ("abc_above_ofl",)
+    ),
     "buffer": Topic(
         "The ABC has a buffer that is larger than the refits' bias",
         "The buffer is too small to rely on",
-        ("abc_above_ofl", "bias"),
+        ("bias",),
     ),
 }
 
@@ -76,7 +94,9 @@ TOPICS = {
 def grouped_warnings(advice: xr.Dataset) -> dict[str, list[str]]:
     """Return the advice's warnings under the heading of their topic, gravest first."""
     lines = (advice.attrs[name].splitlines() for name in ("warning_codes", "warnings"))
-    pairs = list(zip(*lines, strict=True))
+    # Replicates that are few because fits failed belong with the fits that are kept.
+    topic_codes = {"few_usable": "kept_fits"} if loses_replicates(advice) else {}
+    pairs = [(topic_codes.get(code, code), words) for code, words in zip(*lines, strict=True)]
     groups = {
         topic.heading: [words for code, words in pairs if code in topic.codes]
         for topic in TOPICS.values()
@@ -112,7 +132,16 @@ def _not_checked(cube: xr.Dataset, advice: xr.Dataset) -> dict[str, str]:
     rho = without(retro.get("mohns_rho"), "Mohn's rho")
     is_built_in = "biomass" in fits and not remarks_of(cube)
     has_no_priors = is_built_in and not keeps_penalties(cube)
+    no_abc = "" if advice["buffer"].notnull().any() else "No ABC was asked for"
+    no_catches = "" if catches_of(cube) else "The store has no catches"
+    has_max_abc = "max_abc" in advice and quantity == "ofl"
     return {
+        "catches": no_catches,
+        "index": no_catches or ("" if "predicted" in fits else "The store has no fitted index"),
+        "bmsy": without(fits["b_bmsy"].max("year") if "b_bmsy" in fits else None, "B/Bmsy by year"),
+        "max_abc": no_abc or ("" if has_max_abc else "The models do not all give a maxABC"),
+        "depleted": "" if "b_bmsy" in advice else "The models do not all give the status",
+        "median": no_abc,
         "basis": "" if is_built_in else advice.attrs["basis"] or "The models define it",
         "fit": without(tested, f"predicted index of {FEWEST} or more values"),
         "base": "" if "seed" in cube.attrs else "The fits were imported",
@@ -121,21 +150,41 @@ def _not_checked(cube: xr.Dataset, advice: xr.Dataset) -> dict[str, str]:
         "priors": "" if priors_of(cube) or has_no_priors else "The store has no record of priors",
         "probabilities": without(advice["delta_aic"], "comparable AIC"),
         "spread": without(cube.get(f"base_{quantity}_se"), "standard error"),
-        "buffer": without(cube.get(f"base_{quantity}"), "base estimate")
-        if advice["buffer"].notnull().any()
-        else "No ABC was asked for",
+        "buffer": no_abc or without(cube.get(f"base_{quantity}"), "base estimate"),
     }
+
+
+def _measured(advice: xr.Dataset) -> dict[str, tuple[bool, str]]:
+    """Say whether some tests fail, with their figures.
+
+    A test can fail with no warning, since that is given only where the fault is beyond doubt and
+    moves the advice.
+    """
+    measured = {}
+    if (rejected := rejected_models(advice)).any():
+        share, gap = advice["p"][rejected].sum().item(), advice["delta_aic"][rejected].max().item()
+        words = f"{share:.0%} of the probability is on models with a ΔAIC of up to {gap:.1f}"
+        measured["probabilities"] = True, words
+    biases = abs(advice["bias"][advice["p"] >= NEGLIGIBLE]).dropna("pivot")
+    if biases.size and (buffers := advice["buffer"].dropna("ra")).size:
+        bias, buffer = biases.max().item(), buffers.min().item()
+        error = advice["bias_se"].sel(pivot=biases.idxmax()).item()
+        words = f"A buffer of {buffer:.1%} against a bias of {bias:.1%} (error {error:.1%})"
+        measured["buffer"] = bias >= buffer, words
+    return measured
 
 
 def checklist(cube: xr.Dataset, advice: xr.Dataset) -> list[tuple[str, str, str]]:
     """Return each test, whether it is a pass, a fail or not checked, and a note."""
     failed, unknown, rows = grouped_warnings(advice), _not_checked(cube, advice), []
+    measured = _measured(advice)
     for key, topic in TOPICS.items():
-        if topic.heading in failed:
-            rows.append((topic.test, "fail", topic.heading))
+        fails, figures = measured.get(key, (False, ""))
+        if fails or topic.heading in failed:
+            rows.append((topic.test, "fail", figures if fails else topic.heading))
         else:
             reason = unknown.get(key, "")
-            rows.append((topic.test, "not checked" if reason else "pass", reason))
+            rows.append((topic.test, "not checked" if reason else "pass", reason or figures))
     test = "The Monte Carlo error is under a quarter of the buffer"
     if (buffers := advice["buffer"].dropna("ra")).size:
         error = float(abs(advice["optimum_se"] / advice["optimum"]).max())

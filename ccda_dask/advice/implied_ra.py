@@ -6,15 +6,13 @@ import numpy as np
 import xarray as xr
 
 from ccda_dask.analysis.engine import Analysis
-from ccda_dask.analysis.limits import Limits
+from ccda_dask.analysis.limits import LADDER, Limits
 from ccda_dask.analysis.options import Method, Options, Target
 from ccda_dask.analysis.selection import Keep
 from ccda_dask.analysis.stored_options import with_stored_options
 from ccda_dask.core.errors import InputError, RunError
 from ccda_dask.core.probabilities import checked_p_star
 from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE
-
-_GRID = (0.5, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 50)
 
 
 @with_stored_options
@@ -33,6 +31,7 @@ def implied_ra(
     keep: Keep = "converged",
     max_gradient: float = MAX_GRADIENT,
     min_eigenvalue: float = MIN_EIGENVALUE,
+    model_error: float = 0.0,
 ) -> float:
     """Return the ``ra`` nearest 0 whose ABC, after any cap, is that of a buffer, or of a P*.
 
@@ -46,7 +45,9 @@ def implied_ra(
         The percentile of the risk-neutral ensemble at which the ABC is set.
     """
     rule, caps = (keep, max_gradient, min_eigenvalue), (cap_at_median, cap)
-    options = Options(quantity, 0, p, method, target, weights, *rule, *caps)
+    options = Options(
+        quantity, 0, p, method, target, weights, *rule, *caps, model_error=model_error
+    )
     return ra_of_policy(Analysis(cube, options), buffer, p_star)
 
 
@@ -70,14 +71,16 @@ def ra_of_policy(
         raise InputError(f"No ra gives an ABC of {abc:.4g}: {cap} holds it to {highest:.4g}.")
 
     def excess(ra: float) -> float:
-        return (limits.abc(ra)[0] if ra >= 0 else analysis.solve(ra).optimum) / abc - 1
+        if ra >= 0:
+            return limits.abc(ra)[0] / abc - 1
+        return analysis.solve(ra).optimum * analysis.error.order_mean(ra) / abc - 1
 
     # A percentile can lie above the mean, which only a taste for risk would choose.
     direction = np.sign(highest - abc)
     if not direction:
         return 0.0
     previous = 0.0
-    for ra in direction * np.array(_GRID):
+    for ra in direction * np.array(LADDER):
         try:
             crossed = direction * excess(ra) <= 0
         except RunError:

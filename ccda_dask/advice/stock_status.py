@@ -1,10 +1,20 @@
 """The state of the stock, from the same ensemble as the OFL."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
 from ccda_dask.analysis.mixture import Mixture
-from ccda_dask.analysis.selection import quantities
+from ccda_dask.analysis.model_error import (
+    SHARE_ON_BIOMASS,
+    Error,
+    Widened,
+    even_draws,
+    logarithms,
+    status_chances,
+)
+from ccda_dask.analysis.selection import gives, quantities
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing
 from ccda_dask.cube.schema import DIMS
@@ -16,19 +26,11 @@ _SERIES = ("biomass_series", "spawning_biomass_series")
 _CLOUD_REPLICATES = 2000
 
 
-def _gives(cube: xr.Dataset, name: str) -> Array:
-    """Mark the models that give a quantity. In an imported cube they all do."""
-    base = cube.get(f"base_{name}", np.nan * xr.ones_like(cube["pivot"], float)).notnull()
-    gives = base.any([dim for dim in base.dims if dim != "pivot"]).values
-    is_imported = "seed" not in cube.attrs
-    return (gives | is_imported) & (name in cube and "replicate" in cube[name].dims)
-
-
 def without_status(cube: xr.Dataset) -> list[str]:
     """Name the models that do not give both B/Bmsy and F/Fmsy."""
     single = quantities(cube)
     both = [
-        np.any([_gives(cube, name) & (name in single) for name in names], axis=0)
+        np.any([gives(cube, name) & (name in single) for name in names], axis=0)
         for names in _SOURCES.values()
     ]
     return cube["pivot"].values[~np.all(both, axis=0)].tolist()
@@ -50,7 +52,8 @@ def stock_status(cube: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
 
     A stock has one status. The result gives the probabilities, the method and the fits that are
     kept, and the weights are those of the OFL, whatever the result's quantity and ``ra``. Weights
-    that you supplied are kept, at the ``ra`` nearest to zero.
+    that you supplied are kept, at the ``ra`` nearest to zero. The model error and the threshold
+    for overfished are those of a result of `advise`, and otherwise the study's.
 
     Returns
     -------
@@ -61,13 +64,13 @@ def stock_status(cube: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
     """
     mixture = Mixture.behind(cube, result)
     found, cube = status_of(mixture), mixture.cube
-    for name in (name for name in _SERIES if _gives(cube, name).all()):
+    for name in (name for name in _SERIES if gives(cube, name).all()):
         series, masses = cube[name].transpose(*DIMS, "year"), mixture.masses
         if series.chunks or masses.chunks:
             series = series.chunk(dict.fromkeys(DIMS, -1) | {"year": "auto"})
             masses = masses.chunk(-1)
         found["biomass"] = xr.apply_ufunc(
-            _yearly_quantiles,
+            partial(_yearly_quantiles, mixture.options.model_error),
             series,
             masses,
             input_core_dims=[DIMS, DIMS],
@@ -80,33 +83,55 @@ def stock_status(cube: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
     return found
 
 
-def _yearly_quantiles(values: Array, masses: Array) -> Array:
-    used = masses > 0
-    return np.quantile(
-        values[used], list(LEVELS.values()), weights=masses[used], method="inverted_cdf"
-    )
+def _yearly_quantiles(model_error: float, values: Array, masses: Array) -> Array:
+    values, masses, levels = values[masses > 0], masses[masses > 0], list(LEVELS.values())
+    if model_error:
+        return Widened(logarithms(values), masses, model_error).quantiles(levels)
+    return np.quantile(values, levels, weights=masses, method="inverted_cdf")
+
+
+@np.errstate(all="ignore")
+def _quadrant_chances(model_error: float, depletion: Array, f_fmsy: Array) -> Array:
+    low, high, both = status_chances(depletion, f_fmsy, model_error)
+    return np.stack([1 - low - high + both, low - both, high - both, both], axis=-1).clip(0)
 
 
 def status_of(mixture: Mixture) -> xr.Dataset:
     """Return the single numbers of `stock_status`."""
     biomass, fishing = _ratios(mixture.cube)
-    quadrant = (biomass < 1) + 2 * (fishing > 1)
-    shares = mixture.chance(quadrant == xr.DataArray(range(4), {"quadrant": list(QUADRANTS)}))
+    model_error, threshold = mixture.options.model_error, mixture.options.overfished_below
+    chances = xr.apply_ufunc(
+        partial(_quadrant_chances, model_error),
+        biomass / threshold,
+        fishing,
+        output_core_dims=[["quadrant"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {"quadrant": len(QUADRANTS)}},
+    )
+    shares = mixture.chance(chances.assign_coords(quadrant=list(QUADRANTS)))
     variables = {
-        "b_bmsy": (mixture.quantiles(biomass, LEVELS), "biomass over its level at MSY"),
+        "b_bmsy": (
+            mixture.quantiles(biomass, LEVELS, Error(0, SHARE_ON_BIOMASS * model_error)),
+            "biomass over its level at MSY",
+        ),
         "f_fmsy": (
-            mixture.quantiles(fishing, LEVELS),
+            mixture.quantiles(fishing, LEVELS, Error(0, model_error)),
             "the last year's fishing over its level at MSY",
         ),
-        "p_overfished": (shares[1::2].sum().clip(max=1), "the share of b_bmsy below 1"),
+        "p_overfished": (
+            shares[1::2].sum().clip(max=1),
+            f"the share of b_bmsy below {threshold:g}",
+        ),
         "p_overfishing": (shares[2:].sum().clip(max=1), "the share of f_fmsy above 1"),
         "kobe_share": (shares, "the share of the ensemble in each quadrant"),
     }
     return xr.Dataset(
         {
-            n: each.drop_attrs().assign_attrs(long_name=words)
-            for n, (each, words) in variables.items()
-        }
+            name: values.drop_attrs().assign_attrs(long_name=words)
+            for name, (values, words) in variables.items()
+        },
+        attrs={"model_error": model_error, "overfished_below": threshold},
     )
 
 
@@ -115,6 +140,6 @@ def cloud_of(cube: xr.Dataset, result: xr.Dataset, points: int) -> Array:
     mixture = Mixture.behind(cube, result).first(_CLOUD_REPLICATES)
     total = np.nancumsum(mixture.masses.values)
     chosen = np.searchsorted(total, (np.arange(points) + 0.5) / points * total[-1])
-    return np.array(
-        [each.transpose(*DIMS).values.ravel()[chosen] for each in _ratios(mixture.cube)]
-    )
+    fits = [ratio.transpose(*DIMS).values.ravel()[chosen] for ratio in _ratios(mixture.cube)]
+    in_biomass, in_msy = even_draws(np.arange(points), np.full(2, 0.5), mixture.options.model_error)
+    return np.exp([in_biomass, -in_biomass - in_msy]) * fits

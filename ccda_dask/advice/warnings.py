@@ -3,15 +3,16 @@
 import json
 from collections.abc import Callable, Iterable, Iterator
 from itertools import compress
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ccda_dask.advice import data_checks, stock_checks
 from ccda_dask.advice.priors import prior_changes
 from ccda_dask.advice.remarks import doubted_bases, fixed_priors
 from ccda_dask.advice.residual_checks import fit_checks, misfits
 from ccda_dask.advice.sensitivity import AIC_ROW, optima_of
+from ccda_dask.advice.wording import amount, percent
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.loss import deviation
 from ccda_dask.analysis.model_probabilities import keeps_penalties
@@ -19,6 +20,7 @@ from ccda_dask.analysis.sample import Part, Sums
 from ccda_dask.analysis.uncertainty import HANDFUL
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import listing
+from ccda_dask.core.probabilities import is_grouped
 from ccda_dask.core.status import Status
 from ccda_dask.cube.evidence import RECENT_YEARS, lacks_evidence, part_of
 from ccda_dask.readers.stock.names import is_stock_size
@@ -29,7 +31,7 @@ _NOTABLE_BIAS = 0.2
 _NARROW = 0.8
 _REJECTED = 10.0
 # A model with less probability than this cannot move the advice.
-_NEGLIGIBLE = 0.01
+NEGLIGIBLE = 0.01
 _FEW_USABLE = 100
 _PRIOR_DRIVEN = 0.2
 _FAR_ABOVE = 3.0
@@ -38,39 +40,19 @@ _LOW_SHARE = 0.7
 _DOMINANT_SHARE = 0.25
 
 
-def percent(change: float) -> str:
-    """Write a relative change so that it can be read, however large."""
-    if abs(change) < 10:
-        return f"{change:+.1%}"
-    if not np.isfinite(change):
-        return "more than can be computed"
-    factor = float(f"{1 + change:.3g}")
-    return f"a factor of {factor:,.0f}" if abs(factor) < 1e9 else f"a factor of {factor:g}"
-
-
-def amount(value: Any) -> str:
-    """Write a catch without an exponent."""
-    return f"{float(value):.4g}" if abs(value) < 1e4 else f"{float(value):,.0f}"
-
-
-def _abc_above_ofl(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
-    ras, neutral = result["ra"].values, analysis.solve(0).optimum
-    if (above := ras[(ras > 0) & (result["optimum"].values > neutral + 1e-9 * abs(neutral))]).size:
-        yield (
-            f"The optimum at ra = {', '.join(map('{:g}'.format, above))} is above the risk-neutral "
-            "one, because its weights favour models with higher estimates. The ABC is held to the "
-            "OFL."
-        )
-
-
 def _probable(result: xr.Dataset, found: xr.Dataset) -> xr.Dataset:
     """Keep the models that hold enough probability to move the advice."""
-    return found.isel(model=result["p"].sel(pivot=found["model"].values).values >= _NEGLIGIBLE)
+    return found.isel(model=result["p"].sel(pivot=found["model"].values).values >= NEGLIGIBLE)
 
 
 def _misfit(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
     if "predicted" in (fits := part_of(analysis.cube, "fits")):
         yield from misfits(_probable(result, fit_checks(fits)))
+
+
+def _implausible(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    if fits := part_of(analysis.cube, "fits"):
+        yield from stock_checks.implausible(_probable(result, fits))
 
 
 def _unchecked(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
@@ -104,12 +86,12 @@ def _retrospective(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
             )
 
 
-def _moves(result: xr.Dataset, changes: Array) -> str:
-    """Word the changes of the optima that are large enough to matter."""
+def _moves(result: xr.Dataset, changes: Array, noise: Array | float = 0) -> str:
+    """Word the changes of the optima that are large enough to matter, and exceed the ``noise``."""
+    is_small = abs(changes) <= np.fmax(NOTABLE_CHANGE, noise)
     return " and ".join(
         f"{'has no value' if np.isnan(change) else f'moves by {percent(change)}'} at ra = {ra:g}"
-        for ra, change in zip(result["ra"].values, changes, strict=True)
-        if not abs(change) <= NOTABLE_CHANGE
+        for ra, change in zip(result["ra"].values[~is_small], changes[~is_small], strict=True)
     )
 
 
@@ -173,10 +155,15 @@ def _old_rules(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
         )
 
 
+def loses_replicates(result: xr.Dataset) -> bool:
+    """Say whether failed fits leave some pivot with too small a share of its replicates."""
+    return bool((result["usable"] < _LOW_SHARE * result["finished"]).any())
+
+
 def _usable(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
     usable, finished = result["usable"].values, result["finished"].values
     worst = int((usable / finished).argmin())
-    if usable[worst] < _LOW_SHARE * finished[worst]:
+    if loses_replicates(result):
         blamed = result["failed"].isel(pivot=worst).idxmax().item()
         yield (
             f"Few replicates are usable: {usable[worst]} of {finished[worst]} for pivot "
@@ -203,26 +190,24 @@ def _own_spread(analysis: Analysis, ra: float) -> Array:
 
 
 def _by_model(result: xr.Dataset, chosen: Array, words: Iterable[str]) -> str:
-    chosen = chosen & (result["p"].values >= _NEGLIGIBLE)
+    chosen = chosen & (result["p"].values >= NEGLIGIBLE)
     pairs = compress(zip(words, result["pivot"].values, strict=True), chosen)
     return ", ".join(f"{word} for {str(name)!r}" for word, name in pairs)
 
 
 @np.errstate(all="ignore")
-def _shifts(analysis: Analysis, base: Array, allowed: float) -> tuple[Array, Array]:
-    """Return the own refits' shifts, and which exceed both that and three Monte Carlo errors."""
+def bias_of(analysis: Analysis) -> tuple[Array, Array]:
+    """Return how far each model's own refits lie from its base fit, and the Monte Carlo error."""
     sample = analysis.sample
-    shift = sample.centres(0)[np.arange(base.size), sample.own] / base - 1
-    error = _own_spread(analysis, 0) / abs(base) / np.sqrt(sample.usable)
-    return shift, abs(shift) > np.fmax(allowed, 3 * error)
+    base = np.asarray(analysis.cube.get(f"base_{analysis.options.quantity}", np.nan))
+    shift = sample.centres(0)[np.arange(sample.own.size), sample.own] / base - 1
+    return shift, _own_spread(analysis, 0) / abs(base) / np.sqrt(sample.usable)
 
 
 def _bias(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
     name, buffers = analysis.options.quantity, result["buffer"].dropna("ra").values
-    if f"base_{name}" not in analysis.cube:
-        return
-    allowed = buffers.min() if buffers.size else _NOTABLE_BIAS
-    shift, large = _shifts(analysis, analysis.cube[f"base_{name}"].values, allowed)
+    allowed, shift = buffers.min() if buffers.size else _NOTABLE_BIAS, result["bias"].values
+    large = abs(shift) > np.fmax(allowed, 3 * result["bias_se"].values)
     if words := _by_model(result, large, map(percent, shift)):
         size = f"That is more than the buffer of {allowed:.1%}. " if buffers.size else ""
         yield (
@@ -255,8 +240,9 @@ def _narrow(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
 
 def _aic(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
     models = json.loads(analysis.cube.attrs.get("model_fingerprints", "{}")).values()
-    rule = analysis.options.p if isinstance(analysis.options.p, str) else "equal"
-    is_used = rule != "equal" or _rejected(result).any()
+    p = analysis.options.p
+    rule = p if isinstance(p, str) else "aic" if is_grouped(p) else "equal"
+    is_used = rule != "equal" or rejected_models(result).any()
     if is_used and len({each["code"] for each in models}) > 1:
         yield (
             f"{'BIC' if rule == 'bic' else 'AIC'} compares likelihoods from different code. It is "
@@ -265,35 +251,43 @@ def _aic(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
         )
 
 
-def _rejected(result: xr.Dataset) -> Array:
+def rejected_models(result: xr.Dataset) -> Array:
     """Mark the models that the data reject, if together they hold any probability."""
     rejected = (result["delta_aic"].values > _REJECTED) & (result["p"].values > 0)
-    return rejected & (result["p"].values[rejected].sum() >= _NEGLIGIBLE)
+    return rejected & (result["p"].values[rejected].sum() >= NEGLIGIBLE)
 
 
 def _probabilities(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
-    p, rejected = result["p"].values, _rejected(result)
+    p, rejected = result["p"].values, rejected_models(result)
     if not rejected.any():
         return
     rest = np.where(rejected, 0, p)
     without = analysis.changed(p=rest / rest.sum() if rest.any() else "aic")
     with np.errstate(all="ignore"):
         moves = _moves(result, optima_of(without) / result["optimum"].values - 1)
+    remedy = (
+        f"Let the probabilities learn from the data with --p {'updated' if rest.any() else 'aic'}."
+    )
+    if is_grouped(analysis.options.p):
+        remedy = "The study fixes their group's probability. Leave them out if you doubt them too."
     if moves:
         yield (
             f"The data reject {listing(result['pivot'].values[rejected])} by more than "
             f"{_REJECTED:g} AIC units, yet {p[rejected].sum():.0%} of the probability is there. "
-            f"Without it, {analysis.options.quantity} {moves}. Let the probabilities learn from "
-            f"the data with --p {'updated' if rest.any() else 'aic'}."
+            f"Without it, {analysis.options.quantity} {moves}. {remedy}"
         )
 
 
 def _kept_fits(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
-    pairs = zip(result["rule"].values, result["rule_change"].values, strict=True)
+    rows = zip(
+        *(result[name].values for name in ("rule", "rule_change", "rule_usable")), strict=True
+    )
+    # A rule that only drops some replicates moves the optimum by chance too.
+    noise, usable = 2 * abs(result["optimum_se"] / result["optimum"]).values, result["usable"].sum()
     if words := " ".join(
         f"With {rule}, {analysis.options.quantity} {moves}."
-        for rule, changes in pairs
-        if rule != AIC_ROW and (moves := _moves(result, changes))
+        for rule, changes, kept in rows
+        if rule != AIC_ROW and (moves := _moves(result, changes, noise if 0 < kept < usable else 0))
     ):
         yield (
             f"The advice is sensitive to which fits are kept. {words} The standard errors do not "
@@ -303,10 +297,11 @@ def _kept_fits(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
 
 def _extremes(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
     usable = int(result["usable"].sum())
-    # In a small sample any handful is a large share, and another warning has said enough.
-    if usable < 10 * HANDFUL:
+    # In a small sample any handful is a large share, and another warning has said enough. The
+    # replicates of an improbable pivot hardly add to the sample.
+    if (effective := 1 / float((result["p"] ** 2 / result["usable"]).sum())) < 10 * HANDFUL:
         return
-    expected = min(10 * HANDFUL / usable, 0.8)
+    expected = min(10 * HANDFUL / effective, 0.8)
     columns = (result[name].values for name in ("ra", "risk_share_of_few", "optimum_shift_by_few"))
     for ra, share, shift in zip(*columns, strict=True):
         if share > max(_DOMINANT_SHARE, expected):
@@ -326,7 +321,12 @@ def _extremes(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
 _CHECKS: dict[str, Callable[[Analysis, xr.Dataset], Iterator[str]]] = {
     "ofl_basis": lambda analysis, _: doubted_bases(analysis.cube, analysis.options.quantity),
     "unchecked": _unchecked,
+    "odd_catch": lambda analysis, _: data_checks.odd_catch_in(analysis.cube),
     "misfit": _misfit,
+    "stale_index": lambda analysis, _: data_checks.stale_index_in(analysis.cube),
+    "implausible": _implausible,
+    "above_max_abc": lambda _, result: stock_checks.above_max_abc(result),
+    "depleted": lambda _, result: stock_checks.depleted(result),
     "base_fit": _base_fits,
     "retrospective": _retrospective,
     "far_above_catch": _far_above_catch,
@@ -340,7 +340,7 @@ _CHECKS: dict[str, Callable[[Analysis, xr.Dataset], Iterator[str]]] = {
     "narrow": _narrow,
     "estimated_index": _estimated_index,
     "fixed_priors": lambda analysis, _: fixed_priors(analysis.cube),
-    "abc_above_ofl": _abc_above_ofl,
+    "abc_above_ofl": lambda _, result: stock_checks.above_median(result),
     "bias": _bias,
     "aic": _aic,
 }

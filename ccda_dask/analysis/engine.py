@@ -1,5 +1,6 @@
 """A cube with its options: the one entry of the command line, the report and `evaluate`."""
 
+import copy
 from dataclasses import asdict, replace
 from functools import cached_property, partial
 from typing import Any
@@ -10,6 +11,7 @@ import xarray as xr
 
 from ccda_dask.analysis import distribution
 from ccda_dask.analysis.methods import analyse, inputs_of, solve_one
+from ccda_dask.analysis.model_error import Error, Widened
 from ccda_dask.analysis.options import Options, status_options
 from ccda_dask.analysis.sample import Sample
 from ccda_dask.analysis.selection import IN_MEMORY_BYTES, Selection, checked_cube, overflow_reported
@@ -33,12 +35,26 @@ class Analysis:
         self.cube, self.options = cube, options
         self.selection = Selection(cube, quantity, options.rule)
         self._solved: dict[float, Solved] = {}
+        self._others: dict[str, Analysis] = {}
+        self._widened: dict[float, Widened] = {}
 
     def changed(self, **changes: Any) -> "Analysis":
         """Return the analysis with some options changed. Another quantity finds its own weights."""
         if changes.get("quantity", self.options.quantity) != self.options.quantity:
             changes["weights"] = None
         return Analysis(self.cube, replace(self.options, **changes))
+
+    def of(self, quantity: str) -> "Analysis":
+        """Return the same analysis of another quantity, which is made only once."""
+        if quantity not in self._others:
+            self._others[quantity] = self.changed(quantity=quantity)
+        return self._others[quantity]
+
+    def without_model_error(self) -> "Analysis":
+        """Return the analysis of the models as they are, which shares this one's solutions."""
+        plain = copy.copy(self)
+        plain.options = replace(self.options, model_error=0.0)
+        return plain
 
     def for_status(self) -> "Analysis":
         """Return the analysis whose ensemble gives the stock's status, whatever this one is of."""
@@ -84,11 +100,29 @@ class Analysis:
         """Return the mass of one estimate in the ensemble, on (pivot, candidate)."""
         return self.solve(ra).mass(self.sample)
 
+    @property
+    def error(self) -> Error:
+        """The error that all the models share."""
+        return Error.with_mean_one(self.options.model_error)
+
+    def _with_error(self, ra: float) -> Widened:
+        if ra not in self._widened:
+            self._widened[ra] = Widened.of(self.sample, self.mass(ra), self.error)
+        return self._widened[ra]
+
+    def quantiles(self, levels: list[float], ra: float = 0) -> Array:
+        """Return quantiles of the ensemble, with the model error."""
+        if self.error.log_sd:
+            return self._with_error(ra).quantiles(levels)
+        return distribution.quantiles(self.sample, self.mass(ra), levels)
+
     def quantile(self, level: float, ra: float = 0) -> float:
-        """Return a quantile of the ensemble."""
-        return float(distribution.quantiles(self.sample, self.mass(ra), [level])[0])
+        """Return one of those."""
+        return float(self.quantiles([level], ra)[0])
 
     def cumulative(self, limits: Array) -> Array:
-        """Return the cumulative probabilities of some values in the risk-neutral ensemble."""
+        """Return cumulative probabilities in the risk-neutral ensemble, with the model error."""
+        if self.error.log_sd:
+            return self._with_error(0).cumulative(limits)
         below = distribution.cumulative(self.sample, self.mass(), limits.tolist())
         return np.where(np.isnan(limits), np.nan, below)

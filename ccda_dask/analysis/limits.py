@@ -1,6 +1,23 @@
-"""The OFL and the ABC of an analysis, after their caps."""
+"""The OFL and the ABC of an analysis, after the model error and the caps."""
+
+from contextlib import suppress
 
 from ccda_dask.analysis.engine import Analysis
+from ccda_dask.analysis.loss import order_mean
+from ccda_dask.core.errors import CcdaError
+
+LADDER = (0.5, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 50)
+"""Risk aversions that span all those allowed above 0."""
+
+OFL_ENSEMBLE = "the OFL's ensemble"
+# Levels that differ by less than this differ by rounding, and so no cap binds.
+_ROUNDING = 1e-10
+
+
+def _lowest(levels: dict[str, float]) -> tuple[float, str]:
+    """Return the lowest level, and the name of the first that is as low."""
+    least = min(levels.values())
+    return least, next(name for name in levels if levels[name] <= least + _ROUNDING * abs(least))
 
 
 class Limits:
@@ -8,16 +25,36 @@ class Limits:
 
     def __init__(self, analysis: Analysis) -> None:
         self._analysis, cap = analysis, analysis.options.cap
-        self.ofl, self.ofl_limit = self._lowest(0, {})
-        self._caps = {} if cap is None else {cap: analysis.changed(quantity=cap).solve(0).optimum}
+        self.ofl, self.ofl_limit = _lowest({"": analysis.solve(0).optimum} | self._median(0))
+        self._caps = {} if cap is None else {cap: analysis.of(cap).solve(0).optimum}
 
-    def _lowest(self, ra: float, caps: dict[str, float]) -> tuple[float, str]:
-        levels = {"": self._analysis.solve(ra).optimum}
-        if self._analysis.options.cap_at_median:
-            levels["the median"] = self._analysis.quantile(0.5, ra)
-        name, level = min((levels | caps).items(), key=lambda pair: pair[1])
-        return level, name
+    def _median(self, ra: float) -> dict[str, float]:
+        is_capped = self._analysis.options.cap_at_median
+        return {"the median": self._analysis.quantile(0.5, ra)} if is_capped else {}
+
+    def _levels(self, ra: float) -> dict[str, float]:
+        """Return the optimum, and the caps that depend on ``ra``.
+
+        The weights at an ``ra`` above 0 can lean to high estimates, and so undo the buffer. The
+        order mean of the ensemble that gave the OFL cannot.
+        """
+        analysis, factor = self._analysis, self._analysis.error.order_mean(ra)
+        optimum, sample = analysis.solve(ra).optimum, analysis.sample
+        shares = analysis.mass() * sample.usable[:, None]
+        held = order_mean(sample.order_means(ra).ravel(), shares.ravel(), ra)
+        return {"": factor * optimum, OFL_ENSEMBLE: factor * held} | self._median(ra)
+
+    def _earlier(self, ra: float) -> dict[str, float]:
+        """Return the ABCs of lower risk aversions, since the weights can jump as ``ra`` rises."""
+        analysis, levels = self._analysis, {}
+        for lower in sorted(rung for rung in {*LADDER, *analysis.options.ra} if 0 < rung < ra):
+            # There is no level where the loss overflows, or where no weights were supplied.
+            with suppress(CcdaError):
+                level = min(self._levels(lower).values())
+                further = analysis.error.order_mean(ra) / analysis.error.order_mean(lower)
+                levels[f"its level at ra = {lower:g}"] = level * further
+        return levels
 
     def abc(self, ra: float) -> tuple[float, str]:
         """Return the ABC, and what caps it."""
-        return self._lowest(ra, self._caps | {"the OFL": self.ofl})
+        return _lowest(self._levels(ra) | self._caps | {"the OFL": self.ofl} | self._earlier(ra))

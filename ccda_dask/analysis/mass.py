@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from ccda_dask.analysis.sample import Part, Sums
+from ccda_dask.analysis.model_error import Error, Widened
+from ccda_dask.analysis.sample import Part, Sample, Sums
 from ccda_dask.analysis.selection import Selection
 from ccda_dask.analysis.tables import weights_by_pivot, with_ra
 from ccda_dask.core.arrays import Array
@@ -11,6 +12,9 @@ from ccda_dask.core.errors import InputError, warn
 
 _MOST_BINS = 1 << 16
 _MOMENT_TOLERANCE = 0.005
+# A model error has no upper end, so the last bin holds all above this cumulative probability.
+_LAST_LEVEL = 0.9999
+_KNOTS = 1024
 
 
 def mass_function(cube: xr.Dataset, result: xr.Dataset, *, tolerance: float = 0.001) -> xr.Dataset:
@@ -18,7 +22,8 @@ def mass_function(cube: xr.Dataset, result: xr.Dataset, *, tolerance: float = 0.
 
     The number of bins is doubled from 4 until the interpolated median changes by less than the
     relative ``tolerance``, and is that close to the exact median. Smoothing averages over as many
-    bins on each side as keeps the first three moments within 0.5%.
+    bins on each side as keeps the first three moments within 0.5%. A result of `advise` has
+    its model error applied.
 
     Returns
     -------
@@ -33,18 +38,12 @@ def mass_function(cube: xr.Dataset, result: xr.Dataset, *, tolerance: float = 0.
     sample, result = Selection.behind(cube, result).load(), with_ra(result).compute()
     sample.check([0])
     weights = np.array([weights_by_pivot(result.isel(ra=at)) for at in range(result.sizes["ra"])])
-    low, high = sample.extremes
-    if low == high:
-        low, high = low - (abs(low) or 1) / 2, high + (abs(high) or 1) / 2
-
-    def sums(part: Part) -> Sums:
-        bins = np.minimum((part.rows - low) / (high - low) * _MOST_BINS, _MOST_BINS - 1).astype(int)
-        each = (np.broadcast_to(row, bins.shape).ravel() for row in weights[:, part.pivot])
-        return {"mass": np.array([np.bincount(bins.ravel(), row, _MOST_BINS) for row in each])}
-
-    finest = (sample.reduce(sums)["mass"] / sample.usable[:, None, None]).swapaxes(0, 1)
     p = result["p"].values.reshape(-1, len(sample.pivots))[0]
-    exact, previous = result["median"].values, np.array(np.nan)
+    if (error := Error.with_mean_one(result.attrs.get("model_error", 0))).log_sd:
+        low, (high, finest, exact) = 0.0, _finest_with_error(sample, p, weights, error)
+    else:
+        (low, high, finest), exact = _finest(sample, weights), result["median"].values
+    previous = np.array(np.nan)
     for count in 4 << np.arange(_MOST_BINS.bit_length() - 2):
         by_pivot = finest.reshape(*finest.shape[:2], count, -1).sum(axis=-1)
         mass, edges = np.einsum("p,rpb->rb", p, by_pivot), np.linspace(low, high, count + 1)
@@ -77,6 +76,40 @@ def mass_function(cube: xr.Dataset, result: xr.Dataset, *, tolerance: float = 0.
     }
     coords = {"ra": result["ra"], "pivot": result["pivot"], "value": middles}
     return xr.Dataset(variables, coords, result.attrs)
+
+
+def _finest(sample: Sample, weights: Array) -> tuple[float, float, Array]:
+    """Return the ends of the range, and its masses on (ra, pivot, bin)."""
+    low, high = sample.extremes
+    if low == high:
+        low, high = low - (abs(low) or 1) / 2, high + (abs(high) or 1) / 2
+
+    def sums(part: Part) -> Sums:
+        bins = np.minimum((part.rows - low) / (high - low) * _MOST_BINS, _MOST_BINS - 1).astype(int)
+        rows = (np.broadcast_to(row, bins.shape).ravel() for row in weights[:, part.pivot])
+        return {"mass": np.array([np.bincount(bins.ravel(), row, _MOST_BINS) for row in rows])}
+
+    return low, high, (sample.reduce(sums)["mass"] / sample.usable[:, None, None]).swapaxes(0, 1)
+
+
+def _finest_with_error(
+    sample: Sample, p: Array, weights: Array, error: Error
+) -> tuple[float, Array, Array]:
+    """Return the end of a range from zero, its masses, and the median at each ``ra``."""
+    masses = weights / sample.usable[:, None]
+    levels = 1 - _LAST_LEVEL, 0.5, _LAST_LEVEL
+    first, medians, last = np.transpose(
+        [Widened.of(sample, p[:, None] * mass, error).quantiles(levels) for mass in masses]
+    )
+    high = last.max() or 1.0
+    knots = np.geomspace(max(first.min(), high / _MOST_BINS), high, _KNOTS)
+    inner_edges = np.linspace(0, high, _MOST_BINS + 1)[1:-1]
+    finest = np.zeros((*weights.shape[:2], _MOST_BINS))
+    for ra, pivot in np.ndindex(finest.shape[:2]):
+        alone = masses[ra] * (np.arange(p.size) == pivot)[:, None]
+        below = np.interp(inner_edges, knots, Widened.of(sample, alone, error).cumulative(knots), 0)
+        finest[ra, pivot] = np.diff(below, prepend=0, append=1)
+    return high, finest, medians
 
 
 def _advice(result: xr.Dataset) -> Array:

@@ -52,8 +52,9 @@ def decide(
         One risk aversion or several: 0 is neutral, and above 0 prefers an underestimate.
     p
         The models' probabilities: ``"equal"``, ``"aic"``, ``"bic"``, ``"updated"`` (the study's
-        times the AIC likelihoods), a sequence, or a mapping by name. By default the study's if the
-        cube holds them, else equal ones.
+        times the AIC likelihoods), a sequence, or a mapping by name. A list of groups, each like
+        ``{"p": 0.5, "models": ["a", "b"]}``, has AIC share each probability within its group. By
+        default the study's if the cube holds them, else equal ones.
     weights
         Weights to apply instead of the optimal ones, such as the ``weight`` of another quantity
         or of last year's cube. They are matched by name.

@@ -10,12 +10,12 @@ import xarray as xr
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing
-from ccda_dask.core.probabilities import checked_probabilities
+from ccda_dask.core.probabilities import checked_groups, checked_probabilities, is_grouped
 
 
 def model_probabilities(base: xr.Dataset, names: list[str], p: Any) -> Any:
     """Return the pivots' probabilities, as a delayed value if they need something that is lazy."""
-    needed = base if p is None or isinstance(p, str) else None
+    needed = base if p is None or isinstance(p, str) or is_grouped(p) else None
     if dask.is_dask_collection(needed) or dask.is_dask_collection(p):
         return dask.delayed(_resolved, pure=False)(needed, names, p)
     return _resolved(base, names, p)
@@ -31,6 +31,13 @@ def _stated(base: xr.Dataset, names: list[str]) -> Array:
 
 
 def _resolved(base: xr.Dataset, names: list[str], p: Any) -> Array:
+    if is_grouped(p):
+        chances = np.zeros(len(names))
+        for share, mask in checked_groups(p, names):
+            members = np.array(names)[mask].tolist()
+            within = _resolved(base.isel(pivot=mask), members, "aic") if len(members) > 1 else 1
+            chances[mask] = share * within
+        return chances
     if not isinstance(p, str | None):
         return checked_probabilities(p, names)
     support = _stated(base, names) if p in (None, "updated") else np.ones(len(names))

@@ -8,7 +8,13 @@ import xarray as xr
 
 from ccda_dask.analysis.selection import Keep, Rule, status_quantity
 from ccda_dask.core.errors import InputError
-from ccda_dask.core.probabilities import checked_p_star, checked_rule, checked_sigma
+from ccda_dask.core.probabilities import (
+    checked_model_error,
+    checked_p_star,
+    checked_rule,
+    checked_sigma,
+    checked_threshold,
+)
 from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE
 
 Method = Literal["ccda", "ccma"]
@@ -34,12 +40,17 @@ class Options:
     cap: str | None = None
     p_star: float = 0.45
     sigma: float | None = None
+    model_error: float = 0.0
+    overfished_below: float = 1.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ra", _checked_ra(self.ra))
         object.__setattr__(self, "p", checked_rule(self.p))
         checked_p_star(self.p_star)
         checked_sigma(self.sigma or 0)
+        object.__setattr__(self, "model_error", checked_model_error(self.model_error))
+        object.__setattr__(self, "overfished_below", checked_threshold(self.overfished_below))
+        object.__setattr__(self, "cap", None if self.cap in ("", "none") else self.cap)
         _ = self.rule  # Making it checks it.
         if self.method not in ("ccda", "ccma"):
             raise InputError(f"method must be 'ccda' or 'ccma', but is {self.method!r}.")
@@ -59,26 +70,6 @@ class Options:
     def aim(self) -> Target:
         """The target that was asked for, or else the method's own."""
         return self.target or ("base" if self.method == "ccma" else "mean")
-
-
-def options_behind(result: xr.Dataset) -> Options:
-    """Return the options of a result of `advise`, `decide` or `average`."""
-    attrs, weights = result.attrs, None
-    if attrs.get("weights") != "optimal":
-        weights = result["weight"]
-        if "ofl_weight" in result and 0 not in result["ra"].values:
-            neutral = result["ofl_weight"].expand_dims(ra=[0.0])
-            neutral = neutral if "pivot" in weights.dims else neutral.isel(pivot=0, drop=True)
-            weights = xr.concat([neutral, weights], "ra")
-    stated = ("quantity", "method", "target", "keep", "max_gradient", "min_eigenvalue")
-    return Options(
-        ra=result["ra"].values,
-        p=result["p"].data.reshape(-1, result.sizes["pivot"])[0],
-        weights=weights,
-        cap_at_median=bool(attrs.get("cap_at_median")),
-        cap=attrs.get("cap") or None,
-        **{name: attrs[name] for name in stated},
-    )
 
 
 def status_options(cube: xr.Dataset, options: Options) -> Options:

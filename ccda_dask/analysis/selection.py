@@ -16,6 +16,7 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, RunError, listing, suggestion
 from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE, Status
 from ccda_dask.cube import schema
+from ccda_dask.cube.dynamics import with_max_abc
 from ccda_dask.cube.restoring import restored
 
 Keep = Literal["converged", "finite"]
@@ -73,6 +74,14 @@ def quantities(cube: xr.Dataset) -> list[str]:
     ]
 
 
+def gives(cube: xr.Dataset, name: str) -> Array:
+    """Mark the models that give a quantity. In an imported cube they all do."""
+    base = cube.get(f"base_{name}", np.nan * xr.ones_like(cube["pivot"], float)).notnull()
+    is_given = base.any([dim for dim in base.dims if dim != "pivot"]).values
+    is_imported = "seed" not in cube.attrs
+    return (is_given | is_imported) & (name in cube and "replicate" in cube[name].dims)
+
+
 def ensemble(cube: Any) -> xr.Dataset:
     """Return a cube after any selection, without the pivots that are no longer candidates."""
     if not isinstance(cube, xr.Dataset) or not {"status", *schema.DIMS[:2]} <= set(cube.variables):
@@ -120,7 +129,7 @@ def status_quantity(cube: xr.Dataset) -> str | None:
 
 def checked_cube(cube: xr.Dataset, quantity: str, rule: Rule) -> xr.Dataset:
     """Return the `ensemble`, if it has this quantity and what the rule needs."""
-    cube = ensemble(cube)
+    cube = with_max_abc(ensemble(cube)) if quantity == "max_abc" else ensemble(cube)
     if quantity not in quantities(cube):
         hint = suggestion(quantity, quantities(cube))
         if quantity in cube and (axis := schema.axis_of(quantity)) in cube[quantity].dims:

@@ -38,7 +38,32 @@ def completed(study: str, given: Mapping[str, Any]) -> dict[str, Any]:
         )
     if given.get("method") == "ccda":
         stated.pop("target", None)  # It is CCMA's.
+    if given.get("quantity") not in (None, stated.get("quantity", "ofl")):
+        stated.pop("cap", None)  # It is in the units of the study's own quantity.
     return stated | {name: value for name, value in given.items() if value is not None}
+
+
+def options_behind(cube: xr.Dataset, result: xr.Dataset) -> Options:
+    """Return the options of a result of `advise`, `decide` or `average` on a cube.
+
+    Those that only `advise` takes come from the study, if the result does not state them.
+    """
+    attrs, weights = result.attrs, None
+    if attrs.get("weights") != "optimal":
+        weights = result["weight"]
+        if "ofl_weight" in result and 0 not in result["ra"].values:
+            neutral = result["ofl_weight"].expand_dims(ra=[0.0])
+            neutral = neutral if "pivot" in weights.dims else neutral.isel(pivot=0, drop=True)
+            weights = xr.concat([neutral, weights], "ra")
+    stated = {option.name: attrs[option.name] for option in fields(Options) if option.name in attrs}
+    stated.pop("sigma", None)  # It may be the one that the ensemble implies, which can be NaN.
+    own = {
+        "ra": result["ra"].values,
+        "p": result["p"].data.reshape(-1, result.sizes["pivot"])[0],
+        "weights": weights,
+        "cap_at_median": bool(attrs.get("cap_at_median")),
+    }
+    return Options(**completed(study_of(cube), stated) | own)
 
 
 def with_stored_options(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -50,6 +75,6 @@ def with_stored_options(function: Callable[Arguments, Result]) -> Callable[Argum
         given = signature.bind(*positional, **named).arguments
         options = completed(study_of(given["cube"]), given)
         accepted = {name: options[name] for name in options.keys() & signature.parameters}
-        return function(**given | accepted)  # type: ignore[call-arg]
+        return function(**{"cube": given["cube"]} | accepted)  # type: ignore[call-arg]
 
     return call

@@ -8,21 +8,29 @@ import xarray as xr
 from ccda_dask.advice.checklist import grouped_warnings
 from ccda_dask.advice.priors import prior_rows, priors_of
 from ccda_dask.advice.residual_checks import fit_checks
-from ccda_dask.advice.warnings import percent
+from ccda_dask.advice.wording import percent
 from ccda_dask.analysis.model_probabilities import parameter_counts
 from ccda_dask.analysis.selection import is_ofl
 from ccda_dask.cli.printing import as_lists, fixed, matrix, number, say, table, with_errors
 from ccda_dask.cube.evidence import part_of
 from ccda_dask.report.numbers import percentile
-from ccda_dask.report.summary import catch_line, caution, status_lines
+from ccda_dask.report.summary import (
+    buffer_words,
+    catch_line,
+    caution,
+    max_abc_line,
+    model_error_line,
+    status_lines,
+)
 
 _PER_RA = (
     "ra", "optimum", "optimum_se", "median", "p_star", "risk", "weight", "weight_se",
-    "pivot_optimum", "abc", "abc_limit", "buffer", "abc_p_star", "buffer_p_star",
+    "pivot_optimum", "abc", "abc_limit", "buffer", "model_error_buffer", "abc_p_star",
+    "buffer_p_star",
 )  # fmt: skip
 _OF_THE_OFL = (
-    "ofl", "ofl_limit", "ofl_lower", "ofl_upper", "p_star_abc", "implied_sigma", "sigma_abc",
-    "sigma_abc_place", "delta_aic",
+    "ofl", "ofl_limit", "ofl_lower", "ofl_median", "ofl_upper", "p_star_abc", "implied_sigma",
+    "sigma_abc", "sigma_abc_place", "delta_aic",
 )  # fmt: skip
 _MEANS = ("arithmetic_mean", "geometric_mean", "harmonic_mean")
 _STATISTICS = ("median", *_MEANS, "sd", "cv", "skewness")
@@ -75,7 +83,15 @@ def document(
         },
         **({"stock_status": _status(result)} if "b_bmsy" in result else {}),
         "advice_year": result.attrs.get("advice_year"),
-        **{name: result.attrs[name] for name in ("basis", "lacks")},
+        **{
+            name: result.attrs[name]
+            for name in ("basis", "lacks", "early_catches", "model_error", "overfished_below")
+        },
+        **(
+            {"ices_reason": result["ices_advice"].attrs["reason"]}
+            if "ices_advice" in result
+            else {}
+        ),
         **{name: result[name] for name in ("recent_catch", "ices_advice") if name in result},
         **({"fit_checks": as_lists(fit_checks(fits))} if "predicted" in fits else {}),
         **answers,
@@ -203,7 +219,8 @@ def _ensemble(result: xr.Dataset) -> None:
         ]
         for one in _along(result)
     )
-    table(f"The ensemble's {result.attrs['quantity']}", header, rows)
+    before = ", before the model error" * bool(result.attrs["model_error"])
+    table(f"The ensemble's {result.attrs['quantity']}{before}", header, rows)
 
 
 def _lead(cube: xr.Dataset, result: xr.Dataset) -> None:
@@ -221,12 +238,12 @@ def _lead(cube: xr.Dataset, result: xr.Dataset) -> None:
         for one in (one for one in _along(result) if one["ra"] > 0):
             held = f", held to {one['abc_limit'].item()}" if one["abc_limit"].item() else ""
             say(
-                f"  ABC  {number(one['abc'])}  (ra = {float(one['ra']):g}{held}; a buffer of "
-                f"{float(one['buffer']):.1%}; the ensemble's "
-                f"{percentile(one['abc_p_star'])} percentile)"
+                f"  ABC  {number(one['abc'])}  (ra = {float(one['ra']):g}{held}; "
+                f"{buffer_words(one)}; the ensemble's {percentile(one['abc_p_star'])} percentile)"
             )
-    lines = catch_line(result), *status_lines(cube, result)
-    for line in filter(None, (result.attrs["basis"], *lines, result.attrs["lacks"])):
+    lines = catch_line(result), *status_lines(cube, result), model_error_line(result)
+    notes = result.attrs["early_catches"], result.attrs["lacks"]
+    for line in filter(None, (result.attrs["basis"], *lines, *notes)):
         say(f"  {line}")
     if groups := grouped_warnings(result):
         say(f"\nWarnings, gravest first, and in full at the end. {caution(result)}".rstrip())
@@ -240,11 +257,10 @@ def _comparisons(result: xr.Dataset, answers: dict[str, Any], options: dict[str,
     if is_ofl(result.attrs["quantity"]):
         _p_star_rule(result)
     if "ices_advice" in result:
-        say(f"  The ICES rule gives {number(result['ices_advice'])}.")
+        catch, reason = result["ices_advice"], result["ices_advice"].attrs["reason"]
+        say(f"  The ICES rule gives {number(catch) if catch else 0}. {reason}".rstrip())
     if "max_abc" in answers:
-        ours, team, ssc = map(number, answers["max_abc"].values())
-        say(f"  maxABC is {ours} from the ensemble. Averaged inputs give {team} by the")
-        say(f"  Plan Team's steps, and {ssc} by the SSC's.")
+        say(f"  {max_abc_line(result)}")
     if "p_star_ra" in answers:
         level = percentile(options["p_star"])
         say(f"  The {level} percentile implies ra = {answers['p_star_ra']:.2f}.")

@@ -18,7 +18,7 @@ from ccda_dask.cli import advice_text, printing
 from ccda_dask.cli.notices import Notices, tell
 from ccda_dask.cli.options import computing, given
 from ccda_dask.core.errors import InputError, warn
-from ccda_dask.core.probabilities import checked_probabilities
+from ccda_dask.core.probabilities import checked_groups, checked_probabilities, is_grouped
 from ccda_dask.cube.reading import open_cube
 
 
@@ -26,7 +26,9 @@ def options_of(flags: dict[str, Any], study: str, names: list[str]) -> Options:
     """Return the options that the flags ask for, over those under a study's [analysis]."""
     asked = given(flags, *(option.name for option in fields(Options)))
     options = Options(**completed(study, asked))
-    if not isinstance(options.p, str | None):
+    if is_grouped(options.p):
+        checked_groups(options.p, names)
+    elif not isinstance(options.p, str | None):
         checked_probabilities(options.p, names)
     if flags.get("cross_validate") and options.method != "ccda":
         raise InputError("--cross-validate applies to CCDA's weights. Use --method ccda.")

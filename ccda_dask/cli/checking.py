@@ -7,7 +7,7 @@ import click
 
 from ccda_dask.cli import options as shared
 from ccda_dask.cli.notices import Notices, printable, tell
-from ccda_dask.core.errors import InputError
+from ccda_dask.core.errors import InputError, warn
 
 
 def _show_years(data: dict[str, Any]) -> None:
@@ -32,20 +32,32 @@ def _show_years(data: dict[str, Any]) -> None:
         click.echo("".join(c.rjust(w + 2) for c, w in zip(row, widths, strict=True)).rstrip())
 
 
+def _show_reading(data: dict[str, Any], summary: list[str]) -> dict[str, Any]:
+    """Print how a stock was read, warn of what would move its advice, and return its data."""
+    from ccda_dask.advice.data_checks import odd_catches, stale_indices
+    from ccda_dask.models.bases.surveys import by_survey
+
+    click.echo(printable("\n".join([*summary, ""])))
+    years, catches, indices = data["year"], data["catch"], by_survey(data)
+    for words in odd_catches(years, catches):
+        warn("odd_catch", words)
+    for words in stale_indices(years, catches, indices):
+        warn("stale_index", words)
+    return data
+
+
 def _check_table(path: Path, columns: dict[str, Any], options: dict[str, Any]) -> int:
     from ccda_dask.study.tables import StockTable
 
-    table, by = StockTable(path, options["models"], options["resilience"], columns), options["by"]
-    if by is None:
-        data, summary = table.reading({})
-        click.echo(printable("\n".join([*summary, ""])))
-        _show_years(data)
+    table = StockTable(path, options["models"], shared.given(options, *shared.KNOWN), columns)
+    if (by := options["by"]) is None:
+        _show_years(_show_reading(*table.reading({})))
         return 0
     status = 0
     for stock in table.stocks(by):
         click.echo(printable(f"For {stock!r}:"))
         try:
-            click.echo(printable("\n".join([*table.reading({by: stock})[1], ""])))
+            _show_reading(*table.reading({by: stock}))
         except InputError as error:
             tell(f"Error: {error}")
             status = 2

@@ -27,6 +27,7 @@ def _chosen(models: list[Any], names: list[str] | None) -> list[Any]:
 @click.option("--p", type=shared.probabilities, metavar="P", help="For CCDA and CCMA.")
 @click.option("--sigma", type=float, help="For the P* rule. [default: 0.5]")
 @click.option("--p-star", type=shared.share, metavar="P*", help="[default: 0.45]")
+@shared.model_error
 @click.option("--store", metavar="PATH", help="[default: NAME-evaluation.zarr]")
 @click.option("--seed", type=int, help="[default: the study's or the store's, else 1]")
 @shared.redraw
@@ -50,7 +51,7 @@ def evaluate(path: Path, **options: Any) -> None:
         tell(*study.summary)
         members = _chosen(study.models, options["models"])
         stated = study.analysis
-        settings = shared.given(stated, "quantity", "p")
+        settings = shared.given(stated, "quantity", "p", "model_error")
         if averse := [ra for ra in np.ravel(stated.get("ra", [])).tolist() if ra > 0]:
             settings["ra"] = averse[0]
         if study.models.p:
@@ -58,7 +59,7 @@ def evaluate(path: Path, **options: Any) -> None:
             members = Ensemble(members, {n: each / (sum(p.values()) or 1) for n, each in p.items()})
         keys = ("trials", "replicates", "quantity", "ra", "p", "sigma", "p_star", "seed", "workers")
         settings |= shared.given(study.run, "seed", "redraw") | shared.given(
-            options, *keys, "redraw"
+            options, *keys, "redraw", "model_error"
         )
         truths = _chosen(study.models, options["truth"])
         found = evaluation.evaluate(

@@ -27,18 +27,20 @@ def _example(name: str) -> Path:
 
 def _fitted(study: "Study", store: str, flags: dict[str, Any], **settings: Any) -> "xr.Dataset":
     """Run a study as the flags ask."""
-    from ccda_dask.analysis.engine import Analysis
-    from ccda_dask.cli.analysis import options_of
+    from ccda_dask.cli.analysis import analysis_of, options_of
+    from ccda_dask.compute.resuming import continued
     from ccda_dask.compute.runner import run
+    from ccda_dask.cube.location import Location
     from ccda_dask.experiments.precision import run_to_precision
 
-    options = options_of(flags, study.models.study, [model.name for model in study.models])
+    models = continued(study.models, Location(store))
+    options_of(flags, models.study, [model.name for model in models])  # Refuse before any fit.
     settings |= study.run | shared.given(flags, *shared.FITTING)
     if flags["precision"] is None:
-        return run(study.models, study.data, store, **settings)
+        return run(models, study.data, store, **settings)
     settings |= shared.given(flags, "max_replicates")
-    settings["analysis"] = lambda cube: Analysis(cube, options).result()
-    return run_to_precision(study.models, study.data, store, flags["precision"], **settings)
+    settings["analysis"] = lambda cube: analysis_of(cube, flags).result()
+    return run_to_precision(models, study.data, store, flags["precision"], **settings)
 
 
 def _fit_and_present(
@@ -114,7 +116,9 @@ def run(path: Path, **options: Any) -> int:
 
     with Notices().caught() as notices:
         if columns is not None and options["by"] is not None:
-            table = StockTable(path, options["models"], options["resilience"], columns)
+            table = StockTable(
+                path, options["models"], shared.given(options, *shared.KNOWN), columns
+            )
             folder = options["store"] or f"{path.stem}-stores"
             return run_and_present(table, folder, options, notices, _fitted)
         study = shared.study_of(path, columns, options)

@@ -95,6 +95,12 @@ redraw = click.option(
     type=click.Choice(["all", "observations"]),
     help="Redraw priors and penalties too, or not. [default: the study's or the store's, else all]",
 )
+model_error = click.option(
+    "--model-error",
+    type=float,
+    metavar="LOG-SD",
+    help="Of an error that all the models share. [default: the study's, else 0]",
+)
 precision = click.option(
     "--precision",
     type=share,
@@ -116,6 +122,11 @@ table = _all_of(
         metavar="LEVEL|COLUMN",
         help="very-low, low, medium or high, or the column that gives it.",
     ),
+    click.option(
+        "--fished",
+        metavar="HISTORY|COLUMN",
+        help="hard, moderate or light, or the column that gives it. [default: not known]",
+    ),
     click.option("--year", metavar="COLUMN", help="The table's years, if not found by name."),
     click.option("--catch", metavar="LIST", help="The table's catch, or fleets to add up."),
     click.option("--indices", type=names, metavar="LIST", help="The table's indices."),
@@ -128,6 +139,7 @@ table = _all_of(
     click.option("--interval", type=share, metavar="SHARE", help="Of the bounds. [default: 95%]"),
     decimal,
 )
+KNOWN = ("resilience", "fished")
 fitting = _all_of(
     click.option("--store", metavar="PATH", help="A folder or URL. [default: NAME.zarr]"),
     click.option("--replicates", type=int, help="Data sets for each model. [default: 500]"),
@@ -159,7 +171,18 @@ advice = _all_of(
     click.option("--max-gradient", type=float, help="Of a kept fit. [default: 0.01]"),
     click.option("--min-eigenvalue", type=float, help="Of a kept fit. [default: 1e-4]"),
     click.option("--cap-at-median", is_flag=True, help="Hold the OFL and ABC to their medians."),
-    click.option("--cap", metavar="QUANTITY", help="Hold the ABC to its risk-neutral value."),
+    click.option(
+        "--cap",
+        metavar="QUANTITY",
+        help="Hold the ABC to its risk-neutral value, or to none. [default: the study's]",
+    ),
+    model_error,
+    click.option(
+        "--overfished-below",
+        type=share,
+        metavar="SHARE",
+        help="The share of Bmsy below which the stock is overfished. [default: 1]",
+    ),
     click.option(
         "--p-star", type=share, metavar="P*", help="For the P* rule; also that percentile's ra."
     ),
@@ -214,7 +237,7 @@ def table_keys(path: Path, options: dict[str, Any]) -> dict[str, Any] | None:
     if Path(columns.get("index_se", "").partition("#")[0]).is_file():
         columns["index_se"] = os.path.relpath(columns["index_se"], path.parent)
     is_study = path.suffix.lower() == ".toml"
-    if is_study and (columns or given(options, "models", "resilience", "by")):
+    if is_study and (columns or given(options, "models", *KNOWN, "by")):
         raise click.UsageError("A study file names its own models and columns. Set them there.")
     if options["models"] == []:
         raise click.UsageError("Name some models, as in --models schaefer,fox, or leave that out.")
@@ -228,7 +251,7 @@ def study_of(path: Path, columns: dict[str, Any] | None, options: dict[str, Any]
 
     if columns is None:
         return load_study(path)
-    return table_study(path, options["models"], resilience=options["resilience"], **columns)
+    return table_study(path, options["models"], **given(options, *KNOWN), **columns)
 
 
 def given(options: dict[str, Any], *keys: str) -> dict[str, Any]:

@@ -1,17 +1,35 @@
 """Deciding whether a run may add to a store. Fits from two different studies must never mix."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from ccda_dask.compute.base import Base
-from ccda_dask.core.errors import InputError, StoreRefusedError, listing
+from ccda_dask.core.errors import InputError, StoreRefusedError, listing, warn
 from ccda_dask.cube.integrity import Inspection
-from ccda_dask.cube.manifest import Fingerprint
+from ccda_dask.cube.location import Location
+from ccda_dask.cube.manifest import Fingerprint, read_manifest
 from ccda_dask.cube.store import Store
 
 # Far above the noise between machines, and far below any change that matters.
 _TOLERANCE = 1e-5
+
+
+def continued(models: Any, location: Location) -> Any:
+    """Return the models, or the former default ensemble if that is what their store holds."""
+    former = getattr(models, "former", None)
+    if former is None or (manifest := read_manifest(location)) is None:
+        return models
+    if not set(manifest.names) <= {model.name for model in former}:
+        return models
+    warn(
+        "newer_default",
+        f"{location} holds an earlier release's default ensemble, and goes on with it. Its "
+        "intervals are too narrow, and its buffer too small. A newer default exists: to use it, "
+        "run into another store (--store).",
+    )
+    return former
 
 
 def _refuse(

@@ -106,6 +106,7 @@ def run(
     location = Location(store, storage_options)
     cluster = LazyClient(client, workers)
     # Looking before locking leaves no trace in a folder that is refused.
+    models = resuming.continued(models, location)
     request = Request.checked(
         models, data, replicates, seed, p, series, timeout, location, jobs, redraw
     )

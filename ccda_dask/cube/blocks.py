@@ -45,9 +45,10 @@ class BlockWriter:
         """Yield each piece that the results touch, with the places in it and their values."""
         block, simulated = self._block, self._store.manifest.simulated
         for cells in results:
-            for name, values in cells.values.items():
-                places = cells.candidate, cells.replicate - block.start
-                yield (self._arrays[name][0], block), places, values
+            places = cells.candidate, cells.replicate - block.start
+            # A model may give a quantity that it did not give when the store was made.
+            for name in cells.values.keys() & self._arrays.keys():
+                yield (self._arrays[name][0], block), places, cells.values[name]
             for name, values in cells.simulated.items():
                 variable, _, (_, length, *_) = self._arrays[simulated[name][0].name]
                 starts = cells.drawn // length * length

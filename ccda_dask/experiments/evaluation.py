@@ -12,7 +12,7 @@ from ccda_dask.analysis.options import Options
 from ccda_dask.compute.request import checked_replicates
 from ccda_dask.compute.runner import run
 from ccda_dask.core.errors import InputError, RunError, listing, suggestion, warn, whole_number
-from ccda_dask.core.probabilities import checked_probabilities
+from ccda_dask.core.probabilities import checked_probabilities, is_grouped
 from ccda_dask.core.status import Status
 from ccda_dask.experiments.whole_method import ANSWERS, METHODS, WholeMethod
 from ccda_dask.models.contract import Data, Model, check_models
@@ -43,12 +43,14 @@ def evaluate(
     p: Any = None,
     sigma: float = 0.5,
     p_star: float = 0.45,
+    model_error: float = 0.0,
     **options: Any,
 ) -> xr.Dataset:
     """Draw data sets from known truths, and score each method's advice on them.
 
     The methods are CCDA, CCDA with AIC probabilities, CCMA, equal weights, AIC weights, the best
-    model by AIC, and the P* rule. Running again into the same store resumes, or adds trials.
+    model by AIC, the P* rule, and CCDA with the ABC and the ``model_error`` of `advise`. Running
+    again into the same store resumes, or adds trials.
     ``options``, such as ``redraw``, are passed to `run`.
 
     Parameters
@@ -78,8 +80,9 @@ def evaluate(
     members = check_models(models)
     known = members if truths is None else check_models(truths)
     names = [model.name for model in members]
-    Options(p=p, p_star=p_star, sigma=sigma)  # Refuse these before any trial is run.
-    if p is not None and not isinstance(p, str):
+    # Refuse these before any trial is run.
+    Options(p=p, p_star=p_star, sigma=sigma, model_error=model_error)
+    if p is not None and not isinstance(p, str) and not is_grouped(p):
         p = dict(zip(names, checked_probabilities(p, names).tolist(), strict=True))
     if not 0 < ra < np.inf:
         raise InputError(f"The ABC needs one ra above 0, such as 2, but it is {ra!r}.")
@@ -92,6 +95,7 @@ def evaluate(
         float(sigma),
         p_star,
         stated if isinstance(p, str) and p.lower() == "updated" else None,
+        model_error=float(model_error),
     )
     each = max(-(-whole_number("trials", trials, 2) // len(known)), 2)
     cube = run(known, data, store, each, jobs=[method], **options)

@@ -12,6 +12,7 @@ from distributed import Client
 
 from ccda_dask.compute.cluster import LazyClient
 from ccda_dask.compute.request import Request
+from ccda_dask.compute.resuming import continued
 from ccda_dask.compute.runner import keep_retrospective, run_tasks
 from ccda_dask.compute.shipping import pack_model
 from ccda_dask.compute.task_queue import KILLED
@@ -143,6 +144,9 @@ def retrospective(
         value as a prediction of the log index. Where a statistic is NaN, ``rho_reason`` or
         ``mase_reason`` says why.
     """
+    if store is not None:
+        location = Location(store, storage_options)
+        models = continued(models, location)
     members, arrays, peels = check_models(models), check_data(data), whole_number("peels", peels, 1)
     for model in members:
         if not isinstance(model, BuiltIn):
@@ -152,7 +156,6 @@ def retrospective(
             )
         model.parameters(arrays)
     if store is not None:
-        location = Location(store, storage_options)
         request = Request.checked(members, data, 1, None, None, (), None, location)
         request.check_against(Store.open(location))
     years = arrays.setdefault("year", np.arange(1, len(arrays["catch"]) + 1))

@@ -153,6 +153,7 @@ def run_stocks(
     models: Sequence[str] | None = None,
     *,
     resilience: str | None = None,
+    fished: str | None = None,
     data: Mapping[str, Any] | None = None,
     analysis: Mapping[str, Any] | None = None,
     client: Client | str | None = None,
@@ -166,12 +167,12 @@ def run_stocks(
 
     Parameters
     ----------
-    models, resilience
+    models, resilience, fished
         As in `table_study`: by default, the default ensemble.
     data
         Keys of a study file's ``[data]``, such as ``{"catch": "landings"}``.
     analysis
-        Arguments of `advise`. The default ensemble's ``p`` is ``"aic"``.
+        Arguments of `advise`, over those of the study.
     **options
         Passed to `run`, such as ``replicates``.
 
@@ -183,7 +184,7 @@ def run_stocks(
     """
     whole_number("replicates", options.get("replicates", 1), 1)
     Location(folder)  # This refuses what cannot hold a store.
-    stocks = StockTable(table, models, resilience, data or {})
+    stocks = StockTable(table, models, {"resilience": resilience, "fished": fished}, data or {})
     with LazyClient(client, workers) as cluster:
 
         def work(_: str, study: Study, store: str) -> xr.Dataset:

@@ -33,6 +33,7 @@ METHODS = {
     "aic": "AIC weights",
     "best": "best by AIC",
     "p_star": "P* rule",
+    "advised": "CCDA, as advised",
 }
 LEVELS = {"lower": 0.05, "p25": 0.25, "p45": 0.45, "p50": 0.5, "upper": 0.95}
 ANSWERS = ("ofl", "abc", *LEVELS)
@@ -57,6 +58,7 @@ class WholeMethod:
     p_star: float
     stated: dict[str, float] | None = None
     name: str = "the whole method"
+    model_error: float = 0.0
 
     def _bases(self, data: Arrays) -> list[Base]:
         # The bootstrap of each data set has draws of its own, which depend on that data set alone.
@@ -102,7 +104,8 @@ class WholeMethod:
             cube, p = cube.assign(p=("pivot", [p[name] for name in names])), None
         elif self.stated:
             cube = cube.assign(p=("pivot", [self.stated[name] for name in names]))
-        ccda = Analysis(cube, Options("y", p=p))
+        advised = Analysis(cube, Options("y", p=p, model_error=self.model_error))
+        ccda = advised.without_model_error()
         answers = {"ccda": self._optimal(ccda)}
         answers["ccma"] = self._optimal(ccda.changed(method="ccma"))
         answers["equal"] = self._conventional(ccda, model_probabilities(cube, names, "equal"))
@@ -116,12 +119,14 @@ class WholeMethod:
             answers["best"] = self._conventional(ccda, np.eye(len(names))[aic.argmax()])
             ofl = answers["best"][0]
         scores = map(NormalDist().inv_cdf, (0.5, self.p_star, *LEVELS.values()))
-        return answers | {"p_star": [ofl * np.exp(self.sigma * each) for each in scores]}
+        answers["p_star"] = [ofl * np.exp(self.sigma * score) for score in scores]
+        limits, levels = Limits(advised), advised.quantiles(list(LEVELS.values()))
+        return answers | {"advised": [limits.ofl, limits.abc(self.ra)[0], *levels]}
 
     def _optimal(self, analysis: Analysis) -> Sequence[float]:
-        limits = Limits(analysis)
-        levels = distribution.quantiles(analysis.sample, analysis.mass(), list(LEVELS.values()))
-        return limits.ofl, limits.abc(self.ra)[0], *levels
+        """Give the papers' advice, whose ABC is held only to the OFL."""
+        ofl, averse = (analysis.solve(ra).optimum for ra in (0, self.ra))
+        return ofl, min(ofl, averse), *analysis.quantiles(list(LEVELS.values()))
 
     def _conventional(self, analysis: Analysis, weights: Array) -> Sequence[float]:
         """Average the base fits. The buffer and interval come from each model's own refits."""

@@ -141,7 +141,12 @@ class Job(Protocol):
 
 
 class Ensemble(list[Model]):
-    """A study's models, which carry its probabilities and its text into the store."""
+    """A study's models, which carry its probabilities and its text into the store.
+
+    The default ensemble also carries its ``former`` self, to go on with a store that holds that.
+    """
+
+    former: "Ensemble | None" = None
 
     def __init__(
         self, models: Iterable[Model], p: Mapping[str, float] | None = None, study: str = ""

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from ccda_dask.advice.warnings import amount
+from ccda_dask.advice.wording import amount
 from ccda_dask.core.arrays import Array
 from ccda_dask.plot import style
 
@@ -100,9 +100,10 @@ def kobe(
         place: dict[str, Any] = {"ha": ("left", "right")[x], "va": ("bottom", "top")[y]}
         corner = 0.01 + 0.98 * x, 0.01 + 0.98 * y
         ax.text(*corner, words, transform=ax.transAxes, weight="bold", **place)
-    ax.fill_between([0, 1], 1, top, color="0.9", zorder=0)
+    threshold = 1.0 if status is None else status.attrs.get("overfished_below", 1.0)
+    ax.fill_between([0, threshold], 1, top, color="0.9", zorder=0)
     ax.axhline(1, color="0.3", linewidth=0.8)
-    ax.axvline(1, color="0.3", linewidth=0.8)
+    ax.axvline(threshold, color="0.3", linewidth=0.8)
     ax.set(xlim=(0, right), ylim=(0, top), xlabel="Biomass / BMSY", ylabel="Fishing / FMSY")
     ax.set_title("Shaded: too few fish, and too much fishing", loc="left", fontsize="small")
     style.legend(ax, list(handles.values()), handles)

@@ -66,7 +66,10 @@ def failures(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def advice_by_ra(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Draw the optimum against risk aversion, for a result with several values of ``ra``."""
+    """Draw the optimum against risk aversion, for a result with several values of ``ra``.
+
+    A result of `advise` adds its ABC.
+    """
     result = with_ra(style.checked(result, "optimum", _RESULT)).sortby("ra")
     ax, ra, optimum = style.axes(ax, height=3), result["ra"], result["optimum"]
     reach = 1.96 * result["optimum_se"]
@@ -76,7 +79,11 @@ def advice_by_ra(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         *ax.plot(ra, result["median"], marker="s", color=style.COLOURS[1], linestyle="--"),
     ]
     ax.set(xlabel="Risk aversion, ra", ylabel=style.title_of(result))
-    style.legend(ax, handles, ["Optimum", "95% Monte Carlo interval", "Median"])
+    labels = ["Optimum", "95% Monte Carlo interval", "Median"]
+    if "abc" in result:
+        handles += ax.plot(ra, result["abc"], marker="^", color=style.COLOURS[2])
+        labels.append("ABC")
+    style.legend(ax, handles, labels)
     return ax
 
 

@@ -10,6 +10,8 @@ from ccda_dask.core.arrays import Array
 # A catch that needs more than this is not taken in full. It leaves under 1% of the stock.
 _LARGEST_F = 5.0
 _NEAREST_TO_FOX = 1e-7
+DEPLETED = 0.5
+"""The share of Bmsy below which a stock is fished more lightly."""
 
 
 def _exponent(n: Any, xp: Any) -> Any:
@@ -22,6 +24,11 @@ def bmsy_over_k(n: Any, xp: Any = np) -> Any:
     if isinstance(n, int | float) and n == 1:
         return np.exp(-1)
     return xp.exp(-xp.log1p(_exponent(n, xp)) / _exponent(n, xp))
+
+
+def max_abc_share(b_bmsy: Any, xp: Any = np) -> Any:
+    """Return the share of Fmsy at which a stock's catch is its maxABC."""
+    return xp.minimum(1, b_bmsy / DEPLETED)
 
 
 def _growth(log_depletion: Any, r: Any, n: Any) -> Any:

@@ -48,14 +48,17 @@ def of_ensemble(cube: xr.Dataset, result: xr.Dataset, sweep: xr.Dataset) -> Iter
     """Yield the distribution, and how the optimum moves with ``ra``."""
     binned, models = mass_function(cube, result), result.sizes["pivot"]
     rows = style.tall(2 * result.sizes["ra"], 2.8)
-    yield picture(plot.mass, binned, rows, "The ensemble's distribution, with the advice dashed.")
+    error = ", times the model error" * bool(result.attrs.get("model_error"))
+    caption = f"The ensemble's distribution{error}, with the advice dashed."
+    yield picture(plot.mass, binned, rows, caption)
     caption = "The ensemble's probability of a value below each level."
     yield picture(plot.cumulative, binned, rows, caption)
     caption = "Each pivot's part of the ensemble."
     yield picture(plot.contributions, binned, style.tall(models, 3), caption)
-    yield picture(
-        plot.advice_by_ra, sweep, 2.6, "The optimum, before any cap, as risk aversion grows."
+    caption = (
+        "The optimum and the median, before the model error and any cap, as risk aversion grows."
     )
+    yield picture(plot.advice_by_ra, sweep, 2.6, caption)
 
 
 def of_weights(

@@ -13,13 +13,14 @@ import xarray as xr
 
 from ccda_dask.advice.checklist import checklist, grouped_warnings
 from ccda_dask.advice.decision_table import decision_table
-from ccda_dask.advice.harvest import advise
+from ccda_dask.advice.harvest import abcs_of, advise
 from ccda_dask.advice.priors import prior_rows
 from ccda_dask.advice.residual_checks import fit_checks
 from ccda_dask.analysis.engine import Analysis
+from ccda_dask.analysis.limits import Limits
 from ccda_dask.analysis.model_probabilities import parameter_counts
-from ccda_dask.analysis.options import options_behind
 from ccda_dask.analysis.selection import Selection, is_ofl
+from ccda_dask.analysis.stored_options import options_behind
 from ccda_dask.core.errors import CcdaWarning, InputError
 from ccda_dask.cube.evidence import part_of
 from ccda_dask.cube.folders import shown_name
@@ -56,13 +57,15 @@ def write_report(
 
 def _contents(name: str, cube: xr.Dataset, advice: xr.Dataset) -> dict[str, Any]:
     attrs = advice.attrs
-    options = replace(options_behind(advice), weights=None)
+    options = replace(options_behind(cube, advice), weights=None)
     analysis = Analysis(Selection.behind(cube, advice).cube, options)
     cube, validation, sweep = analysis.cube, None, advice
     # The advice already holds whatever these would warn of.
     with warnings.catch_warnings(action="ignore", category=CcdaWarning):
         if attrs["weights"] == "optimal" and advice["ra"].values.any():
             sweep = analysis.result(sorted({0, 1, 2, 3, 4, *options.ra}))
+            if is_ofl(options.quantity):
+                sweep["abc"] = "ra", abcs_of(Limits(analysis), sweep["ra"].values.tolist())[0]
         enough = advice["usable"].min() >= _FEWEST_TO_VALIDATE
         if (attrs["method"], attrs["weights"]) == ("ccda", "optimal") and enough:
             validation = analysis.cross_validation()
@@ -95,6 +98,9 @@ def _contents(name: str, cube: xr.Dataset, advice: xr.Dataset) -> dict[str, Any]
         "settings": attrs,
         "is_ofl": is_ofl(attrs["quantity"]),
         "catch_line": summary.catch_line(advice),
+        "buffer_words": summary.buffer_words,
+        "model_error_line": summary.model_error_line(advice),
+        "max_abc_line": summary.max_abc_line(advice),
         "status": list(summary.status_lines(cube, advice)),
         "caution": summary.caution(advice),
         "warnings": grouped_warnings(advice),
@@ -107,7 +113,6 @@ def _contents(name: str, cube: xr.Dataset, advice: xr.Dataset) -> dict[str, Any]
         "missing": list(summary.missing_statistics(retro)) if retro else [],
         "models": models,
         "priors": prior_rows(cube),
-        "max_abc": advice.get("max_abc"),
         "decisions": decision_table(advice),
         "pictures": pictures,
         "store": cube.attrs,

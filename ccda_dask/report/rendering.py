@@ -5,7 +5,7 @@ from typing import Any
 
 import jinja2
 
-from ccda_dask.advice.warnings import percent
+from ccda_dask.advice.wording import percent
 from ccda_dask.core.errors import InputError
 from ccda_dask.core.files import replace_files
 from ccda_dask.core.version import __version__

@@ -10,12 +10,16 @@ from ccda_dask.report.numbers import chance, number
 
 _OPTION_TITLES = {
     "p_overfishing": "Chance of overfishing in each year (F above Fmsy)",
-    "p_overfished": "Chance of being overfished at the end of each year (B below Bmsy)",
+    "p_overfished": "Chance of being overfished at the end of each year (B below {})",
 }
 _GRAVE = {
     "pending",
     "ofl_basis",
+    "odd_catch",
     "misfit",
+    "stale_index",
+    "implausible",
+    "above_max_abc",
     "retrospective",
     "far_above_catch",
     "prior_driven",
@@ -42,12 +46,46 @@ def catch_line(advice: xr.Dataset) -> str:
     )
 
 
+def buffer_words(advice: xr.Dataset) -> str:
+    """Word the buffer at one ``ra``, with the part of it that comes from the model error."""
+    words = f"a buffer of {float(advice['buffer']):.1%}"
+    if advice.attrs["model_error"]:
+        words += (
+            f", {100 * float(advice['model_error_buffer']):.1f} points of it from the model error"
+        )
+    return words
+
+
+def model_error_line(advice: xr.Dataset) -> str:
+    """Say what error the figures allow for besides the models' own, if any."""
+    log_sd = advice.attrs["model_error"]
+    return bool(log_sd) * (
+        f"The ranges, the chances and the ABC include a model error of {log_sd:g}: the log-sd of "
+        "an error that all the models share."
+    )
+
+
+def max_abc_line(advice: xr.Dataset) -> str:
+    """Give maxABC by each approach that the models allow."""
+    if "max_abc" not in advice:
+        return ""
+    ours, *others = map(number, advice["max_abc"].values)
+    averaged = " Averaged inputs give {} by the Plan Team's steps, and {} by the SSC's."
+    return f"maxABC is {ours} from the ensemble." + (averaged.format(*others) if others else "")
+
+
+def _threshold(result: xr.Dataset) -> str:
+    share = result.attrs.get("overfished_below", 1)
+    return "Bmsy" if share == 1 else f"{share:g} of Bmsy"
+
+
 def status_lines(cube: xr.Dataset, advice: xr.Dataset) -> Iterator[str]:
     """Give the ensemble's status, or failing that the base fits', or nothing."""
     year = advice.attrs.get("status_year")
     if "b_bmsy" in advice:
+        overfished = f"being overfished (below {_threshold(advice)})"
         for name, label, when, share, state in (
-            ("b_bmsy", "B/Bmsy", year, "p_overfished", "being overfished (below Bmsy)"),
+            ("b_bmsy", "B/Bmsy", year, "p_overfished", overfished),
             ("f_fmsy", "F/Fmsy", year and year - 1, "p_overfishing", "overfishing (above Fmsy)"),
         ):
             median, lower, upper = (f"{each:.2f}" for each in advice[name].values)
@@ -71,7 +109,7 @@ def option_tables(options: xr.Dataset) -> dict[str, list[list[str]]]:
     """Return the Kobe strategy matrices by title. A row is a catch, its label, and the chances."""
     levels = list(zip(options["catch"].values, options["label"].values, strict=True))
     return {
-        title: [
+        title.format(_threshold(options)): [
             [
                 number(catch) if catch else "0",
                 label,

@@ -9,8 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.core.errors import InputError, suggestion
-from ccda_dask.core.probabilities import checked_probabilities
+from ccda_dask.core.errors import InputError, check_known, suggestion
+from ccda_dask.core.probabilities import (
+    checked_groups,
+    checked_model_error,
+    checked_probabilities,
+    checked_threshold,
+)
 from ccda_dask.models.bases.built_in import BuiltIn
 from ccda_dask.models.bases.likelihood import is_batched
 from ccda_dask.models.contract import Ensemble, Model
@@ -19,7 +24,7 @@ from ccda_dask.readers.tables import files
 from ccda_dask.study.model_spec import ModelSpec
 from ccda_dask.study.model_types import TYPES
 from ccda_dask.study.own_models import with_own_data
-from ccda_dask.study.spec import StudySpec, checked
+from ccda_dask.study.spec import AnalysisSpec, StudySpec, checked
 from ccda_dask.study.timing import tell_of_timing, with_timing_settled
 
 
@@ -83,7 +88,7 @@ def build(
     if not numbered or len(places) != len(spec.models):
         places = [f"{source}, model {at + 1}" for at in range(len(spec.models))]
     entries = [
-        _entry(spec.model_defaults | each, place)
+        checked_entry(spec.model_defaults | each, place)
         for each, place in zip(spec.models, places, strict=True)
     ]
 
@@ -112,6 +117,7 @@ def build(
                 )
             seen[model.name] = place.removeprefix(f"{source}, ")
     p = _probabilities(entries, groups, places, source)
+    _check_analysis(spec.analysis, list(seen), source)
     by_name = None if p is None else dict(zip(seen, p, strict=True))
     models = Ensemble([model for group in groups for model in group], by_name, text)
     tell_of_timing(models, data)
@@ -119,7 +125,8 @@ def build(
     return Study(models, data, p, spec.run.model_dump(), summary + lines_of_models)
 
 
-def _entry(values: Mapping[str, Any], place: str) -> ModelSpec:
+def checked_entry(values: Mapping[str, Any], place: str) -> ModelSpec:
+    """Return one ``[[models]]`` table, checked against the keys of its type."""
     kind = values.get("type")
     if not isinstance(kind, str) or kind.lower() not in TYPES:
         problem = "the model has no type" if kind is None else f"{kind!r} is not a type of model"
@@ -136,6 +143,21 @@ def _built(entry: ModelSpec, folder: Path, data: Mapping[str, Array], place: str
     except InputError as error:
         raise InputError(f"{place}: {error}") from error
     return models
+
+
+def _check_analysis(analysis: AnalysisSpec, names: list[str], source: str) -> None:
+    """Refuse now what would otherwise be kept in the store, and refused after every fit."""
+    try:
+        if isinstance(analysis.p, list):
+            grouped = [name for group in analysis.p for name in group.models]
+            check_known(grouped, names, "A group of p has the unknown model")
+            checked_groups([group.model_dump() for group in analysis.p], names)
+        if analysis.model_error is not None:
+            checked_model_error(analysis.model_error)
+        if analysis.overfished_below is not None:
+            checked_threshold(analysis.overfished_below)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from error
 
 
 def _probabilities(

@@ -25,14 +25,24 @@ class RunSpec(Spec):
     timeout: Positive | None = None
 
 
+class GroupSpec(Spec):
+    """Models that share a probability, by their AIC."""
+
+    p: float
+    models: Annotated[list[str], Field(min_length=1)]
+
+
 class AnalysisSpec(Spec):
     """``[analysis]``."""
 
     quantity: str | None = None
     ra: list[float] | None = None
-    p: NamedRule | None = None
+    p: NamedRule | list[GroupSpec] | None = None
     method: Literal["ccda", "ccma"] | None = None
     target: Literal["base", "mean"] | None = None
+    cap: str | None = None
+    model_error: float | None = None
+    overfished_below: float | None = None
 
 
 class StudySpec(Spec):

@@ -1,105 +1,133 @@
 """Studies that need no study file: some types of model, or the default ensemble, on one table."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import tomli_w
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, suggestion
-from ccda_dask.models.biomass.state_priors import RESILIENCE, resilience_named
+from ccda_dask.models.biomass.state_priors import FISHED, RESILIENCE, level_named
+from ccda_dask.models.contract import Ensemble
 from ccda_dask.readers.stock.arrays import Reader, read_stock, reader
 from ccda_dask.readers.tables import numerals
 from ccda_dask.readers.tables.table import Table
-from ccda_dask.study.loading import Study, build
+from ccda_dask.study.default_ensemble import default_ensemble, former_models
+from ccda_dask.study.loading import Study, build, checked_entry
 from ccda_dask.study.spec import DataSpec, checked
 
-_SHAPES = {"schaefer": 2.0, "fox": 1.0}
-_FIRST_DEPLETIONS = {"high": {"median": 0.8, "log_sd": 0.3}, "low": {"median": 0.25, "log_sd": 0.5}}
-_DEFAULT_ENSEMBLE = [
-    {
-        "name": f"{form}-{start}",
-        "type": "state-space",
-        "shape": n,
-        "start": "index",
-        "priors": {"initial_depletion": prior},
-    }
-    for form, n in _SHAPES.items()
-    for start, prior in _FIRST_DEPLETIONS.items()
-]
+
+class _Fact(NamedTuple):
+    """What a user may know of a stock: its title, what it is called, and its levels."""
+
+    title: str
+    noun: str
+    levels: Collection[str]
+
+
+# Each is a key of a state-space model, a flag, and the usual name of a column.
+_FACTS = {
+    "resilience": _Fact("Resilience", "resilience", RESILIENCE),
+    "fished": _Fact("The history of fishing", "history of fishing", FISHED),
+}
+
+
+def _level_in(table: Table, column: str, fact: _Fact) -> str | None:
+    """Return the one level that a stock's rows give, if they give any."""
+    level = None
+    for row, cell in enumerate(table.text(column)):
+        if numerals.is_missing(numerals.tidy(cell)) or cell.casefold() == "unknown":
+            continue
+        if (named := level_named(cell, fact.levels)) is None:
+            problem = f"{cell!r} is no {fact.noun}. {suggestion(cell, fact.levels)}"
+            raise table.error(row, column, problem)
+        if level not in (None, named):
+            problem = f"{cell!r} differs from {level!r} above. Give a stock one {fact.noun}."
+            raise table.error(row, column, problem)
+        level = named
+    return level
+
+
+def _with_known(models: list[dict[str, Any]], known: Mapping[str, str]) -> list[dict[str, Any]]:
+    return [
+        {**model, **known} if model["type"].lower() == "state-space" else model for model in models
+    ]
 
 
 class StockTable:
-    """A table of one stock or of many, which is read once. The arguments are `table_study`'s."""
+    """A table of one stock or of many, which is read once.
+
+    The arguments are `table_study`'s. ``known`` has its ``resilience`` and ``fished``.
+    """
 
     def __init__(
         self,
         path: str | os.PathLike[str],
         models: Sequence[str] | None,
-        resilience: str | None,
+        known: Mapping[str, str | None],
         keys: Mapping[str, Any],
     ) -> None:
-        self._path, self._resilience = Path(path), resilience
+        self._path = Path(path)
         self._types = [models] if isinstance(models, str) else models
         self._data = {
             k: v for k, v in {"files": [self._path.name], **keys}.items() if v is not None
         }
         self._read = reader(checked(DataSpec, self._data, str(path)), self._path.parent)
         self._table = self._read(self._path.name)
-        self._is_used = not self._types or "state-space" in map(str.lower, self._types)
-        if resilience is None:
-            return
-        if not self._is_used:
-            raise InputError("Resilience applies to state-space models. Leave it out, or add one.")
-        if not (resilience_named(resilience) or self._table.find(resilience)):
+        self._given = {key: value for key, value in known.items() if value is not None}
+        is_used = not self._types or "state-space" in map(str.lower, self._types)
+        if self._given and not is_used:
+            title = _FACTS[next(iter(self._given))].title
+            raise InputError(f"{title} applies to state-space models. Leave it out, or add one.")
+        self._columns = {key: self._column_of(key) for key in _FACTS if is_used}
+
+    def _column_of(self, key: str) -> str | None:
+        """Return the column that gives a fact, unless it was given outright or is not known."""
+        fact, given = _FACTS[key], self._given.get(key)
+        if given is None:
+            column = self._table.find(key)
+            if column is None or key == "resilience":
+                return column
+            # A column called "fished" may hold something else, such as the catch.
+            has_levels = any(level_named(cell, fact.levels) for cell in self._table.text(column))
+            return column if has_levels else None
+        if level_named(given, fact.levels):
+            return None
+        if (column := self._table.find(given)) is None:
             raise InputError(
-                f"{resilience!r} is neither a resilience nor a column of {path}. "
-                + suggestion(resilience, [*RESILIENCE, *self._table.names])
+                f"{given!r} is neither a {fact.noun} nor a column of {self._path}. "
+                + suggestion(given, [*fact.levels, *self._table.names])
             )
+        return column
 
     def stocks(self, by: str) -> list[str]:
         """Return the values of a column, once each, in the order of the table."""
         return self._table.where(self._data.get("where", {})).values(by)
 
-    def _resilience_of(self, table: Table) -> tuple[str | None, str]:
-        """Return the resilience, and the column that gave it."""
-        if named := resilience_named(self._resilience):
-            return named, ""
-        if not self._is_used or (column := table.find(self._resilience or "resilience")) is None:
-            return None, ""
-        found = None
-        for row, cell in enumerate(table.text(column)):
-            if numerals.is_missing(numerals.tidy(cell)) or cell.casefold() == "unknown":
-                continue
-            if (named := resilience_named(cell)) is None:
-                raise table.error(
-                    row, column, f"{cell!r} is no resilience. {suggestion(cell, RESILIENCE)}"
-                )
-            if found not in (None, named):
-                raise table.error(
-                    row,
-                    column,
-                    f"{cell!r} differs from {found!r} above. Give a stock one resilience.",
-                )
-            found = named
-        return found, column
-
-    def _prepared(self, where: Mapping[str, str]) -> tuple[dict[str, Any], Reader, Any, list[str]]:
-        """Return the keys of [data] for some rows, their reader, their resilience, and its line."""
+    def _prepared(
+        self, where: Mapping[str, str]
+    ) -> tuple[dict[str, Any], Reader, dict[str, str], list[str]]:
+        """Return the keys of [data] for some rows, their reader, what is known, and its lines."""
         where = self._data.get("where", {}) | dict(where)
-        resilience, column = self._resilience_of(self._table.where(where))
-        # The tables are read without that column, so that it is not reported as unused.
-        names = ["" if name == column else name for name in self._table.names]
+        rows, known, lines = self._table.where(where), dict[str, str](), []
+        for key, column in self._columns.items():
+            fact = _FACTS[key]
+            given = self._given.get(key)
+            level = _level_in(rows, column, fact) if column else level_named(given, fact.levels)
+            known |= {key: level} if level else {}
+            origin = f", from {column!r}" if column and level else ""
+            lines.append(f"{key.title()}: {level or 'not known'}{origin}")
+        # The tables are read without those columns, so that they are not reported as unused.
+        names = ["" if name in self._columns.values() else name for name in self._table.names]
         rest = replace(self._table, names=names)
-        origin = f", from {column!r}" if column and resilience else ""
         return (
             self._data | ({"where": where} if where else {}),
             lambda name: rest if name == self._path.name else self._read(name),
-            resilience,
-            [f"Resilience: {resilience or 'not known'}{origin}"] * self._is_used,
+            known,
+            lines,
         )
 
     def reading(self, where: Mapping[str, str]) -> tuple[dict[str, Array], list[str]]:
@@ -112,19 +140,22 @@ class StockTable:
 
     def study(self, where: Mapping[str, str]) -> Study:
         """Return the study of the rows that have these values."""
-        keys, read, resilience, lines = self._prepared(where)
-        models: Any = [{"type": kind} for kind in self._types or ()] or _DEFAULT_ENSEMBLE
-        known = {"resilience": resilience} if resilience else {}
-        models = [m | (known if m["type"].lower() == "state-space" else {}) for m in models]
-        document = {"data": keys, "models": models}
-        if not self._types:
-            run = {"drop_failed": True, "series": ["biomass_series"]}
-            document |= {"run": run, "analysis": {"p": "aic"}}
+        keys, read, known, lines = self._prepared(where)
+        chosen = {"models": [{"type": kind} for kind in self._types or ()]}
+        document: dict[str, Any] = {"data": keys}
+        document |= chosen if self._types else default_ensemble(known.get("fished"))
+        document["models"] = _with_known(document["models"], known)
         # The store keeps the equivalent study file.
         text = tomli_w.dumps(document).encode(errors="backslashreplace").decode()
-        source = "--models" if self._types else str(self._path)
-        study = build(document, self._path.parent, source, text, numbered=False, read=read)
+        source, folder = "--models" if self._types else str(self._path), self._path.parent
+        study = build(document, folder, source, text, numbered=False, read=read)
         study.summary.extend(lines)
+        if not self._types and "fished" not in self._given:
+            known.pop("fished", None)
+            entries = (
+                checked_entry(model, source) for model in _with_known(former_models(), known)
+            )
+            study.models.former = Ensemble(model for e in entries for model in e.build(folder))
         return study
 
 
@@ -133,6 +164,7 @@ def table_study(
     models: Sequence[str] | None = None,
     *,
     resilience: str | None = None,
+    fished: str | None = None,
     **keys: Any,
 ) -> Study:
     """Make the study of the default ensemble, or of some types of model, on one table.
@@ -144,7 +176,11 @@ def table_study(
     resilience
         ``"very low"``, ``"low"``, ``"medium"`` or ``"high"``, or a column that gives it. By default
         a column named ``resilience``, if there is one.
+    fished
+        ``"hard"``, ``"moderate"`` or ``"light"``, for how the stock has been fished, or a column
+        that gives it. By default a column named ``fished``. If it is not known, the default
+        ensemble spans the first two.
     **keys
         Those of a study file's ``[data]``, such as ``catch="landings"``.
     """
-    return StockTable(path, models, resilience, keys).study({})
+    return StockTable(path, models, {"resilience": resilience, "fished": fished}, keys).study({})

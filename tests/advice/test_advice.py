@@ -2,6 +2,8 @@ import csv
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import ccda_dask as ccda
 from tests.analysis import plain
@@ -13,13 +15,15 @@ CUBE = ccda.from_estimates({"ofl": ESTIMATES, "max_abc": 0.6 * ESTIMATES})
 
 
 def test_a_sound_ensemble_gives_advice_and_no_warning():
-    advice, result = ccda.advise(CUBE, ra=[2, 4], p_star=0.4), ccda.decide(CUBE, ra=[0, 2, 4])
+    advice = ccda.advise(CUBE.drop_vars("max_abc"), ra=[2, 4], p_star=0.4)
+    result = ccda.decide(CUBE, ra=[0, 2, 4])
     assert advice.attrs["warnings"] == ""
     assert advice["ofl"] == result["optimum"][0]
-    np.testing.assert_array_equal(advice["abc"], result["optimum"][1:])
     values, mass = plain.mixture(
         plain.usable(ESTIMATES), np.full(4, 0.25), result["weight"].values[0]
     )
+    held = [plain.order_mean(values, ra, mass) for ra in (2, 4)]
+    np.testing.assert_allclose(advice["abc"], np.minimum(result["optimum"].values[1:], held))
     assert advice["p_star_abc"] == plain.quantile(values, mass, 0.4)
     np.testing.assert_allclose(
         advice["abc_p_star"], [mass[values <= abc].sum() for abc in advice["abc"].values]
@@ -39,13 +43,45 @@ def test_caps_hold_the_advice_down_and_say_so():
     assert capped["abc_limit"] == "max_abc"
 
 
-def test_an_abc_is_never_above_the_ofl():
-    weights = ccda.decide(CUBE, ra=[0, 0.01])["weight"].copy()
+def test_weights_that_lean_to_high_estimates_cannot_undo_the_buffer():
+    weights = ccda.decide(CUBE, ra=[0, 0.2])["weight"].copy()
     means = ESTIMATES.mean(("pivot", "replicate")).values
     weights[:] = np.eye(4)[[means.argmin(), means.argmax()]]
-    advice = ccda.advise(CUBE, ra=0.01, weights=weights)
-    assert advice["optimum"] > advice["abc"] == advice["ofl"]
-    assert "held to the OFL" in advice.attrs["warnings"]
+    advice = ccda.advise(CUBE, ra=0.2, weights=weights)
+    assert advice["optimum"] > advice["ofl"] > advice["abc"]
+    assert advice["abc"] == pytest.approx(
+        plain.order_mean(ESTIMATES.values[:, means.argmin()], 0.2)
+    )
+    assert advice["abc_limit"] == "the OFL's ensemble"
+
+
+@given(
+    st.integers(0, 1000),
+    st.floats(0.1, 0.7),
+    st.lists(st.floats(0.01, 10), min_size=2, max_size=4, unique=True),
+    st.sampled_from([{}, {"model_error": 0.4}, {"cap_at_median": True}, {"method": "ccma"}]),
+)
+@settings(max_examples=15)
+def test_the_abc_never_rises_with_ra(seed, spread, ras, options):
+    cube = ccda.from_estimates({"ofl": random_estimates(seed, 3, 30, spread=spread)})
+    advice = ccda.advise(cube, ra=sorted(ras), target="mean", **options)
+    assert (np.diff([advice["ofl"], *advice["abc"]]) <= 0).all()
+    assert (advice["abc"] <= advice["optimum"]).all()
+    assert (advice["abc"] < advice["ofl"]).all() or "cap_at_median" in options
+
+
+def test_a_jump_in_the_weights_does_not_raise_the_abc():
+    cube = ccda.from_estimates({"ofl": random_estimates(14, replicates=30, spread=0.65)})
+    lower, higher = (ccda.advise(cube, ra=ra) for ra in (6, 8))
+    assert higher["optimum"].item() > 1.1 * lower["optimum"].item()
+    assert higher["abc"].item() == lower["abc"].item()
+    assert "its level at ra = " in higher["abc_limit"].item()
+
+
+def test_the_demo_keeps_the_papers_abc(demo_cube):
+    advice = ccda.advise(demo_cube)
+    assert [advice["ofl"], advice["abc"][1]] == pytest.approx([0.2525, 0.2258], abs=5e-5)
+    assert advice["abc_limit"][1] == ""
 
 
 def test_the_implied_ra_gives_back_its_policy():

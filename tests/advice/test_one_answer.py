@@ -74,6 +74,10 @@ def test_every_route_gives_swordfish_one_answer(client, tmp_path):
     same = pytest.approx(expected)
     assert expected["year"] == 2016
     assert "usable" in expected["warnings"]
+    optima = [result["optimum"] for result in by_stock["stocks"]["swo"]["results"]]
+    assert expected["abc"] < 0.7 * expected["ofl"] == 0.7 * optima[0]
+    early = by_stock["stocks"]["swo"]["early_catches"]
+    assert "start in 1978. The catches of 1950 to 1977" in early
     stored = ccda.open_cube(store)
     assert ccda.advise(stored, p="equal")["ofl"] != pytest.approx(expected["ofl"], rel=0.005)
 
@@ -92,14 +96,12 @@ def test_every_route_gives_swordfish_one_answer(client, tmp_path):
         advice = ccda.advise(cube)
         assert answer_of(advice) == same, name
         decision = ccda.decide(cube).compute()
-        ofl, averse = decision["optimum"].values
-        assert (ofl, min(ofl, averse)) == pytest.approx((expected["ofl"], expected["abc"])), name
+        assert decision["optimum"].values == pytest.approx(optima), name
         status = ccda.stock_status(cube, decision)
         assert float(status["p_overfished"]) == pytest.approx(expected["p_overfished"]), name
         options = ccda.catch_options(cube, advice, years=1)
         levels = dict(zip(options["label"].values, options["catch"].values, strict=True))
-        # An ABC that is held to the OFL shares its row.
-        catches = levels["OFL"], levels.get("ABC", levels["OFL"])
+        catches = levels["OFL"], levels["ABC"]
         assert catches == pytest.approx((expected["ofl"], expected["abc"])), name
         assert options["year"].item() == expected["year"], name
     options = ccda_here("options", store, "--years", 1, "--json").json
@@ -111,6 +113,7 @@ def test_every_route_gives_swordfish_one_answer(client, tmp_path):
     text = html.unescape(page)
     assert all(f">{number(expected[name])}<" in text for name in ("ofl", "abc"))
     assert all(warning in text for warning in expected["warnings"].splitlines())
+    assert early in text
     assert f"B/Bmsy in 2016 is {expected['b_bmsy']:.2f}" in text
 
 

@@ -17,6 +17,7 @@ MODELS = [Mean("low", 0.9), Mean("high", 1.3)]
 def test_scores_against_a_truth_outside_the_ensemble_match_closed_forms(client, tmp_path):
     """Each model is a multiple of a normal sample's mean, and the truth is that mean itself."""
     options = {"truths": [Mean("truth")], "client": client, "progress": False, "sigma": 1.0}
+    options["model_error"] = 0.6
     store, x = tmp_path / "test.zarr", DATA["x"]
     assert ccda.evaluate(MODELS, DATA, store, 20, 20, **options).attrs["trials_run"] == 20
     found = ccda.evaluate(MODELS, DATA, store, 60, 20, **options)
@@ -42,6 +43,12 @@ def test_scores_against_a_truth_outside_the_ensemble_match_closed_forms(client, 
     ours = found.sel(approach="CCDA")
     assert ours["bias"] == pytest.approx(equal["bias"].item(), abs=0.02)
     assert ours["overfishing"] == pytest.approx(np.mean(1.04 * ratio > 1), abs=0.12)
+    # The model error keeps the OFL, and takes 30% off the ABC.
+    advised = found.sel(approach="CCDA, as advised")
+    assert (advised["bias"], advised["overfishing"]) == (ours["bias"], 0)
+    assert advised["loss"] == pytest.approx(
+        np.mean((np.exp(0.36) / 1.04 / ratio - 1) ** 2), rel=0.1
+    )
     assert rule["loss_gap"] == pytest.approx((rule["loss"] - ours["loss"]).item())
 
 
@@ -70,7 +77,7 @@ def test_the_command(client, tmp_path):
     flags = "--store", tmp_path / "a.zarr", "--scheduler", client.scheduler.address, "--trials", 3
     flags += "--replicates", 20, "--truth", "logn", "--models", "invg", "--quantity", "order_1"
     found = ccda_here("evaluate", study, *flags, "--json").json
-    assert (found["truth"], found["trials"], len(found["rmse_se"])) == (["logn"], [3], 7)
+    assert (found["truth"], found["trials"], len(found["rmse_se"])) == (["logn"], [3], 8)
     assert "best by AIC" in ccda_here("evaluate", study, *flags).out
     assert "changed" in ccda_here("evaluate", study, *flags, "--ra", 3).err
     assert "Did you mean 'logn'" in ccda_here("evaluate", study, "--truth", "log").err

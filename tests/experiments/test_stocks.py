@@ -10,10 +10,13 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import ccda_dask as ccda
+from ccda_dask.cube.dynamics import with_max_abc
 from ccda_dask.cube.folders import store_of
 from ccda_dask.report.numbers import number
+from tests.advice.test_catch_options import plain_year
 from tests.support import (
     assert_same_fits,
     ccda_here,
@@ -71,15 +74,32 @@ def test_the_default_ensemble_finds_a_simulated_stock(many):
     found = many[1]["good"]
     cube = ccda.open_cube(found["store"]).load()
     assert found["usable"] == [REPLICATES] * 4
-    np.testing.assert_allclose(found["p"], ccda.decide(cube, p="aic")["p"])
+    by_aic = ccda.decide(cube, p="aic")["p"].values.reshape(2, 2)
+    expected = [[0.6], [0.4]] * by_aic / by_aic.sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(found["p"], expected.ravel())
     assert np.dot(found["p"], cube["base_msy"]) == pytest.approx(100, rel=0.15)
-    assert found["priors"]["fmsy"]["fox-low"]["median"] == pytest.approx(0.2)
+    assert found["priors"]["fmsy"]["moderate-low"]["median"] == pytest.approx(0.2)
     assert not {"prior_driven", "far_above_catch"} & set(found["warning_codes"])
+    found = ccda_here("analyze", found["store"], "--model-error", 0, "--json").json
     masses = np.outer(found["p"], found["results"][0]["weight"])[..., None] / REPLICATES
     for name, chance, side in ("b_bmsy", "p_overfished", -1), ("f_fmsy", "p_overfishing", 1):
         status, values = found["stock_status"], cube[name].values
         assert status[chance] == pytest.approx((masses * (side * (values - 1) > 0)).sum())
         assert (masses * (values <= status[name]["upper"])).sum() == pytest.approx(0.95, abs=0.02)
+
+
+def test_max_abc_is_the_catch_at_a_lower_f_and_an_old_store_can_work_it_out(many):
+    cube = ccda.open_cube(many[1]["good"]["store"]).load()
+    study = ccda.table_study(many[0] / "all.csv", where={"stock": "good"}, resilience="growth")
+    collapsed = study.data | {"index": study.data["index"] * np.geomspace(1, 0.1, 40)[:, None]}
+    for model, steps in (study.models[0], 4), (ccda.Fox(), 0):
+        fit = {"n": 1 + 1e-7, "sdb": 0, **model.fit(collapsed).quantities}
+        assert fit["b_bmsy"] < 0.4
+        f = fit["r"] / fit["n"] * fit["b_bmsy"] / 0.5
+        expected = plain_year(fit, steps, fit["biomass"], f, np.zeros(steps))[0]
+        assert fit["max_abc"] == pytest.approx(expected, rel=1e-6)
+    names = ["max_abc", "base_max_abc"]
+    xr.testing.assert_allclose(with_max_abc(cube.drop_vars(names))[names], cube[names])
 
 
 def test_hopeful_advice_from_vague_data_is_warned_of(many):

@@ -27,7 +27,10 @@ def test_it_opens_whole(opened, key):
 
 def test_it_gives_the_advice_of_its_release():
     document = ccda_here("analyze", FOLDER / "store.zarr", "--json").json
-    document |= document["stock_status"] | {"abc": document["results"][1]["abc"]}
+    # The ABC of that release was the optimum, which left too small a buffer.
+    averse = document["results"][1]
+    assert averse["abc"] <= averse["optimum"]
+    document |= document["stock_status"] | {"abc": averse["optimum"]}
     expected = dict(EXPECTED["advice"])
     assert set(document["warning_codes"]) >= set(expected.pop("warning_codes"))
     for key, value in expected.items():

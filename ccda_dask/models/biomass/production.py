@@ -176,6 +176,7 @@ class PellaTomlinson(StockModel):
         umsy, bmsy = r / n, k * production.bmsy_over_k(n, jnp)
         return {
             "ofl": umsy * biomass,
+            "max_abc": umsy * production.max_abc_share(biomass / bmsy, jnp) * biomass,
             "msy": umsy * bmsy,
             "umsy": umsy,
             "bmsy": bmsy,

@@ -80,6 +80,12 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         Zero leaves an index the data's own timing, if it has one.
     resilience
         ``"very low"``, ``"low"``, ``"medium"`` or ``"high"``, which sets the prior on Fmsy.
+    fished
+        ``"hard"``, ``"moderate"`` or ``"light"``, which sets the priors on MSY and on the mean F.
+        The weak priors are otherwise those of a stock that has been fished hard.
+    use_early_catches
+        With ``start = "index"``, take ``initial`` and its prior for the year of the first catch,
+        and carry them through the catches that are not fitted.
     default_priors
         ``"weak"`` or ``"spict"``. ``priors`` and ``fixed`` override them.
     """
@@ -93,6 +99,8 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
     index_timing: float | Sequence[float] | Mapping[str, float] = 0.0
     resilience: str | None = None
     default_priors: Literal["weak", "spict"] = "weak"
+    fished: str | None = None
+    use_early_catches: bool = False
 
     observations = ("catch", "index")
     pad_years: ClassVar = 24
@@ -115,11 +123,11 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         if steps > _MOST_STEPS:
             raise self._error(f"has {steps} steps in a year. Use at most {_MOST_STEPS}.")
         object.__setattr__(self, "steps", steps)
-        if self.resilience is not None:
-            if (named := state_priors.resilience_named(self.resilience)) is None:
-                choices = suggestion(self.resilience, state_priors.RESILIENCE)
-                raise self._error(f"has resilience = {self.resilience!r}. {choices}")
-            object.__setattr__(self, "resilience", named)
+        for key, levels in ("resilience", state_priors.RESILIENCE), ("fished", state_priors.FISHED):
+            if (level := getattr(self, key)) is not None:
+                if (named := state_priors.level_named(level, levels)) is None:
+                    raise self._error(f"has {key} = {level!r}. {suggestion(level, levels)}")
+                object.__setattr__(self, key, named)
         for key in ("priors", "fixed"):
             given = {"sdi" if n == "sigma" else n: v for n, v in (getattr(self, key) or {}).items()}
             object.__setattr__(self, key, given or None)
@@ -140,18 +148,23 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
 
     def _lognormal_priors(self, data: Data) -> dict[str, Prior]:
         """Return the user's priors, and the defaults that they and the fixed values leave."""
-        defaults = weak = state_priors.weak(data["catch"], self.resilience)
+        defaults = weak = state_priors.weak(data["catch"], self.resilience, self.fished)
         taken = {*self._held(), *(self.priors or {})}
         if self.default_priors == "spict":
-            defaults = state_priors.SPICT | ({"fmsy": weak["fmsy"]} if self.resilience else {})
+            told = ["fmsy"] * bool(self.resilience) + ["msy", "mean_f_fmsy"] * bool(self.fished)
+            defaults = state_priors.SPICT | {name: weak[name] for name in told}
         taken = taken.union(*(_REPLACED.get(name, ()) for name in taken))
-        return {n: defaults[n] for n in defaults if n not in taken} | dict(self.priors or {})
+        priors = {n: defaults[n] for n in defaults if n not in taken} | dict(self.priors or {})
+        if self.use_early_catches and (years := self._skipped(data)):
+            held = {name: Prior(value, _FIXED_SD) for name, value in self._held().items()}
+            stated = weak | dict(self.priors or {}) | held
+            priors["initial_depletion"] = state_priors.depletion_after(data["catch"], years, stated)
+        return priors
 
     def _inputs(self, usual: Inputs, data: Data) -> Inputs:
         """Give the priors as inputs, so that one program serves whatever they are."""
-        priors = self._lognormal_priors(data) | {
-            n: Prior(v, _FIXED_SD) for n, v in self._held().items() if n in _FIRST.values()
-        }
+        held = {n: Prior(v, _FIXED_SD) for n, v in self._held().items() if n in _FIRST.values()}
+        priors = held | self._lognormal_priors(data)
         constants: dict[str, float] = {}
         for name in self._derived:
             median, sd = priors.get(name, (1.0, 0.0))
@@ -360,13 +373,16 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         depletion, fishing = (p[name].reshape(-1, self.steps) for name in (_DEPLETION, _FISHING))
         biomass, f = p["k"] * jnp.exp(depletion[:, 0]), jnp.exp(fishing).mean(axis=1) / p["k"]
         f = (f * data["open"])[:-1]
+        rates = jnp.stack([fmsy, fmsy * production.max_abc_share(biomass[-1] / bmsy, jnp)])
         _, ahead = jax.lax.scan(
-            lambda now, _: (self._following(p, r, now, fmsy), now),
-            depletion[-1, 0],
+            lambda now, _: (self._following(p, r, now, rates), now),
+            jnp.full(2, depletion[-1, 0]),
             length=self.steps,
         )
+        ofl, max_abc = rates * p["k"] * jnp.exp(ahead).mean(axis=0)
         return {
-            "ofl": fmsy * p["k"] * jnp.exp(ahead).mean(),
+            "ofl": ofl,
+            "max_abc": max_abc,
             "msy": msy,
             "fmsy": fmsy,
             "bmsy": bmsy,

@@ -1,0 +1,20 @@
+"""Writing the numbers in a warning."""
+
+from typing import Any
+
+import numpy as np
+
+
+def percent(change: float) -> str:
+    """Write a relative change so that it can be read, however large."""
+    if abs(change) < 10:
+        return f"{change:+.1%}"
+    if not np.isfinite(change):
+        return "more than can be computed"
+    factor = float(f"{1 + change:.3g}")
+    return f"a factor of {factor:,.0f}" if abs(factor) < 1e9 else f"a factor of {factor:g}"
+
+
+def amount(value: Any) -> str:
+    """Write a catch without an exponent."""
+    return f"{float(value):.4g}" if abs(value) < 1e4 else f"{float(value):,.0f}"
