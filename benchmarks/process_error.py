@@ -1,6 +1,6 @@
-"""The coverage of the default ensemble, and of Schaefer and Fox, when the truth has process error.
+"""The coverage of state-space models, and of Schaefer and Fox, when the truth has process error.
 
-Usage: python process_error.py STORES [TABLE]. The truths are the default ensemble's fits to the
+Usage: python process_error.py STORES [TABLE]. The truths are the state-space models' fits to the
 table, or else to a simulated stock. Both ensembles get the same data sets. It resumes in STORES.
 """
 
@@ -24,20 +24,21 @@ def main(stores, table=None):
     if table is None:
         pd.DataFrame(simulated_stock(35)).to_csv(table := Path(stores, "stock.csv"), index=False)
     study, bars = ccda.table_study(table), Bars()
-    ensembles = {"default": study.models, "schaefer,fox": [ccda.Schaefer(), ccda.Fox()]}
+    truths = study.models.former
+    ensembles = {"state-space": truths, "schaefer,fox": [ccda.Schaefer(), ccda.Fox()]}
     with LazyClient(None, None) as cluster:
         for name, models in ensembles.items():
             found = ccda.evaluate(
                 *(models, study.data, Path(stores, f"{name}.zarr"), TRIALS, REPLICATES),
-                truths=study.models,
-                p="aic" if name == "default" else None,
+                truths=truths,
+                p="aic" if name == "state-space" else None,
                 client=cluster,
             ).sel(approach="CCDA")
             print(name, f"{int(found['trials'].sum())} trials")
             for measure in ("bias", "rmse", "loss", "coverage", "overfishing"):
                 value, error = (float(found[measure + end]) for end in ("", "_se"))
                 print(f"  {measure}: {value:.3f} ({error:.3f})")
-            if name == "default":
+            if name == "state-space":
                 bars.check("its 90% intervals cover 85% to 95%", 0.85 <= found["coverage"] <= 0.95)
     bars.finish()
 

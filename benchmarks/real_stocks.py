@@ -54,6 +54,17 @@ def log_quantiles(store, name):
     return np.log([mixture.quantiles(cube[name], levels, Error(0, sd)) for sd in (log_sd, 0)])
 
 
+def kept_spread(store):
+    """Return the log-sd of F/Fmsy under CCDA's weights, over that of each pivot's own refits."""
+    cube = ccda.open_cube(store).drop_vars("biomass_series").load()
+    logs, spreads = np.log(cube["f_fmsy"]), []
+    own = ccda.average(cube, ra=0, weights=np.eye(cube.sizes["pivot"]))
+    for result in (ccda.decide(cube, ra=0), own):
+        masses = Mixture.behind(cube, result).masses
+        spreads.append(float(logs.where(masses > 0).weighted(masses).std()))
+    return spreads[0] / spreads[1] if spreads[1] else np.nan
+
+
 def calibration(stocks, name):
     """Return the coverage on (error, nominal), and each stock's log width and log ratio."""
     stocks = stocks[stocks[f"official_{name}"].notna() & (stocks["status"] == "advised")]
@@ -96,6 +107,8 @@ def main(us, europe, stores, replicates=40):
     print(
         f"the OFL is over 5 recent catches in {(good['ofl'] > 5 * good['recent_catch']).mean():.0%}"
     )
+    kept = good["store"].map(kept_spread).quantile([0.05, 0.5]).round(2).tolist()
+    print("the weights keep this share of the spread, at its 5th percentile and median:", kept)
     share = len(good) / len(everything)
     bars.check(f"{share:.1%} of {len(everything)} stocks get advice (98%)", share >= 0.98)
     bars.check("every ABC is below its OFL", (good["abc"] < good["ofl"]).all())

@@ -1,4 +1,4 @@
-"""The width of one state-space model's status intervals, over that of spict's.
+"""The width of one state-space model's status intervals, over that of spict's, and both ICES rules.
 
 Usage: python status_widths.py FOLDER, which holds polacheck_albacore.csv and the other two.
 """
@@ -23,10 +23,11 @@ if __name__ == "__main__":
             data = ccda.table_study(Path(sys.argv[1], f"polacheck_{row.stock}.csv"), ["fox"]).data
             model = ccda.StateSpaceProduction(shape=2, steps=row.steps, default_priors="spict")
             cube = ccda.run([model], data, f"{scratch}/{row.Index}", 500, client=cluster)
-            result = ccda.decide(cube, ra=0).compute(scheduler="threads")
-            status = ccda.stock_status(cube, result).compute(scheduler="threads")
+            result = ccda.advise(cube.load(scheduler="threads"), ra=0)
+            catch = result["ices_advice"].item()
+            print(f"{row.stock}, {row.steps} steps, ICES: {catch:.4g} against {row.ices_tac:.4g}")
             for name in ("b_bmsy", "f_fmsy"):
-                _, lower, upper = status[name].values
+                _, lower, upper = result[name].values
                 ours, theirs = np.log(upper / lower) / (2 * 1.645), getattr(row, f"se_log_{name}")
                 error = (cube[f"base_{name}_se"] / cube[f"base_{name}"]).item()
                 bars.check(

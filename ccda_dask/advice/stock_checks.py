@@ -15,9 +15,9 @@ def depleted(advice: xr.Dataset) -> Iterator[str]:
     """Say if the biomass is low enough that fishing should be cut."""
     if "b_bmsy" in advice and (median := advice["b_bmsy"].sel(statistic="median")) < DEPLETED:
         yield (
-            f"The stock is depleted: its median B/Bmsy is {float(median):.2g}. The OFL is the "
-            f"catch at Fmsy however low the biomass is, but below {DEPLETED:g} of Bmsy a stock "
-            "should be fished more lightly, and may need a plan to rebuild it."
+            f"The median B/Bmsy is only {float(median):.2g}. The OFL is the catch at Fmsy however "
+            f"low the biomass is, but a stock that is depleted below {DEPLETED:g} of Bmsy should "
+            "be fished more lightly, and may need a plan to rebuild it."
         )
 
 

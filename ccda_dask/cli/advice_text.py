@@ -258,7 +258,7 @@ def _comparisons(result: xr.Dataset, answers: dict[str, Any], options: dict[str,
         _p_star_rule(result)
     if "ices_advice" in result:
         catch, reason = result["ices_advice"], result["ices_advice"].attrs["reason"]
-        say(f"  The ICES rule gives {number(catch) if catch else 0}. {reason}".rstrip())
+        say(f"  The ICES rule gives {number(catch)}. {reason}".rstrip())
     if "max_abc" in answers:
         say(f"  {max_abc_line(result)}")
     if "p_star_ra" in answers:

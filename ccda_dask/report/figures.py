@@ -55,9 +55,7 @@ def of_ensemble(cube: xr.Dataset, result: xr.Dataset, sweep: xr.Dataset) -> Iter
     yield picture(plot.cumulative, binned, rows, caption)
     caption = "Each pivot's part of the ensemble."
     yield picture(plot.contributions, binned, style.tall(models, 3), caption)
-    caption = (
-        "The optimum and the median, before the model error and any cap, as risk aversion grows."
-    )
+    caption = "The advice as risk aversion grows. Only the ABC has the model error and the caps."
     yield picture(plot.advice_by_ra, sweep, 2.6, caption)
 
 

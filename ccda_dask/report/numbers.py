@@ -9,9 +9,11 @@ def number(value: Any, digits: int = 4) -> str:
     value = float(value)
     if not math.isfinite(value):
         return "-"
-    if value and not 1e-4 <= abs(value) < 1e12:
+    if not value:
+        return "0"
+    if not 1e-4 <= abs(value) < 1e12:
         return f"{value:.{digits - 1}e}"
-    return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value) or 1)), 0)}f}"
+    return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
 
 
 def fixed(value: Any) -> str:

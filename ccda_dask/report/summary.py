@@ -111,7 +111,7 @@ def option_tables(options: xr.Dataset) -> dict[str, list[list[str]]]:
     return {
         title.format(_threshold(options)): [
             [
-                number(catch) if catch else "0",
+                number(catch),
                 label,
                 *(chance(each, (name, catch) == ("p_overfishing", 0)) for each in row),
             ]

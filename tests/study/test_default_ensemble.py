@@ -23,7 +23,7 @@ def test_an_unknown_history_is_spanned_and_a_known_one_sets_the_priors():
     unknown = ccda.table_study(CASES / "tidy.csv")
     medians = [prior["mean_f_fmsy"].median for prior in priors(unknown).values()]
     assert medians == [1.5, 1.5, 0.7, 0.7]
-    assert (unknown.analysis["model_error"], unknown.analysis["cap"]) == (0.6, "max_abc")
+    assert (unknown.analysis["model_error"], unknown.analysis["cap"]) == (0.7, "max_abc")
     for prior in priors(ccda.table_study(CASES / "tidy.csv", fished="Light")).values():
         assert prior["msy"] == pytest.approx((1.8 * (148 + 160 + 150) / 3, 0.7))
         assert prior["mean_f_fmsy"] == (0.25, 0.7)

@@ -9,7 +9,9 @@ import pytest
 from scipy import stats
 
 import ccda_dask as ccda
+from ccda_dask.analysis.mixture import Mixture
 from ccda_dask.core.rules import Rules, fitting_under
+from ccda_dask.forecast.catch_options import ices_advice
 from tests.support import REFERENCE, public_data, simulated_stock
 
 STOCK = simulated_stock()
@@ -20,9 +22,6 @@ class AsSpictReports(ccda.StateSpaceProduction):
     """Status at the last step of catch, over stochastic reference points. All fit one length."""
 
     pad_years = 48
-
-    def _equations(self, data):
-        return self.steps
 
     def quantities(self, p, data):
         found = super().quantities(p, data)
@@ -61,6 +60,22 @@ def test_spicts_fits_are_reproduced(row):
         assert error == pytest.approx(getattr(row, f"se_log_{name}"), rel=0.05), name
     # spict fishes at its stochastic Fmsy, which is the same where there is little process error.
     assert row.stock != "albacore" or found["ofl"] == pytest.approx(row.catch_at_fmsy, rel=0.003)
+
+
+@pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
+@pytest.mark.parametrize("stock", ["hake", "lobster"])
+def test_the_ices_rule_is_near_spicts(stock, run):
+    row = SPICT.query("stock == @stock and shape_fixed and steps == 4").iloc[0]
+    data = ccda.table_study(public_data(f"production/polacheck_{stock}.csv")).data
+    cube = run([ccda.StateSpaceProduction(default_priors="spict", steps=4, shape=2)], 100, data)
+    advice = ccda.advise(cube.load(), ra=0)
+    median, catch = advice["b_bmsy"].sel(statistic="median"), advice["ices_advice"]
+    if stock == "lobster":
+        # Our median and spict's lie on either side of the limit, so take the rule at spict's.
+        assert 0.27 < median < 0.3 < row.b_bmsy
+        assert (catch, "below the rule's limit of 0.3" in catch.attrs["reason"]) == (0, True)
+        catch = ices_advice(Mixture.behind(cube, advice), row.b_bmsy)
+    assert catch == pytest.approx(row.ices_tac, rel=0.1)
 
 
 def log_sd(cv):
