@@ -5,7 +5,7 @@ from typing import Any
 # Where the history is not known, advice that is too hopeful is the worse error.
 _HISTORIES = {"hard": 0.6, "moderate": 0.4}
 _FIRST_DEPLETIONS = {"high": {"median": 0.8, "log_sd": 0.3}, "low": {"median": 0.25, "log_sd": 0.5}}
-_SHAPE, _MODEL_ERROR = 1.5, 0.7
+_SHAPE, _MODEL_ERROR = 1.2, 0.7
 _RUN = {"drop_failed": True, "series": ["biomass_series"]}
 
 
