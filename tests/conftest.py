@@ -28,6 +28,9 @@ os.environ.update(
     AWS_SECRET_ACCESS_KEY="dummy",
 )
 
+# The cores are shared among processes, so threads of linear algebra would only wait for each other.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
 # The tests' many processes share what they compile. Those of pytest-xdist inherit the folder.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _PROGRAMS = tempfile.TemporaryDirectory()

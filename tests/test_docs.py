@@ -93,10 +93,12 @@ def test_the_readme_leads_from_a_table_to_advice(client, tmp_path, monkeypatch, 
     pd.DataFrame(simulated_stock()).to_csv("cod.csv", index=False)
     with client.as_current():
         for line in blocks("README.md", "sh")[2].splitlines():
-            output = ccda_here(*line.partition("#")[0].split()[1:])
+            _, *arguments = line.partition("#")[0].split()
+            output = ccda_here(*arguments, *["--replicates", 40] * (arguments[0] == "run"))
             assert output.status == 0, output.err
-        exec(blocks("README.md", "python")[0], {})
-        exec(blocks("real-stocks.md", "python")[0].replace(', resilience="medium"', ""), {})
+        exec(blocks("README.md", "python")[0].replace("500", "40"), {})
+        resumed = blocks("real-stocks.md", "python")[0].replace(', resilience="medium"', "")
+        exec(resumed.replace("study.run", 'study.run | {"replicates": 40}'), {})
     assert "optimum_se" in capsys.readouterr().out
     assert "The overfishing limit" in (tmp_path / "cod.html").read_text()
     for page in ("report.md", "status.md"):

@@ -1,15 +1,11 @@
 """What in the catches and indices themselves moves the advice."""
 
-import json
 from collections.abc import Iterator
 
 import numpy as np
-import xarray as xr
 
-from ccda_dask.advice.priors import priors_of
 from ccda_dask.advice.wording import amount
 from ccda_dask.core.arrays import Array
-from ccda_dask.cube.evidence import catches_of, part_of
 
 # A slipped decimal point gives a factor of 10, which a trend in the catches can hide a part of.
 _ODD_FACTOR, _NEIGHBOURS = 4.0, 2
@@ -56,44 +52,3 @@ def stale_indices(years: Array, catches: Array, indices: Array) -> Iterator[str]
             "then the biomass is a projection from the catches, which no observation has checked. "
             "Add a recent index, or allow for that with a larger model error."
         )
-
-
-def odd_catch_in(cube: xr.Dataset) -> Iterator[str]:
-    """Check a store's catches."""
-    if catches := catches_of(cube):
-        yield from odd_catches(catches["year"].values, catches["catch_series"].values)
-
-
-def stale_index_in(cube: xr.Dataset) -> Iterator[str]:
-    """Check the indices that a store's models fit."""
-    fits, catches = part_of(cube, "fits"), catches_of(cube)
-    if catches and {"observed", "predicted"} <= set(fits.data_vars):
-        fitted = fits["observed"].where(fits["predicted"].notnull().any(("model", "year")))
-        series = catches["catch_series"].reindex(year=fits["year"])
-        yield from stale_indices(fits["year"].values, series.values, fitted.values)
-
-
-def early_catches(cube: xr.Dataset) -> str:
-    """Say which catches come before every model's first year, and what they still inform."""
-    fits, catches = part_of(cube, "fits"), catches_of(cube)
-    if not catches or "biomass" not in fits or fits.sizes["model"] < cube.sizes["pivot"]:
-        return ""
-    first, series = fits["biomass"].dropna("year", how="all")["year"][0], catches["catch_series"]
-    if not (early := series[series["year"] < first].dropna("year")).any():
-        return ""
-    years = early["year"].values
-    span = f"{years[0]:g}" + f" to {years[-1]:g}" * (years.size > 1)
-    words = (
-        f"The models start in {first.item():g}. The catches of {span}, "
-        f"{float(early.sum() / series.sum()):.0%} of all that was caught, are not fitted."
-    )
-    settings = json.loads(cube.attrs.get("model_fingerprints", "{}"))
-    medians = {
-        f"{prior['median']:.2f}"
-        for model, prior in priors_of(cube).get("initial_depletion", {}).items()
-        if "use_early_catches" in settings[model]["settings"]
-    }
-    if not medians:
-        return f"{words} They say nothing of the first depletion without use_early_catches."
-    ends = " to ".join(sorted({min(medians), max(medians)}))
-    return f"{words} They put the prior on that year's biomass at {ends} of K."

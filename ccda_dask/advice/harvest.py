@@ -8,7 +8,7 @@ import xarray as xr
 
 from ccda_dask.advice.averaged_inputs import has_max_abc, max_abc_by_approach
 from ccda_dask.advice.checklist import lacks
-from ccda_dask.advice.data_checks import early_catches
+from ccda_dask.advice.early_catches import early_catches
 from ccda_dask.advice.remarks import basis_of, years_of
 from ccda_dask.advice.sensitivity import sensitivity
 from ccda_dask.advice.stock_status import status_of, without_status

@@ -22,7 +22,7 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import listing
 from ccda_dask.core.probabilities import is_grouped
 from ccda_dask.core.status import Status
-from ccda_dask.cube.evidence import RECENT_YEARS, lacks_evidence, part_of
+from ccda_dask.cube.evidence import RECENT_YEARS, catches_of, lacks_evidence, part_of
 from ccda_dask.readers.stock.names import is_stock_size
 
 NOTABLE_CHANGE = 0.03
@@ -48,6 +48,19 @@ def _probable(result: xr.Dataset, found: xr.Dataset) -> xr.Dataset:
 def _misfit(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
     if "predicted" in (fits := part_of(analysis.cube, "fits")):
         yield from misfits(_probable(result, fit_checks(fits)))
+
+
+def _odd_catch(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    if catches := catches_of(analysis.cube):
+        yield from data_checks.odd_catches(catches["year"].values, catches["catch_series"].values)
+
+
+def _stale_index(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    fits, catches = part_of(analysis.cube, "fits"), catches_of(analysis.cube)
+    if catches and {"observed", "predicted"} <= set(fits.data_vars):
+        fitted = fits["observed"].where(fits["predicted"].notnull().any(("model", "year")))
+        years, series = catches["year"].values, catches["catch_series"].values
+        yield from data_checks.stale_indices(years, series, fitted.values)
 
 
 def _implausible(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
@@ -321,9 +334,9 @@ def _extremes(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
 _CHECKS: dict[str, Callable[[Analysis, xr.Dataset], Iterator[str]]] = {
     "ofl_basis": lambda analysis, _: doubted_bases(analysis.cube, analysis.options.quantity),
     "unchecked": _unchecked,
-    "odd_catch": lambda analysis, _: data_checks.odd_catch_in(analysis.cube),
+    "odd_catch": _odd_catch,
     "misfit": _misfit,
-    "stale_index": lambda analysis, _: data_checks.stale_index_in(analysis.cube),
+    "stale_index": _stale_index,
     "implausible": _implausible,
     "above_max_abc": lambda _, result: stock_checks.above_max_abc(result),
     "depleted": lambda _, result: stock_checks.depleted(result),

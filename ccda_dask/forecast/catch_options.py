@@ -26,7 +26,7 @@ from ccda_dask.population.production import DEPLETED, Production, max_abc_share
 
 _MOST_YEARS, _MOST_CATCHES = 100, 200
 # With fewer replicates than this, each meets several draws of the model error.
-_FEWEST_DRAWS = 500
+_FEWEST_DRAWS = 250
 _EVENTS = {
     "p_overfishing": "the chance that the year's fishing is above Fmsy",
     "p_overfished": "the chance that the biomass at the end of the year is below its threshold",

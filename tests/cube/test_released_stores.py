@@ -23,6 +23,11 @@ def copied(tmp_path):
 def test_a_store_of_format_1_gives_the_advice_of_its_release(copied):
     store, _, expected = copied("format_1_priors")
     found, advice = ccda_here("analyze", store, "--json").json, expected["advice"]
+    # That release's ABC was the optimum, whose weights left too small a buffer.
+    averse, former = found["results"][1], advice["results"][1]
+    assert 0.998 * averse["optimum"] < averse["abc"] < former.pop("abc") == former["optimum"]
+    assert (averse["abc_limit"], former.pop("abc_limit")) == ("the OFL's ensemble", "")
+    assert averse["buffer"] > former.pop("buffer")
     for ours, theirs in zip(
         [found, *found["results"]], [advice, *advice.pop("results")], strict=True
     ):

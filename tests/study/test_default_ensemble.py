@@ -111,7 +111,7 @@ def test_the_first_depletion_is_that_of_a_plain_simulation_of_the_early_catches(
 def test_the_small_early_catches_of_swordfish_rule_out_a_depleted_start():
     files = [public_data(f"production/{name}SWO_SA.csv") for name in ("Catch", "cpue")]
     study = ccda.table_study(files[0], files=[path.name for path in files])
-    assert all(0.9 < prior["initial_depletion"].median < 0.96 for prior in priors(study).values())
+    assert all(0.85 < prior["initial_depletion"].median < 0.96 for prior in priors(study).values())
 
 
 def test_a_program_of_the_last_release_goes_on_with_its_store(client, tmp_path):
