@@ -9,7 +9,7 @@ from ccda_dask.core.errors import CcdaError
 LADDER = (0.5, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 50)
 """Risk aversions that span all those allowed above 0."""
 
-OFL_ENSEMBLE = "the OFL's ensemble"
+_OFL_ENSEMBLE = "the OFL's ensemble"
 # Levels that differ by less than this differ by rounding, and so no cap binds.
 _ROUNDING = 1e-10
 
@@ -32,29 +32,27 @@ class Limits:
         is_capped = self._analysis.options.cap_at_median
         return {"the median": self._analysis.quantile(0.5, ra)} if is_capped else {}
 
-    def _levels(self, ra: float) -> dict[str, float]:
-        """Return the optimum, and the caps that depend on ``ra``.
+    def _levels(self, ra: float, error: float) -> dict[str, float]:
+        """Return the optimum and the caps that depend on ``ra``, given the ``error``'s order mean.
 
         The weights at an ``ra`` above 0 can lean to high estimates, and so undo the buffer. The
         order mean of the ensemble that gave the OFL cannot.
         """
-        analysis, factor = self._analysis, self._analysis.error.order_mean(ra)
+        analysis = self._analysis
         optimum, sample = analysis.solve(ra).optimum, analysis.sample
         shares = analysis.mass() * sample.usable[:, None]
         held = order_mean(sample.order_means(ra).ravel(), shares.ravel(), ra)
-        return {"": factor * optimum, OFL_ENSEMBLE: factor * held} | self._median(ra)
-
-    def _earlier(self, ra: float) -> dict[str, float]:
-        """Return the ABCs of lower risk aversions, since the weights can jump as ``ra`` rises."""
-        analysis, levels = self._analysis, {}
-        for lower in sorted(rung for rung in {*LADDER, *analysis.options.ra} if 0 < rung < ra):
-            # There is no level where the loss overflows, or where no weights were supplied.
-            with suppress(CcdaError):
-                level = min(self._levels(lower).values())
-                further = analysis.error.order_mean(ra) / analysis.error.order_mean(lower)
-                levels[f"its level at ra = {lower:g}"] = level * further
-        return levels
+        return {"": error * optimum, _OFL_ENSEMBLE: error * held} | self._median(ra)
 
     def abc(self, ra: float) -> tuple[float, str]:
         """Return the ABC, and what caps it."""
-        return _lowest(self._levels(ra) | self._caps | {"the OFL": self.ofl} | self._earlier(ra))
+        error = self._analysis.error.order_mean(ra)
+        levels = self._levels(ra, error) | self._caps | {"the OFL": self.ofl}
+        # The weights can jump as ra rises, and the optimum with them.
+        for lower in sorted(
+            rung for rung in {*LADDER, *self._analysis.options.ra} if 0 < rung < ra
+        ):
+            # There is no level where the loss overflows, or where no weights were supplied.
+            with suppress(CcdaError):
+                levels[f"its level at ra = {lower:g}"] = min(self._levels(lower, error).values())
+        return _lowest(levels)

@@ -62,7 +62,7 @@ class Mixture:
 
     def chance(self, events: xr.DataArray) -> xr.DataArray:
         """Return the chance of something, given its chance, or its truth, in each fit."""
-        within = events.where(self.usable, 0).sum("replicate", dtype=float, skipna=False)
+        within = events.where(self.usable, False).sum("replicate", dtype=float, skipna=False)
         return (
             (within / self.usable.sum("replicate") * self.shares)
             .sum(DIMS[:2], skipna=False)

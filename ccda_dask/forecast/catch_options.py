@@ -146,6 +146,8 @@ def _chances(catches: Array, options: Options, repeats: int, fits: _Fits) -> Arr
     events = _events(
         catches, options.overfished_below, fits.with_error(options.model_error, repeats)
     )
+    if repeats == 1:
+        return events
     return events.reshape(fits.biomass.size, repeats, *events.shape[1:]).mean(1, np.float32)
 
 
@@ -207,8 +209,8 @@ def catch_options(
     sizes = {"event": len(_EVENTS), "catch": levels.size, "year": years}
     options, replicates = mixture.options, mixture.cube.sizes["replicate"]
     repeats = -(-_FEWEST_DRAWS // replicates) if options.model_error else 1
-    work = partial(_chances, levels, options, repeats)
-    chances = mixture.chance(_projected(mixture, work, years, seed, sizes, np.float32))
+    work, dtype = partial(_chances, levels, options, repeats), np.float32 if repeats > 1 else bool
+    chances = mixture.chance(_projected(mixture, work, years, seed, sizes, dtype))
     first = mixture.cube.attrs.get("next_year", 1)
     return xr.Dataset(
         {

@@ -63,6 +63,13 @@ def test_the_figures_mass_function_has_the_error_and_the_papers_has_none():
     assert ccda.mass_function(asking, ccda.decide(asking, ra=0))["mass"].max() == 1
 
 
+def test_a_cap_at_the_median_and_the_error_do_not_compound():
+    cube = ccda.from_estimates({"ofl": np.full((1, 1, 5), 100.0)})
+    advice = ccda.advise(cube, ra=[0.7, 2], model_error=0.6, cap_at_median=True)
+    np.testing.assert_allclose(advice["abc"], 100 * np.exp([-0.18, -0.36]))
+    assert advice["abc_limit"].values.tolist() == ["the median", ""]
+
+
 def certain_stock(biomass, replicates=40):
     """Its MSY is 100 and its Bmsy 500, and last year's catch was 90."""
     return cube_of({"a": 0}, r=np.full((1, 1, replicates), 0.4), k=1000, n=2.0, biomass=biomass)

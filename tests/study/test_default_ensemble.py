@@ -33,7 +33,7 @@ def test_an_unknown_history_is_spanned_and_a_known_one_sets_the_priors():
 
 @pytest.mark.parametrize(("column", "flag"), [("Fished", None), ("history", "history")])
 def test_the_history_comes_from_a_column(column, flag, tmp_path):
-    histories = {"a": "LIGHT", "b": "", "c": "unknown"}
+    histories = {"a": "LIGHT.", "b": "", "c": "unknown"}
     parts = [TIDY.assign(stock=name, **{column: cell}) for name, cell in histories.items()]
     pd.concat(parts).to_csv(path := tmp_path / "all.csv", index=False)
     studies = [ccda.table_study(path, fished=flag, where={"stock": name}) for name in histories]

@@ -1,5 +1,6 @@
 """The default priors of the state-space production model."""
 
+import unicodedata
 from collections.abc import Collection, Mapping
 from statistics import NormalDist
 from typing import Any
@@ -40,7 +41,8 @@ SPICT = {
 
 def level_named(text: Any, levels: Collection[str]) -> str | None:
     """Return the level that some text names, in any case and spacing."""
-    name = " ".join(str(text).casefold().replace("-", " ").replace("_", " ").split())
+    words = unicodedata.normalize("NFKC", str(text)).casefold().strip().removesuffix(".")
+    name = " ".join(words.replace("-", " ").replace("_", " ").split())
     return name if name in levels else None
 
 

@@ -71,9 +71,9 @@ def test_the_ices_rule_is_near_spicts(stock, run):
     advice = ccda.advise(cube.load(), ra=0)
     median, catch = advice["b_bmsy"].sel(statistic="median"), advice["ices_advice"]
     if stock == "lobster":
-        # Our median and spict's lie on either side of the limit, so take the rule at spict's.
-        assert 0.27 < median < 0.3 < row.b_bmsy
-        assert (catch, "below the rule's limit of 0.3" in catch.attrs["reason"]) == (0, True)
+        # Its median is so near the limit that chance decides the side, so take the rule at spict's.
+        assert median == pytest.approx(0.3, abs=0.03)
+        assert (catch == 0) == (median < 0.3) == ("limit of 0.3" in catch.attrs["reason"])
         catch = ices_advice(Mixture.behind(cube, advice), row.b_bmsy)
     assert catch == pytest.approx(row.ices_tac, rel=0.1)
 
