@@ -11,7 +11,7 @@ from ccda_dask.core.arrays import Array
 _ODD_FACTOR, _NEIGHBOURS = 4.0, 2
 # In an erratic fishery, a catch must also be this many of its usual yearly changes away.
 _USUAL_CHANGES = 3
-# Catches below this share of the largest cannot move the advice, however erratic they are.
+# Catches below this share of the second largest cannot move the advice, however erratic they are.
 _SMALL_CATCH = 0.1
 _MOST_NAMED = 5
 STALE_YEARS = 5

@@ -1,9 +1,9 @@
 """Studies run through real scheduler and worker processes, and an S3 server, on loopback."""
 
-import gc
 import os
 import signal
-import tracemalloc
+import subprocess
+import sys
 import uuid
 
 import fsspec
@@ -172,16 +172,23 @@ def test_an_adaptive_cluster_grows_from_nothing(tmp_path):
     assert len(set(log.read_text().splitlines())) == 2
 
 
-def test_the_client_lets_go_of_what_it_has_sent(client):
+SENDING = """
+import gc, os, tracemalloc
+from ccda_dask.compute.cluster import LazyClient
+
+with LazyClient(None, 1) as cluster:
+    client = cluster.get()
     tracemalloc.start()
-    try:
-        for _ in range(200):
-            assert client.submit(len, os.urandom(100_000)).result() == 100_000
-        gc.collect()
-        # A table that was there before is traced whole if it grows, and is no message.
-        held = sum(trace.size for trace in tracemalloc.take_snapshot().traces if trace.size < 1e6)
-    finally:
-        tracemalloc.stop()
+    for _ in range(200):
+        assert client.submit(len, os.urandom(100_000)).result() == 100_000
+    gc.collect()
+    print(tracemalloc.get_traced_memory()[0])
+"""
+
+
+def test_the_client_lets_go_of_what_it_has_sent():
+    """In a process of its own, nothing that other tests left behind is counted."""
+    held = int(subprocess.check_output([sys.executable, "-c", SENDING], timeout=120))
     assert held < 8e6
 
 
