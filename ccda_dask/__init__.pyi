@@ -1,5 +1,6 @@
 from . import plot as plot
 from .advice.averaged_inputs import compare_max_abc as compare_max_abc
+from .advice.comparison import compare as compare
 from .advice.decision_table import decision_table as decision_table
 from .advice.harvest import advise as advise
 from .advice.implied_ra import implied_ra as implied_ra
@@ -12,6 +13,7 @@ from .analysis.precision import replicates_needed as replicates_needed
 from .analysis.tables import risk_tables as risk_tables
 from .analysis.validation import cross_validate as cross_validate
 from .analysis.weights_by_quantity import quantity_sweep as quantity_sweep
+from .compute.own_steps import with_steps as with_steps
 from .compute.runner import run as run
 from .core.errors import CcdaError as CcdaError
 from .core.errors import CcdaWarning as CcdaWarning
@@ -57,6 +59,7 @@ from .pstar.sigma import historical_sigma as historical_sigma
 from .pstar.sigma import projection_sigma as projection_sigma
 from .readers.series import read_series as read_series
 from .report.export import export_tables as export_tables
+from .report.forecast_pages import write_comparison as write_comparison
 from .report.overview import write_overview as write_overview
 from .report.page import write_report as write_report
 from .study.assessments import read_assessments as read_assessments

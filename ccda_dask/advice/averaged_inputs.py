@@ -13,7 +13,7 @@ from ccda_dask.analysis.selection import ensemble, gives, quantities
 from ccda_dask.analysis.stored_options import completed, study_of
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError
-from ccda_dask.cube.dynamics import with_max_abc
+from ccda_dask.cube.interim import interim_of, with_max_abc
 from ccda_dask.population.equilibrium import schedules, tier_3_rule
 
 _INPUTS = (
@@ -53,11 +53,12 @@ def compare_max_abc(cube: xr.Dataset, p: Any = None, **options: Any) -> xr.DataA
 def max_abc_by_approach(analysis: Analysis) -> xr.DataArray:
     """Return the result of `compare_max_abc`, under an analysis of any quantity.
 
-    Unless the models are by age, it has only the ensemble's.
+    It has only the ensemble's, unless the models are by age and there are no interim years.
     """
     neutral = analysis.of("max_abc").solve(0)
     limits = {"ensemble": neutral.optimum}
-    limits |= _from_inputs(analysis.cube, neutral.p) if has_inputs(analysis.cube) else {}
+    if has_inputs(analysis.cube) and not interim_of(analysis.cube):
+        limits |= _from_inputs(analysis.cube, neutral.p)
     return xr.DataArray(list(limits.values()), {"approach": list(limits)}, name="max_abc")
 
 

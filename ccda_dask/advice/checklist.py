@@ -35,6 +35,11 @@ TOPICS = {
     "catches": Topic(
         "No catch stands out from its neighbours", "A catch may be wrong", ("odd_catch",)
     ),
+    "interim": Topic(
+        "Every refit can supply the interim catches",
+        "An interim catch cannot be taken",
+        ("interim_short",),
+    ),
     "fit": Topic("The base fits follow their indices", "The models miss the data", ("misfit",)),
     "index": Topic(
         f"An index reaches the last {STALE_YEARS} years",
@@ -179,6 +184,8 @@ def checklist(cube: xr.Dataset, advice: xr.Dataset) -> list[tuple[str, str, str]
     failed, unknown, rows = grouped_warnings(advice), _not_checked(cube, advice), []
     measured = _measured(advice)
     for key, topic in TOPICS.items():
+        if key == "interim" and "interim" not in advice.attrs:
+            continue
         fails, figures = measured.get(key, (False, ""))
         if fails or topic.heading in failed:
             rows.append((topic.test, "fail", figures if fails else topic.heading))

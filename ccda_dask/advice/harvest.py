@@ -16,17 +16,17 @@ from ccda_dask.advice.warnings import bias_of, concerns
 from ccda_dask.analysis import distribution
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.limits import Limits
-from ccda_dask.analysis.mixture import Mixture
 from ccda_dask.analysis.model_probabilities import aic_differences
 from ccda_dask.analysis.options import Method, Options, Target
-from ccda_dask.analysis.selection import IN_MEMORY_BYTES, Keep, Selection, is_ofl
+from ccda_dask.analysis.selection import Keep, is_ofl
 from ccda_dask.analysis.stored_options import with_stored_options
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, warn
 from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE
-from ccda_dask.cube.dynamics import PROJECTED
+from ccda_dask.cube.dynamics import is_production, state_names
 from ccda_dask.cube.evidence import catches_of
-from ccda_dask.forecast.catch_options import ices_advice, ices_reason, why_not_projected
+from ccda_dask.cube.interim import SHORT
+from ccda_dask.forecast.ices_rule import ices_advice, ices_reason
 from ccda_dask.pstar.buffers import multiplier, p_star_of
 
 
@@ -49,6 +49,7 @@ def advise(
     min_eigenvalue: float = MIN_EIGENVALUE,
     model_error: float = 0.0,
     overfished_below: float = 1.0,
+    interim: float | Sequence[float] = (),
 ) -> xr.Dataset:
     """Give the OFL and the ABC, with their sensitivity, and warn of what weakens them.
 
@@ -87,7 +88,7 @@ def advise(
     if 0 not in np.atleast_1d(getattr(weights, "ra", 0)) and np.ndim(weights.ra):
         raise InputError("The OFL needs weights at ra = 0. Include 0 in the ra of those weights.")
     rule, caps = (keep, max_gradient, min_eigenvalue), (cap_at_median, cap)
-    risks = p_star, sigma, model_error, overfished_below
+    risks = p_star, sigma, model_error, overfished_below, interim
     options = Options(quantity, ra, p, method, target, weights, *(*rule, *caps, *risks))
     return advice_of(Analysis(cube, options))
 
@@ -96,20 +97,20 @@ def _stock(analysis: Analysis) -> xr.Dataset:
     """Return those of the catches, the status and the ICES rule's advice that the cube allows."""
     cube, quantity, stock = analysis.cube, analysis.options.quantity, xr.Dataset()
     if not without_status(cube):
-        of_status = analysis.for_status()
-        cube, neutral = of_status.cube, of_status.solve(0)
-        projected = PROJECTED * (not why_not_projected(cube))
-        names = {"b_bmsy", "f_fmsy", "u_umsy", *projected} & set(cube.data_vars)
-        if sum(cube[name].nbytes for name in names) <= IN_MEMORY_BYTES:
-            cube = cube.assign(cube[sorted(names)].compute().data_vars)
-        selection = Selection(cube, of_status.options.quantity, analysis.options.rule)
-        shares = neutral.p[:, None] * neutral.weights[neutral.problem]
-        mixture = Mixture(selection, shares, analysis.options)
+        projected = state_names(cube) if is_production(cube) else []
+        mixture = analysis.for_status().mixture(["b_bmsy", "f_fmsy", "u_umsy", *projected])
         stock = status_of(mixture).compute()
-        if quantity == "ofl" and not why_not_projected(cube):
+        if quantity == "ofl" and projected:
             median = stock["b_bmsy"].sel(statistic="median").item()
             about = {"long_name": "the catch by the ICES rule", "reason": ices_reason(median)}
             stock["ices_advice"] = (), ices_advice(mixture, median), about
+    if SHORT in cube:
+        mixture = analysis.mixture()
+        is_short = (analysis.cube[SHORT] > 0) & mixture.usable
+        count, share = int(is_short.sum()), float(mixture.chance(is_short))
+        stock["interim_short"] = (), count, {"long_name": "refits short of an interim catch"}
+        meaning = "their share of the risk-neutral ensemble"
+        stock["p_interim_short"] = (), share, {"long_name": meaning}
     if is_ofl(quantity):
         stock = stock.assign(catches_of(cube).data_vars)
     return stock

@@ -1,5 +1,6 @@
 """The risk aversion that an existing harvest policy implies (Thompson 2019, Discussion)."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ def implied_ra(
     max_gradient: float = MAX_GRADIENT,
     min_eigenvalue: float = MIN_EIGENVALUE,
     model_error: float = 0.0,
+    interim: float | Sequence[float] = (),
 ) -> float:
     """Return the ``ra`` nearest 0 whose ABC, after any cap, is that of a buffer, or of a P*.
 
@@ -46,7 +48,16 @@ def implied_ra(
     """
     rule, caps = (keep, max_gradient, min_eigenvalue), (cap_at_median, cap)
     options = Options(
-        quantity, 0, p, method, target, weights, *rule, *caps, model_error=model_error
+        quantity,
+        0,
+        p,
+        method,
+        target,
+        weights,
+        *rule,
+        *caps,
+        model_error=model_error,
+        interim=interim,
     )
     return ra_of_policy(Analysis(cube, options), buffer, p_star)
 

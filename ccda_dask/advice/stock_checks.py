@@ -6,7 +6,7 @@ import xarray as xr
 
 from ccda_dask.advice.wording import amount
 from ccda_dask.core.errors import listing
-from ccda_dask.population.production import DEPLETED
+from ccda_dask.population.dynamics import DEPLETED
 
 _TIMES_HIGHEST_BIOMASS = 5.0
 

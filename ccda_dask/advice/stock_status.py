@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from ccda_dask.analysis.mixture import Mixture
+from ccda_dask.analysis.mixture import LEVELS, Mixture
 from ccda_dask.analysis.model_error import (
     SHARE_ON_BIOMASS,
     Error,
@@ -19,7 +19,6 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing
 from ccda_dask.cube.schema import DIMS
 
-LEVELS = {"median": 0.5, "lower": 0.05, "upper": 0.95}
 QUADRANTS = ("neither", "overfished only", "overfishing only", "both")
 _SOURCES = {"b_bmsy": ("b_bmsy",), "f_fmsy": ("f_fmsy", "u_umsy")}
 _SERIES = ("biomass_series", "spawning_biomass_series")
@@ -63,24 +62,32 @@ def stock_status(cube: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
         biomass series, ``biomass`` on (statistic, year). It is lazy when either argument is.
     """
     mixture = Mixture.behind(cube, result)
-    found, cube = status_of(mixture), mixture.cube
-    for name in (name for name in _SERIES if gives(cube, name).all()):
-        series, masses = cube[name].transpose(*DIMS, "year"), mixture.masses
-        if series.chunks or masses.chunks:
-            series = series.chunk(dict.fromkeys(DIMS, -1) | {"year": "auto"})
-            masses = masses.chunk(-1)
-        found["biomass"] = xr.apply_ufunc(
-            partial(_yearly_quantiles, mixture.options.model_error),
-            series,
-            masses,
-            input_core_dims=[DIMS, DIMS],
-            output_core_dims=[["statistic"]],
-            dask="parallelized",
-            vectorize=True,
-            output_dtypes=[float],
-            dask_gufunc_kwargs={"output_sizes": {"statistic": len(LEVELS)}},
-        ).T.assign_attrs(long_name=name.removesuffix("_series").replace("_", " "))
-    return found
+    status, series = status_of(mixture), biomass_of(mixture)
+    return status if series is None else status.assign(biomass=series)
+
+
+def biomass_of(mixture: Mixture) -> xr.DataArray | None:
+    """Return the ensemble's biomass on (statistic, year), if the cube keeps every fit's."""
+    cube = mixture.cube
+    if not (name := next((name for name in _SERIES[::-1] if gives(cube, name).all()), "")):
+        return None
+    series, masses = cube[name].transpose(*DIMS, "year"), mixture.masses
+    if series.chunks or masses.chunks:
+        series = series.chunk(dict.fromkeys(DIMS, -1) | {"year": "auto"})
+        masses = masses.chunk(-1)
+    quantiles: xr.DataArray = xr.apply_ufunc(
+        partial(_yearly_quantiles, mixture.options.model_error),
+        series,
+        masses,
+        input_core_dims=[DIMS, DIMS],
+        output_core_dims=[["statistic"]],
+        dask="parallelized",
+        vectorize=True,
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {"statistic": len(LEVELS)}},
+    )
+    meaning = name.removesuffix("_series").replace("_", " ")
+    return quantiles.T.assign_coords(statistic=list(LEVELS)).assign_attrs(long_name=meaning)
 
 
 def _yearly_quantiles(model_error: float, values: Array, masses: Array) -> Array:

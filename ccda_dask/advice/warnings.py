@@ -121,6 +121,17 @@ def _dropped(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
         yield f"Model {model!r} is left out of the ensemble, because its base fit failed: {reason}"
 
 
+def _interim_short(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
+    if count := int(result.get("interim_short", 0)):
+        refits = int(result["usable"].sum()) * result.sizes["candidate"]
+        yield (
+            f"An interim catch cannot be taken from {count:,} of the {refits:,} refits, which hold "
+            f"{float(result['p_interim_short']):.1%} of the ensemble. Each gives all that it can "
+            "and is left nearly empty, which pulls the ABC down far more than the OFL. Check the "
+            "catch and its units."
+        )
+
+
 def _prior_driven(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
     name = analysis.options.quantity
     if f"base_{name}" not in analysis.cube:
@@ -335,6 +346,7 @@ _CHECKS: dict[str, Callable[[Analysis, xr.Dataset], Iterator[str]]] = {
     "ofl_basis": lambda analysis, _: doubted_bases(analysis.cube, analysis.options.quantity),
     "unchecked": _unchecked,
     "odd_catch": _odd_catch,
+    "interim_short": _interim_short,
     "misfit": _misfit,
     "stale_index": _stale_index,
     "implausible": _implausible,
@@ -343,14 +355,14 @@ _CHECKS: dict[str, Callable[[Analysis, xr.Dataset], Iterator[str]]] = {
     "base_fit": _base_fits,
     "retrospective": _retrospective,
     "far_above_catch": _far_above_catch,
-    "prior_driven": _prior_driven,
+    "prior_driven": lambda analysis, result: _prior_driven(analysis.before_interim, result),
     "few_usable": _usable,
     "kept_fits": _kept_fits,
     "dropped": _dropped,
     "extreme_estimates": _extremes,
     "probabilities": _probabilities,
     "old_rules": _old_rules,
-    "narrow": _narrow,
+    "narrow": lambda analysis, result: _narrow(analysis.before_interim, result),
     "estimated_index": _estimated_index,
     "fixed_priors": lambda analysis, _: fixed_priors(analysis.cube),
     "abc_above_ofl": lambda _, result: stock_checks.above_median(result),

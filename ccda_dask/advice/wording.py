@@ -1,8 +1,9 @@
-"""Writing the numbers in a warning."""
+"""Writing the numbers in a warning or a label."""
 
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 
 def percent(change: float) -> str:
@@ -18,3 +19,12 @@ def percent(change: float) -> str:
 def amount(value: Any) -> str:
     """Write a catch without an exponent."""
     return f"{float(value):.4g}" if abs(value) < 1e4 else f"{float(value):,.0f}"
+
+
+def names_of(options: xr.Dataset) -> list[str]:
+    """Name the scenarios of a result of `catch_options`."""
+    pairs = zip(options["catch"].values, options["label"].values.tolist(), strict=True)
+    return [
+        label if np.isnan(catch) else amount(catch) + f" ({label})" * bool(label)
+        for catch, label in pairs
+    ]

@@ -1,6 +1,7 @@
 """A cube with its options: the one entry of the command line, the report and `evaluate`."""
 
 import copy
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,24 +12,37 @@ import xarray as xr
 
 from ccda_dask.analysis import distribution
 from ccda_dask.analysis.methods import analyse, inputs_of, solve_one
+from ccda_dask.analysis.mixture import Mixture
 from ccda_dask.analysis.model_error import Error, Widened
 from ccda_dask.analysis.options import Options, status_options
 from ccda_dask.analysis.sample import Sample
-from ccda_dask.analysis.selection import IN_MEMORY_BYTES, Selection, checked_cube, overflow_reported
+from ccda_dask.analysis.selection import (
+    IN_MEMORY_BYTES,
+    Selection,
+    checked_cube,
+    held_in_memory,
+    overflow_reported,
+)
 from ccda_dask.analysis.uncertainty import Solved
 from ccda_dask.analysis.validation import cross_validate
 from ccda_dask.core.arrays import Array
+from ccda_dask.cube.interim import interim_of
 from ccda_dask.cube.restoring import is_base
 
 
 class Analysis:
-    """It computes at once, reads a small cube once, and solves each risk aversion once."""
+    """It computes at once, reads a small cube once, and solves each risk aversion once.
+
+    ``cube`` has been moved on through any interim years, and ``source`` is the one it was given.
+    """
 
     def __init__(self, cube: xr.Dataset, options: Options) -> None:
-        quantity = options.quantity
-        cube = checked_cube(cube, quantity, options.rule)
+        quantity, self.source = options.quantity, cube
+        cube = checked_cube(cube, quantity, options.rule, options.interim)
         if cube[quantity].nbytes <= IN_MEMORY_BYTES:
             needed = {quantity, "status", "max_gradient", "min_eigenvalue"} & set(cube.data_vars)
+            # One step gives all that is moved on, so it is taken once.
+            needed |= set(cube.attrs.get("moved", "").split())
             cube = cube.assign(cube[sorted(needed)].compute().data_vars)
         if masked := [name for name in cube.data_vars if is_base(name) and cube[name].chunks]:
             cube = cube.assign(cube[masked].compute().data_vars)
@@ -49,6 +63,13 @@ class Analysis:
         if quantity not in self._others:
             self._others[quantity] = self.changed(quantity=quantity)
         return self._others[quantity]
+
+    @cached_property
+    def before_interim(self) -> "Analysis":
+        """Return the analysis at the end of the data, where the fits themselves are judged."""
+        if not self.options.interim:
+            return self
+        return Analysis(self.source, replace(self.options, interim=interim_of(self.source)))
 
     def without_model_error(self) -> "Analysis":
         """Return the analysis of the models as they are, which shares this one's solutions."""
@@ -92,13 +113,18 @@ class Analysis:
     def cross_validation(self, **splits: Any) -> xr.Dataset:
         """Return what `cross_validate` would."""
         options = self.options
-        return cross_validate(
-            self.cube, options.quantity, options.ra, options.p, **asdict(options.rule), **splits
-        ).compute()
+        named = {**asdict(options.rule), **splits, "interim": interim_of(self.cube)}
+        return cross_validate(self.cube, options.quantity, options.ra, options.p, **named).compute()
 
     def mass(self, ra: float = 0) -> Array:
         """Return the mass of one estimate in the ensemble, on (pivot, candidate)."""
         return self.solve(ra).mass(self.sample)
+
+    def mixture(self, names: Iterable[str] = ()) -> Mixture:
+        """Return the risk-neutral ensemble, with these other variables read once if they can be."""
+        neutral, options = self.solve(0), self.options
+        selection = Selection(held_in_memory(self.cube, names), options.quantity, options.rule)
+        return Mixture(selection, neutral.p[:, None] * neutral.weights[neutral.problem], options)
 
     @property
     def error(self) -> Error:

@@ -36,11 +36,12 @@ def decide(
     keep: Keep = "converged",
     max_gradient: float = MAX_GRADIENT,
     min_eigenvalue: float = MIN_EIGENVALUE,
+    interim: float | Sequence[float] = (),
 ) -> xr.Dataset:
     """Cross-conditional decision analysis: one vector of weights for all the pivots.
 
-    If ``quantity``, ``ra`` or ``p`` is left out, it comes from the ``[analysis]`` of the store's
-    study, if that has it.
+    If ``quantity``, ``ra``, ``p`` or ``interim`` is left out, it comes from the ``[analysis]`` of
+    the store's study, if that has it.
 
     Parameters
     ----------
@@ -64,6 +65,10 @@ def decide(
         ``"converged"``, or ``"finite"`` to keep failed fits that have a finite estimate.
     max_gradient, min_eigenvalue
         The convergence rule, applied to the stored diagnostics.
+    interim
+        The catches assumed for the years after the data. Each refit is stepped through them with
+        its own process error, and the quantity is that of the year that follows. An empty list
+        lifts the study's.
 
     Returns
     -------
@@ -72,8 +77,9 @@ def decide(
         ``pivot_optimum``, ``usable`` and more, each with its meaning in ``long_name``. It is lazy
         when the cube is: call ``.compute()`` once, since each variable alone costs the whole.
     """
-    options = Options(quantity, ra, p, "ccda", None, weights, keep, max_gradient, min_eigenvalue)
-    return analyse(Selection(cube, quantity, options.rule), options, quantiles)
+    rule = keep, max_gradient, min_eigenvalue
+    options = Options(quantity, ra, p, "ccda", None, weights, *rule, interim=interim)
+    return analyse(Selection(cube, quantity, options.rule, options.interim), options, quantiles)
 
 
 @with_stored_options
@@ -89,6 +95,7 @@ def average(
     keep: Keep = "converged",
     max_gradient: float = MAX_GRADIENT,
     min_eigenvalue: float = MIN_EIGENVALUE,
+    interim: float | Sequence[float] = (),
 ) -> xr.Dataset:
     """Cross-conditional model averaging: each pivot has weights of its own.
 
@@ -101,8 +108,9 @@ def average(
         What each pivot's average aims at: its ``"base"`` fit to the observed data, or the
         ``"mean"`` of order ``1 - ra`` of its own refits, as in `decide`.
     """
-    options = Options(quantity, ra, p, "ccma", target, weights, keep, max_gradient, min_eigenvalue)
-    return analyse(Selection(cube, quantity, options.rule), options, quantiles)
+    rule = keep, max_gradient, min_eigenvalue
+    options = Options(quantity, ra, p, "ccma", target, weights, *rule, interim=interim)
+    return analyse(Selection(cube, quantity, options.rule, options.interim), options, quantiles)
 
 
 def analyse(

@@ -19,6 +19,8 @@ from ccda_dask.analysis.tables import with_ra
 from ccda_dask.core.arrays import Array
 from ccda_dask.cube.schema import DIMS
 
+LEVELS = {"median": 0.5, "lower": 0.05, "upper": 0.95}
+
 
 class Mixture:
     """A cube's usable fits, each with its pivot's probability times its candidate's weight.

@@ -21,6 +21,7 @@ Method = Literal["ccda", "ccma"]
 Target = Literal["base", "mean"]
 
 _LARGEST_RA = 50
+_MOST_INTERIM_YEARS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,7 @@ class Options:
     sigma: float | None = None
     model_error: float = 0.0
     overfished_below: float = 1.0
+    interim: Any = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ra", _checked_ra(self.ra))
@@ -51,6 +53,7 @@ class Options:
         object.__setattr__(self, "model_error", checked_model_error(self.model_error))
         object.__setattr__(self, "overfished_below", checked_threshold(self.overfished_below))
         object.__setattr__(self, "cap", None if self.cap in ("", "none") else self.cap)
+        object.__setattr__(self, "interim", _checked_interim(self.interim))
         _ = self.rule  # Making it checks it.
         if self.method not in ("ccda", "ccma"):
             raise InputError(f"method must be 'ccda' or 'ccma', but is {self.method!r}.")
@@ -79,6 +82,27 @@ def status_options(cube: xr.Dataset, options: Options) -> Options:
         return options
     has_base = f"base_{quantity}" in cube and cube[f"base_{quantity}"].notnull().all()
     return replace(options, quantity=quantity, target=options.target if has_base else "mean")
+
+
+def _checked_interim(interim: Any) -> tuple[float, ...]:
+    """Return one interim catch, several or none as a tuple."""
+    if interim is None or (isinstance(interim, str) and interim == "none"):
+        return ()
+    try:
+        catches = np.atleast_1d(np.asarray(interim, dtype=float))
+    except (TypeError, ValueError):
+        catches = np.full(1, np.nan)
+    if catches.ndim != 1 or not ((catches >= 0) & (catches < np.inf)).all():
+        raise InputError(
+            f"interim must be a catch of zero or more for each year after the data, but is "
+            f"{interim!r}."
+        )
+    if catches.size > _MOST_INTERIM_YEARS:
+        raise InputError(
+            f"{catches.size} interim years are too many: the limit is {_MOST_INTERIM_YEARS}. Add "
+            "the newer data and fit again, or look further ahead with `ccda options --yearly`."
+        )
+    return tuple(catches.tolist())
 
 
 def _checked_ra(ra: Any) -> list[float]:

@@ -1,6 +1,6 @@
 """From a cube and a user's options to a sample, and from a solver's arrays to a lazy Dataset."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -16,7 +16,7 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, RunError, listing, suggestion
 from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE, Status
 from ccda_dask.cube import schema
-from ccda_dask.cube.dynamics import with_max_abc
+from ccda_dask.cube.interim import MOVED, interim_of, moved_on, with_max_abc
 from ccda_dask.cube.restoring import restored
 
 Keep = Literal["converged", "finite"]
@@ -127,9 +127,24 @@ def status_quantity(cube: xr.Dataset) -> str | None:
     return None
 
 
-def checked_cube(cube: xr.Dataset, quantity: str, rule: Rule) -> xr.Dataset:
-    """Return the `ensemble`, if it has this quantity and what the rule needs."""
+def held_in_memory(cube: xr.Dataset, names: Iterable[str]) -> xr.Dataset:
+    """Return the cube with those of these variables that it has computed, if they are small."""
+    part = cube[sorted(set(names) & set(map(str, cube.data_vars)))]
+    return cube.assign(part.compute().data_vars) if part.nbytes <= IN_MEMORY_BYTES else cube
+
+
+def checked_cube(
+    cube: xr.Dataset, quantity: str, rule: Rule, interim: Sequence[float] = ()
+) -> xr.Dataset:
+    """Return the `ensemble` after any ``interim``, if it has the quantity and the rule's needs."""
     cube = with_max_abc(ensemble(cube)) if quantity == "max_abc" else ensemble(cube)
+    if interim:
+        cube = moved_on(cube, interim)
+        if quantity not in (moved := cube.attrs["moved"].split()):
+            raise InputError(
+                f"{quantity!r} is not taken afresh after interim catches. Analyse one of "
+                f"{listing([name for name in MOVED if name in moved])}, or use --interim none."
+            )
     if quantity not in quantities(cube):
         hint = suggestion(quantity, quantities(cube))
         if quantity in cube and (axis := schema.axis_of(quantity)) in cube[quantity].dims:
@@ -141,10 +156,12 @@ def checked_cube(cube: xr.Dataset, quantity: str, rule: Rule) -> xr.Dataset:
 
 
 class Selection:
-    """One quantity of a cube, under one rule."""
+    """One quantity of a cube, under one rule, after any ``interim`` catches."""
 
-    def __init__(self, cube: xr.Dataset, quantity: str, rule: Rule) -> None:
-        self.cube = cube = checked_cube(cube, quantity, rule)
+    def __init__(
+        self, cube: xr.Dataset, quantity: str, rule: Rule, interim: Sequence[float] = ()
+    ) -> None:
+        self.cube = cube = checked_cube(cube, quantity, rule, interim)
         self.rule = rule
         arrays = [cube[name].transpose(*schema.DIMS).data for name in (quantity, *rule.needs)]
         if any(map(dask.is_dask_collection, arrays)):
@@ -159,6 +176,8 @@ class Selection:
         self.base = cube[[name for name in variables if variables[name].dims == ("pivot",)]]
         self.attrs = {"quantity": quantity, **asdict(rule)}
         self.attrs["store_id"] = cube.attrs.get("store_id", "")
+        if interim := interim_of(cube):
+            self.attrs["interim"] = list(interim)
 
     @classmethod
     def behind(cls, cube: xr.Dataset, result: xr.Dataset) -> "Selection":
@@ -180,7 +199,7 @@ class Selection:
                 "The result has models that the cube lacks. Use its own cube."
             ) from error
         rule = Rule(*(result.attrs[name] for name in asdict(Rule())))
-        return cls(cube, result.attrs["quantity"], rule)
+        return cls(cube, result.attrs["quantity"], rule, interim_of(result))
 
     def _split(self) -> tuple[Sample, Any]:
         """Return the sample, and apart from it the estimates, if they can be loaded whole."""

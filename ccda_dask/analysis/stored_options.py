@@ -12,6 +12,7 @@ import xarray as xr
 
 from ccda_dask.analysis.options import Options
 from ccda_dask.core.errors import InputError, listing
+from ccda_dask.cube.interim import MOVED, interim_of
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -40,6 +41,8 @@ def completed(study: str, given: Mapping[str, Any]) -> dict[str, Any]:
         stated.pop("target", None)  # It is CCMA's.
     if given.get("quantity") not in (None, stated.get("quantity", "ofl")):
         stated.pop("cap", None)  # It is in the units of the study's own quantity.
+        if given["quantity"] not in MOVED:
+            stated.pop("interim", None)  # A parameter is the same in every year.
     return stated | {name: value for name, value in given.items() if value is not None}
 
 
@@ -61,6 +64,7 @@ def options_behind(cube: xr.Dataset, result: xr.Dataset) -> Options:
         "ra": result["ra"].values,
         "p": result["p"].data.reshape(-1, result.sizes["pivot"])[0],
         "weights": weights,
+        "interim": interim_of(result),
         "cap_at_median": bool(attrs.get("cap_at_median")),
     }
     return Options(**completed(study_of(cube), stated) | own)

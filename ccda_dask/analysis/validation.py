@@ -45,6 +45,7 @@ def cross_validate(
     keep: Keep = "converged",
     max_gradient: float = MAX_GRADIENT,
     min_eigenvalue: float = MIN_EIGENVALUE,
+    interim: float | Sequence[float] = (),
 ) -> xr.Dataset:
     """Find CCDA's weights with each fold of the replicates left out, and score them on that fold.
 
@@ -62,8 +63,9 @@ def cross_validate(
     seed = whole_number("seed", seed, 0)
     if folds * repeats > _MOST_SPLITS:
         raise InputError(f"folds times repeats is limited to {_MOST_SPLITS:,}. Use fewer.")
-    options = Options(quantity, ra, p, "ccda", None, None, keep, max_gradient, min_eigenvalue)
-    ras, selection = options.ra, Selection(cube, quantity, options.rule)
+    rule = keep, max_gradient, min_eigenvalue
+    options = Options(quantity, ra, p, "ccda", None, None, *rule, interim=interim)
+    ras, selection = options.ra, Selection(cube, quantity, options.rule, options.interim)
     chances = model_probabilities(selection.base, selection.sample.pivots, options.p)
     coords = {"ra": ras, "repeat": np.arange(repeats), "fold": np.arange(folds)}
     solve = partial(_solve, ras, folds, repeats, seed)

@@ -13,6 +13,7 @@ from ccda_dask.analysis.model_probabilities import parameter_counts
 from ccda_dask.analysis.selection import is_ofl
 from ccda_dask.cli.printing import as_lists, fixed, matrix, number, say, table, with_errors
 from ccda_dask.cube.evidence import part_of
+from ccda_dask.cube.interim import interim_of
 from ccda_dask.report.numbers import percentile
 from ccda_dask.report.summary import (
     buffer_words,
@@ -21,6 +22,7 @@ from ccda_dask.report.summary import (
     max_abc_line,
     model_error_line,
     status_lines,
+    timeline,
 )
 
 _PER_RA = (
@@ -32,6 +34,7 @@ _OF_THE_OFL = (
     "ofl", "ofl_limit", "ofl_lower", "ofl_median", "ofl_upper", "p_star_abc", "implied_sigma",
     "sigma_abc", "sigma_abc_place", "delta_aic",
 )  # fmt: skip
+_IF_KNOWN = ("recent_catch", "ices_advice", "interim_short", "p_interim_short")
 _MEANS = ("arithmetic_mean", "geometric_mean", "harmonic_mean")
 _STATISTICS = ("median", *_MEANS, "sd", "cv", "skewness")
 
@@ -83,6 +86,7 @@ def document(
         },
         **({"stock_status": _status(result)} if "b_bmsy" in result else {}),
         "advice_year": result.attrs.get("advice_year"),
+        "interim": interim_of(result),
         **{
             name: result.attrs[name]
             for name in ("basis", "lacks", "early_catches", "model_error", "overfished_below")
@@ -92,7 +96,7 @@ def document(
             if "ices_advice" in result
             else {}
         ),
-        **{name: result[name] for name in ("recent_catch", "ices_advice") if name in result},
+        **{name: result[name] for name in _IF_KNOWN if name in result},
         **({"fit_checks": as_lists(fit_checks(fits))} if "predicted" in fits else {}),
         **answers,
         **{name: as_lists(datasets[name]) for name in ("tables", "validation") if name in datasets},
@@ -241,7 +245,12 @@ def _lead(cube: xr.Dataset, result: xr.Dataset) -> None:
                 f"  ABC  {number(one['abc'])}  (ra = {float(one['ra']):g}{held}; "
                 f"{buffer_words(one)}; the ensemble's {percentile(one['abc_p_star'])} percentile)"
             )
-    lines = catch_line(result), *status_lines(cube, result), model_error_line(result)
+    lines = (
+        timeline(result.attrs),
+        catch_line(result),
+        *status_lines(cube, result),
+        model_error_line(result),
+    )
     notes = result.attrs["early_catches"], result.attrs["lacks"]
     for line in filter(None, (result.attrs["basis"], *lines, *notes)):
         say(f"  {line}")

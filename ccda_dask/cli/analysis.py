@@ -17,9 +17,29 @@ from ccda_dask.analysis.tables import risk_tables
 from ccda_dask.cli import advice_text, printing
 from ccda_dask.cli.notices import Notices, tell
 from ccda_dask.cli.options import computing, given
-from ccda_dask.core.errors import InputError, warn
+from ccda_dask.core.errors import InputError, check_known, warn
 from ccda_dask.core.probabilities import checked_groups, checked_probabilities, is_grouped
+from ccda_dask.cube.interim import MOVED, interim_of, moved_on
 from ccda_dask.cube.reading import open_cube
+
+
+def chosen(cube: xr.Dataset, store: str, flags: dict[str, Any]) -> xr.Dataset:
+    """Return the cube of the flags' models, with the steps of any study that they give."""
+    if (models := flags.get("models")) is not None:
+        check_known(models, cube["pivot"].values.tolist(), f"{store} has no model")
+        cube = cube.sel(pivot=models, candidate=models)
+    if flags["study"] is None:
+        return cube
+    # Only a study needs JAX.
+    from ccda_dask.compute.own_steps import with_steps
+    from ccda_dask.study.loading import load_study
+
+    return with_steps(cube, load_study(flags["study"]).models)
+
+
+def opened(store: str, flags: dict[str, Any]) -> xr.Dataset:
+    """Open a store as the flags ask."""
+    return chosen(open_cube(store), store, flags)
 
 
 def options_of(flags: dict[str, Any], study: str, names: list[str]) -> Options:
@@ -45,6 +65,9 @@ def analysis_of(cube: xr.Dataset, flags: dict[str, Any]) -> Analysis:
         if sorted(source["pivot"].values) == sorted(names):
             source = source.sel(pivot=names, candidate=names)
         lent = replace(options, quantity=flags["weights_of"] or options.quantity)
+        # The interim catches are of this store's years, and a parameter needs none.
+        if flags["weights_from"] or lent.quantity not in MOVED:
+            lent = replace(lent, interim=())
         options = replace(options, weights=Analysis(source, lent))
     return Analysis(cube, options)
 
@@ -88,6 +111,7 @@ def present(
     """Analyse a cube, and print or write all that the flags ask for."""
     with notices.held(), computing(scheduler):
         datasets, answers = results_of(cube, flags)
+        cube = moved_on(cube, interim_of(datasets["result"]))
         extras = {section.name: section.values for section in sections}
         if paths := printing.export(datasets | extras, flags["csv"]):
             tell(f"Wrote {len(paths)} tables in {flags['csv']}.")

@@ -13,6 +13,7 @@ import click
 from ccda_dask.cli.notices import tell
 
 Decorator = Callable[[Any], Any]
+ONE_INTERIM = "Each stock has its own interim catch. Give --interim to `ccda analyze` on its store."
 
 
 def _all_of(*decorators: Decorator) -> Decorator:
@@ -46,6 +47,11 @@ def amounts(text: str) -> list[float]:
             "Write thousands without a comma."
         )
     return values
+
+
+def interim_catches(text: str) -> list[float]:
+    """Parse the catches of the years after the data, or none."""
+    return [] if text == "none" else amounts(text)
 
 
 def share(text: str) -> float:
@@ -83,6 +89,17 @@ def probabilities(text: str) -> Any:
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 decimal = click.option("--decimal", type=click.Choice([".", ","]), help="The table's decimal mark.")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster.")
+study = click.option(
+    "--study",
+    type=click.Path(path_type=Path),
+    metavar="STUDY.toml",
+    help="The store's study, if its own models give their step to a later year.",
+)
+opening = _all_of(
+    click.option("--models", type=names, metavar="LIST", help="Only these models."),
+    study,
+    scheduler,
+)
 workers = click.option("--workers", type=int, help="Local workers. [default: one for each core]")
 csv = click.option(
     "--csv",
@@ -151,9 +168,12 @@ fitting = _all_of(
     click.option("--max-replicates", type=int, help="The cap for --precision. [default: 20000]"),
     click.option("--timeout", type=float, help="Seconds allowed for one fit of a plain model."),
     click.option("--retry", is_flag=True, help="Refit what raised, timed out or crashed."),
+    click.option(
+        "--complete", is_flag=True, help="Add to an older store what forecasts need of its refits."
+    ),
     click.option("--wait", type=float, help="Seconds to wait without workers. [default: 600]"),
 )
-FITTING = ("replicates", "seed", "redraw", "timeout", "retry", "wait")
+FITTING = ("replicates", "seed", "redraw", "timeout", "retry", "complete", "wait")
 
 advice = _all_of(
     click.option("--quantity", help="The quantity of interest. [default: ofl]"),
@@ -164,6 +184,12 @@ advice = _all_of(
         metavar="P",
         help="equal, aic, bic, updated, a list, or name=value pairs. "
         "[default: the study's, else equal]",
+    ),
+    click.option(
+        "--interim",
+        type=interim_catches,
+        metavar="LIST",
+        help="The catches assumed for the years after the data, or none. [default: the study's]",
     ),
     click.option("--method", type=click.Choice(["ccda", "ccma"]), help="[default: ccda]"),
     click.option("--target", type=click.Choice(["base", "mean"]), help="For CCMA. [default: base]"),
@@ -239,6 +265,8 @@ def table_keys(path: Path, options: dict[str, Any]) -> dict[str, Any] | None:
     is_study = path.suffix.lower() == ".toml"
     if is_study and (columns or given(options, "models", *KNOWN, "by")):
         raise click.UsageError("A study file names its own models and columns. Set them there.")
+    if options.get("by") and options.get("interim"):
+        raise click.UsageError(ONE_INTERIM)
     if options["models"] == []:
         raise click.UsageError("Name some models, as in --models schaefer,fox, or leave that out.")
     return None if is_study else columns

@@ -7,43 +7,27 @@ import click
 
 from ccda_dask.cli import options as shared
 from ccda_dask.cli.notices import Notices, printable
-from ccda_dask.core.errors import InputError, check_known
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-_models = click.option("--models", type=shared.names, metavar="LIST", help="Only these models.")
-
-
-def _opened(store: str, models: list[str] | None) -> "xr.Dataset":
-    from ccda_dask.cube.reading import open_cube
-
-    return _selected(open_cube(store), store, models)
-
-
-def _selected(cube: "xr.Dataset", store: str, models: list[str] | None) -> "xr.Dataset":
-    check_known(models or (), cube["pivot"].values.tolist(), f"{store} has no model")
-    return cube if models is None else cube.sel(pivot=models, candidate=models)
-
-
 @click.command()
 @click.argument("store")
-@_models
+@shared.opening
 @click.option(
     "--precision",
     type=shared.share,
     metavar="SHARE",
     help="Say how many replicates a standard error such as 0.5% needs.",
 )
-@shared.scheduler
 @shared.analysis
-def analyze(store: str, models: list[str] | None, **options: Any) -> None:
+def analyze(store: str, **options: Any) -> None:
     """Analyse a store again. Nothing is refitted."""
-    from ccda_dask.cli.analysis import present
+    from ccda_dask.cli.analysis import opened, present
 
     with Notices().caught() as notices:
-        present(_opened(store, models), store, options, notices, scheduler=options["scheduler"])
+        present(opened(store, options), store, options, notices, scheduler=options["scheduler"])
 
 
 @click.command()
@@ -55,13 +39,12 @@ def analyze(store: str, models: list[str] | None, **options: Any) -> None:
     metavar="FILE.html",
     help="[default: the store's name]",
 )
-@_models
-@shared.scheduler
+@shared.opening
 @shared.advice
-def report(store: str, output: Path | None, models: list[str] | None, **options: Any) -> None:
+def report(store: str, output: Path | None, **options: Any) -> None:
     """Write the advice and its evidence as one HTML file, or a page for a folder of stocks."""
     from ccda_dask.advice.harvest import advice_of
-    from ccda_dask.cli.analysis import analysis_of
+    from ccda_dask.cli.analysis import analysis_of, chosen, opened
     from ccda_dask.cube.folders import read_index
     from ccda_dask.report.overview import write_overview
     from ccda_dask.report.page import write_report
@@ -69,53 +52,17 @@ def report(store: str, output: Path | None, models: list[str] | None, **options:
     output = output or Path(f"{Path(store).absolute().name.removesuffix('.zarr')}.html")
 
     def advised(cube: "xr.Dataset") -> "xr.Dataset":
-        return advice_of(analysis_of(_selected(cube, store, models), options))
+        return advice_of(analysis_of(chosen(cube, store, options), options))
 
     with Notices().caught(), shared.computing(options["scheduler"]):
         if read_index(store) is None:
-            write_report(store, output, advised(_opened(store, None)))
+            cube = opened(store, options)
+            write_report(store, output, advice_of(analysis_of(cube, options)), cube=cube)
+        elif options["interim"]:
+            raise click.UsageError(shared.ONE_INTERIM)
         else:
             write_overview(store, output, advised)
     click.echo(printable(f"Wrote {output}."))
-
-
-@click.command("options")
-@click.argument("store")
-@click.option(
-    "--catches",
-    type=shared.amounts,
-    metavar="LIST",
-    help="Constant catches. [default: none, the recent catch, the ABC, and shares of the OFL]",
-)
-@click.option("--years", type=int, help="Years to project. [default: 10]")
-@click.option("--seed", type=int, help="For process errors. [default: 1]")
-@_models
-@shared.scheduler
-@shared.advice
-@shared.csv
-@shared.as_json
-def options_(store: str, models: list[str] | None, **options: Any) -> None:
-    """The chance of overfishing, and of being overfished, under each constant catch."""
-    from ccda_dask.advice.harvest import advice_of
-    from ccda_dask.cli import printing
-    from ccda_dask.cli.analysis import analysis_of
-    from ccda_dask.forecast.catch_options import catch_options, why_not_projected
-    from ccda_dask.report.summary import option_tables
-
-    with Notices().caught() as notices, notices.held(), shared.computing(options["scheduler"]):
-        cube = _opened(store, models)
-        if reason := why_not_projected(cube):
-            raise InputError(reason)
-        advice = advice_of(analysis_of(cube, options))
-        settings = shared.given(options, "catches", "years", "seed")
-        result = catch_options(cube, advice, **settings).compute()
-        printing.export({"options": result}, options["csv"])
-        if options["as_json"]:
-            labels = {"store": store, "catches": result["catch"], "years": result["year"]}
-            printing.print_json({**labels, **result.data_vars, **notices.as_json()})
-        else:
-            for title, rows in option_tables(result).items():
-                printing.table(title, ["catch", "", *map(str, result["year"].values)], rows, text=2)
 
 
 @click.command()

@@ -141,6 +141,7 @@ def _prepared(
         **result.statements,
         **diagnostics,
     )
+    series = [*series, *record.carried]
     ready = replace(
         caller,
         packed=result.packed,

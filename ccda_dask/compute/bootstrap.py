@@ -55,7 +55,7 @@ class _Unwritten:
         self._run = run
         self.cells: dict[Block, list[Cells]] = defaultdict(list)
         self._written: dict[Block, float] = {}
-        self._writer = lru_cache(_WRITERS_KEPT)(partial(BlockWriter, run.store))
+        self._writer = lru_cache(_WRITERS_KEPT)(partial(BlockWriter, run.store, only=run.only))
 
     def write(self, *, everything: bool = False) -> None:
         store = self._run.store

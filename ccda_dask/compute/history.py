@@ -4,12 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from ccda_dask.compute.own_steps import check_step, has_step
 from ccda_dask.core.arrays import Arrays
 from ccda_dask.core.errors import InputError, listing
+from ccda_dask.cube.dynamics import OWN
 from ccda_dask.cube.schema import FITTED, axis_of
 from ccda_dask.models.bases.built_in import BuiltIn
 from ccda_dask.models.bases.likelihood import LikelihoodModel
 from ccda_dask.models.contract import Fit, promise_of
+from ccda_dask.population.families import NAMES, family
 
 
 def history_of(model: Any, fit: Fit, data: Arrays) -> Arrays:
@@ -53,23 +56,27 @@ def statements_of(model: Any, fit: Fit, data: Arrays) -> dict[str, Any]:
 
     The remarks give the year and the basis of each quantity, where the model's user chooses them.
     """
-    if hasattr(model, "quantity_remarks"):
-        return {"remarks": model.quantity_remarks(fit)}
-    if not isinstance(model, LikelihoodModel):
-        return {}
-    stated = model.specify(data)
-    for name, axes in stated.axes.items():
+    remarks = model.quantity_remarks(fit) if hasattr(model, "quantity_remarks") else {}
+    stated = model.specify(data) if isinstance(model, LikelihoodModel) else None
+    for name, axes in stated.axes.items() if stated else ():
         if not name.startswith("_") and axes not in ((), (axis_of(name),)):
             raise InputError(
                 f"Model {model.name!r} gives {name!r} the axes {axes}. A store keeps quantities by "
                 "year, and by age if their names end in _at_age. Or begin its name with _."
             )
-    if not stated.dynamics:
-        return {}
-    needed = {"r", "k", "biomass", *(("n", "sdb") if stated.states else ("umsy",))}
-    if stated.dynamics != "production" or needed - fit.quantities.keys():
+    by_age = [name for name in fit.quantities if axis_of(name) == "age" and name[0] != "_"]
+    if has_step(model):
+        check_step(model, list(fit.quantities))
+        return {"remarks": remarks, "dynamics": OWN, "carried": by_age}
+    if stated is None or not stated.dynamics:
+        return {"remarks": remarks}
+    steps = stated.states.steps if stated.states else 0
+    dynamics = family(stated.dynamics, steps, data.get("age", ()))
+    if dynamics is None or set(dynamics.reads) - fit.quantities.keys():
+        needs = f"the quantities {listing(sorted(dynamics.reads))}" if dynamics else ""
         raise InputError(
-            f"Model {model.name!r} states the dynamics {stated.dynamics!r}. The only kind is "
-            f"'production', which needs the quantities {listing(sorted(needed))}."
+            f"Model {model.name!r} states the dynamics {stated.dynamics!r}, which needs "
+            f"{needs or f'to be one of {listing(NAMES)}, and for those by age the data on `age`'}."
         )
-    return {"dynamics": stated.dynamics, "steps": stated.states.steps if stated.states else 0}
+    carried = [name for name in by_age if name in dynamics.reads]
+    return {"remarks": remarks, "dynamics": stated.dynamics, "steps": steps, "carried": carried}

@@ -1,8 +1,9 @@
 """`run`: from models and data to a cube of fits."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -12,6 +13,8 @@ from ccda_dask.compute import environment, resuming
 from ccda_dask.compute.base import Base, fit_bases
 from ccda_dask.compute.bootstrap import fit_pending
 from ccda_dask.compute.cluster import LazyClient, has_dashboard
+from ccda_dask.compute.completing import complete_store
+from ccda_dask.compute.own_steps import with_steps
 from ccda_dask.compute.pending import PendingWork
 from ccda_dask.compute.progress import Progress
 from ccda_dask.compute.request import Request
@@ -47,6 +50,7 @@ def run(
     timeout: float | None = None,
     retry: bool = False,
     drop_failed: bool = False,
+    complete: bool = False,
     wait: float = PATIENCE,
     storage_options: Mapping[str, Any] | None = None,
     progress: bool = True,
@@ -90,6 +94,9 @@ def run(
         Also refit the cells that ended in an exception, a timeout or a crash.
     drop_failed
         Go on without a model whose base fit fails. The store records it, and the advice warns.
+    complete
+        Add to an earlier release's store what forecasts need of each refit by age. The refits are
+        repeated for that, but nothing that the store holds is changed.
     wait
         The seconds to wait while the cluster has no workers.
     storage_options
@@ -107,6 +114,7 @@ def run(
     cluster = LazyClient(client, workers)
     # Looking before locking leaves no trace in a folder that is refused.
     models = resuming.continued(models, location)
+    models = list(models) if isinstance(models, Iterator) else models
     request = Request.checked(
         models, data, replicates, seed, p, series, timeout, location, jobs, redraw
     )
@@ -117,7 +125,8 @@ def run(
         old, found = _existing(request, shown)
         stored = None if old is None else old.manifest
         work = PendingWork(request, found, retry)
-        if stored is not None and request.fits_in(stored) and not work.count(stored).any():
+        is_done = stored is not None and request.fits_in(stored) and not work.count(stored).any()
+        if is_done and not complete:
             final, fits = _commit(request, request.manifest(stored, ()), stored, found), 0
             shown.note(f"Every fit is already in {location}, so no model was run.")
             if any(each.code for each in request.fingerprints.values()):
@@ -134,7 +143,14 @@ def run(
                 callers = {final.manifest.names.index(b.record.name): b.caller for b in bases}
                 fit_pending(queue, Run(final, token, callers), planner, shown)
                 fits = planner.total
-    cube = request.view(lazy_cube(final))
+                if complete:
+                    commit, ready = (
+                        partial(_commit, request, found=None),
+                        Run(final, token, callers),
+                    )
+                    final, repeated = complete_store(queue, ready, bases, commit, shown)
+                    fits += repeated
+    cube = with_steps(request.view(lazy_cube(final)), models)
     cube.encoding["fits_run"] = fits
     return cube
 

@@ -26,12 +26,16 @@ from ccda_dask.models.engine.remembering import during_run
 
 @dataclass(frozen=True)
 class Run:
-    """What all the tasks of a run share. ``callers`` are keyed by their place in the store."""
+    """What all the tasks of a run share. ``callers`` are keyed by their place in the store.
+
+    If ``only`` names some arrays, no other is written.
+    """
 
     store: Store
     token: str
     callers: dict[int, Caller]
     version: str = __version__
+    only: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -121,7 +125,7 @@ def fit_block(run: Run, task: Task) -> Outcome:
             break
     finished = np.array_equal(outcome.done, task.cells)
     if task.writes and finished and owns_store(run.store, run.token):
-        BlockWriter(run.store, task.block).add(outcome.unwritten)
+        BlockWriter(run.store, task.block, run.only).add(outcome.unwritten)
         outcome.unwritten = []
     return outcome
 

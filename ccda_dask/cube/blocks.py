@@ -1,6 +1,6 @@
 """Adding finished fits to a block, by writing only the chunks that they change."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -32,11 +32,14 @@ class Cells:
 
 
 class BlockWriter:
-    """A block's only writer, which therefore never has to read anything twice."""
+    """A block's only writer, which therefore never has to read anything twice.
 
-    def __init__(self, store: Store, block: Block) -> None:
-        self._store, self._block = store, block
-        self._arrays = {each[0].name: each for each in block_arrays(store.manifest)}
+    If ``only`` names some arrays, it leaves all the others as they are.
+    """
+
+    def __init__(self, store: Store, block: Block, only: Collection[str] = ()) -> None:
+        self._store, self._block, self._only = store, block, only
+        self._arrays = {array[0].name: array for array in block_arrays(store.manifest)}
         self._held: dict[Piece, Array] = {}
 
     def _changes(
@@ -71,6 +74,8 @@ class BlockWriter:
         """Write some finished fits."""
         store, statuses = self._store, (schema.STATUS, self._block)
         changes = list(self._changes(results))
+        if self._only:
+            changes = [change for change in changes if change[0][0].name in self._only]
         # If a write is cut short, nothing is taken as known.
         held, self._held = self._held, {}
         if statuses not in held:

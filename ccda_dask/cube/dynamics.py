@@ -1,86 +1,207 @@
-"""The production models in a cube, whose stocks can be stepped forward with no model code."""
+"""Which of a cube's fits can be stepped forward, and their states and draws, a block at a time."""
 
 import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.population.production import Production, max_abc_share
+from ccda_dask.core.errors import InputError, listing
+from ccda_dask.core.seeds import generator
+from ccda_dask.cube.schema import DIMS
+from ccda_dask.population.dynamics import Dynamics
+from ccda_dask.population.families import OF_BUILT_IN_TYPES, family
+from ccda_dask.population.production import Continuous, Discrete
 
-PROJECTED = ("r", "k", "n", "umsy", "sdb", "biomass")
-"""The quantities that a step reads."""
+OWN_STEPS = "own_steps"
+"""The key of a cube's ``encoding`` that holds its users' models' `Dynamics`, by name."""
+OWN = "own"
+"""What a store records as the dynamics of a model whose step is its own code."""
 
-_DISCRETE = ("Schaefer", "Fox", "PellaTomlinson")
+BLOCK = "pivot", "replicate", "candidate"
+"""The axes of a block's arrays, before any age."""
+
+SEED = 1
+"""Of the process errors in interim years."""
+
+_YEARS_DRAWN_AT_ONCE = 25
 
 
-def steps_of(cube: xr.Dataset) -> dict[str, int]:
-    """Return the steps in a year of each model that can be projected, or 0 if it is discrete."""
-    models, steps, dynamics = (
-        json.loads(cube.attrs.get(key, "{}")) for key in ("model_fingerprints", "steps", "dynamics")
-    )
-    # A store of release 0.2.0 does not record its models' dynamics.
+def _recorded(cube: xr.Dataset, key: str) -> dict[str, Any]:
+    return dict(json.loads(cube.attrs.get(key, "{}")))
+
+
+def _built_in_type(cube: xr.Dataset, name: str) -> str:
+    model = _recorded(cube, "model_fingerprints").get(name, {})
+    return "" if model.get("code") else str(model.get("type", ""))
+
+
+def dynamics_of(cube: xr.Dataset) -> dict[str, Dynamics | None]:
+    """Return the step of each candidate, or None if it has none."""
+    stated, steps = _recorded(cube, "dynamics"), _recorded(cube, "steps")
+    own, ages = cube.encoding.get(OWN_STEPS, {}), cube.indexes.get("age", ())
+    # A store of release 0.2.0 records the steps in a year, but not the dynamics.
+    stated |= {name: "production" for name in steps if steps[name] and not stated.get(name)}
     return {
-        name: steps.get(name, 0)
-        for name, model in models.items()
-        if dynamics.get(name)
-        or steps.get(name)
-        or (not model["code"] and model["type"] in _DISCRETE)
+        name: own.get(name)
+        or family(stated.get(name, ""), steps.get(name, 0), ages)
+        or OF_BUILT_IN_TYPES.get(_built_in_type(cube, name))
+        for name in cube["candidate"].values.tolist()
     }
 
 
-def without_dynamics(cube: xr.Dataset) -> list[str]:
-    """Name the candidates that cannot be projected."""
-    steps = steps_of(cube)
-    return [name for name in cube["candidate"].values.tolist() if name not in steps]
+def is_production(cube: xr.Dataset) -> bool:
+    """Say whether every candidate is a production model whose state the cube holds."""
+    kinds = {type(dynamics) for dynamics in dynamics_of(cube).values()}
+    return kinds <= {Discrete, Continuous} and not why_not_stepped(cube)
 
 
-def missing_quantities(cube: xr.Dataset, prefix: str = "") -> list[str]:
-    """Name what a step reads and the cube lacks: of the refits, or of the ``base_`` fits."""
-    steps = steps_of(cube)
-    is_continuous = [steps.get(name, 0) > 0 for name in cube["candidate"].values]
-    needed = [
-        "biomass",
-        "k",
-        "r",
-        *["n"] * any(is_continuous),
-        *["umsy"] * (not all(is_continuous)),
-    ]
-    return [prefix + name for name in needed if prefix + name not in cube]
+def _remedy(cube: xr.Dataset, name: str) -> str:
+    model_type = _recorded(cube, "model_fingerprints").get(name, {}).get("type")
+    if model_type == "StockSynthesis":
+        return (
+            "Stock Synthesis keeps its own forecast. Put the interim catches in forecast.ss, and "
+            "choose the year with --quantity, as in OFLCatch_2030."
+        )
+    if _recorded(cube, "dynamics").get(name) == OWN:
+        return (
+            "That step is your code, which no store holds. Give the study with --study STUDY.toml, "
+            "or in Python the models with ccda.with_steps(cube, models)."
+        )
+    if _built_in_type(cube, name) == "CatchAtAge":
+        return (
+            "An earlier release did not store each refit's numbers at age. Add them with `ccda run "
+            "STUDY.toml --store STORE --complete`, which keeps every fit."
+        )
+    return "Give such a model a step_year method and --study, or leave it out with --models."
 
 
-def stocks_of(cube: xr.Dataset, prefix: str = "") -> tuple[xr.DataArray, ...]:
-    """Return the steps, biomass, r, k, shape and process error of the refits or ``base_`` fits."""
-    known, dim = steps_of(cube), "pivot" if prefix else "candidate"
-    steps = xr.DataArray([known[name] for name in cube[dim].values], dims=dim)
-    biomass, r, k = (cube[prefix + name] for name in ("biomass", "r", "k"))
-    shape = xr.where(steps > 0, cube.get(f"{prefix}n", 1.0), r / cube.get(f"{prefix}umsy", 1.0))
-    return steps, biomass, r, k, shape, xr.where(steps > 0, cube.get(f"{prefix}sdb", 0.0), 0.0)
+def why_not_stepped(cube: xr.Dataset) -> str:
+    """Say what keeps a cube from being carried into later years, or nothing if nothing does."""
+    lacking: dict[str, list[str]] = {}
+    for name, dynamics in dynamics_of(cube).items():
+        if dynamics is None:
+            lacking.setdefault(_remedy(cube, name), []).append(name)
+    if lacking:
+        reasons = (f"There is none for {listing(names)}. {why}" for why, names in lacking.items())
+        return f"A forecast needs each model's step from one year to the next. {' '.join(reasons)}"
+    held = [name for name in cube.data_vars if "replicate" in cube[name].dims]
+    missing = [name for name in _read(cube) if name not in held]
+    return f"A forecast needs {listing(missing)}. Use the whole cube." if missing else ""
+
+
+def _read(cube: xr.Dataset) -> list[str]:
+    steps = filter(None, dynamics_of(cube).values())
+    return sorted({name for dynamics in steps for name in dynamics.reads})
+
+
+def checked_dynamics(cube: xr.Dataset) -> list[Dynamics]:
+    """Return the step of each candidate, or refuse a cube in which one has none."""
+    if reason := why_not_stepped(cube):
+        raise InputError(reason)
+    return list(filter(None, dynamics_of(cube).values()))
+
+
+def state_names(cube: xr.Dataset) -> list[str]:
+    """Name the variables that the candidates' steps read, and the last year's F/Fmsy."""
+    return sorted({*_read(cube), *({"f_fmsy", "u_umsy"} & set(map(str, cube.data_vars)))})
+
+
+class Fits(NamedTuple):
+    """The fits of a block that share their ``dynamics``. ``places`` index the block's arrays."""
+
+    dynamics: Dynamics
+    state: dict[str, Array]
+    places: tuple[Array, ...]
+
+
+def families_in(
+    block: Mapping[str, Array], candidates: Sequence[Dynamics], chosen: Array
+) -> Iterator[Fits]:
+    """Yield the ``chosen`` fits of a block, family by family, with their ``f_fmsy`` or NaN."""
+    for dynamics in dict.fromkeys(candidates):
+        places = np.nonzero(chosen & [dynamics == other for other in candidates])
+        state = dynamics.prepared({name: block[name][places] for name in dynamics.reads})
+        state["f_fmsy"] = np.full(places[0].size, np.nan)
+        for name in {"f_fmsy", "u_umsy"} & block.keys():
+            state["f_fmsy"] = np.fmax(state["f_fmsy"], block[name][places])
+        yield Fits(dynamics, state, places)
+
+
+@lru_cache(16)
+def _futures(seed: int, pivot: str, replicates: tuple[int, ...], shape: tuple[int, int]) -> Array:
+    streams = (generator(seed, f"future of {pivot}", number) for number in replicates)
+    return np.stack([stream.standard_normal(shape) for stream in streams], axis=1)
+
+
+def futures(seed: int, pivot: str, replicates: Array, years: int, draws: int) -> Array:
+    """Return standard normal draws on (year, replicate, draw), from the first year after the data.
+
+    Every candidate and every scenario meets the same future, whatever the chunks.
+    """
+    if not draws:
+        return np.zeros((years, replicates.size, 0))
+    shape = -(-years // _YEARS_DRAWN_AT_ONCE) * _YEARS_DRAWN_AT_ONCE, draws
+    return _futures(seed, pivot, tuple(replicates.tolist()), shape)[:years]
+
+
+Work = Callable[[Fits, Array], Mapping[str, Array]]
+"""From some fits, and their draws on (year, fit, draw), to quantities of each."""
 
 
 @np.errstate(all="ignore")
-def _max_abc(*arrays: Array) -> Array:
-    steps, biomass, r, k, n, sdb = np.broadcast_arrays(*arrays)
-    catches = np.full(steps.shape, np.nan)
-    for count in np.unique(steps).tolist():
-        mine = (steps == count) & np.isfinite(biomass)
-        stock = Production(r[mine], k[mine], n[mine], sdb[mine], np.zeros((mine.sum(), count)))
-        f = stock.fmsy * max_abc_share(biomass[mine] / stock.bmsy)
-        catches[mine] = stock.fished_at(f, biomass[mine])[0]
-    return catches
+def _on_block(
+    work: Work,
+    candidates: Sequence[Dynamics],
+    years: range,
+    names: Sequence[str],
+    shapes: Mapping[str, tuple[int, ...]],
+    pivots: Array,
+    replicates: Array,
+    *arrays: Array,
+) -> Any:
+    block, size = dict(zip(names, arrays, strict=True)), arrays[0].shape[: len(BLOCK)]
+    # What one family's step changes, another's may only read.
+    results = {
+        name: block[name].copy() if name in block else np.full(size + shape, np.nan)
+        for name, shape in shapes.items()
+    }
+    for fits in families_in(block, candidates, np.ones(size, bool)):
+        extent = replicates.ravel(), years.stop, fits.dynamics.draws
+        draws = np.stack([futures(SEED, str(name), *extent) for name in pivots.ravel()], axis=1)
+        is_fit = np.isfinite(fits.state["fmsy"] + fits.dynamics.biomass(fits.state))
+        for name, values in work(
+            fits, draws[years.start :, fits.places[0], fits.places[1]]
+        ).items():
+            if name in results:
+                results[name][fits.places] = np.where(is_fit, values.T, np.nan).T
+    return tuple(results.values()) if len(results) > 1 else results.popitem()[1]
 
 
-def with_max_abc(cube: xr.Dataset) -> xr.Dataset:
-    """Add the ``max_abc`` of production models whose store is from before they gave one."""
-    is_whole = "max_abc" in cube and not np.any(np.isnan(cube.get("base_max_abc", 0.0)))
-    if is_whole or without_dynamics(cube):
-        return cube
-    return cube.assign(
-        {
-            f"{prefix}max_abc": xr.apply_ufunc(
-                _max_abc, *stocks_of(cube, prefix), dask="parallelized", output_dtypes=[float]
-            ).transpose(*cube[f"{prefix}biomass"].dims)
-            for prefix in ("", "base_")
-            if not missing_quantities(cube, prefix)
-        }
+def of_every_refit(
+    cube: xr.Dataset, work: Work, years: range, shapes: Mapping[str, tuple[int, ...]]
+) -> dict[str, xr.DataArray]:
+    """Return the quantities of ``work`` that have these ``shapes``, lazily if the cube is lazy.
+
+    It is given the draws of these ``years``, counted from the first after the data.
+    """
+    candidates, names = checked_dynamics(cube), state_names(cube)
+    states: Any = cube[names].transpose(*BLOCK, ...)
+    labels = [xr.DataArray(cube[dim].values.tolist(), dims=dim) for dim in BLOCK[:2]]
+    if states.chunks:
+        whole = dict.fromkeys({"candidate", "age"} & set(states.dims), -1)
+        states, *labels = xr.unify_chunks(states.chunk(whole), *(label.chunk() for label in labels))
+    results = xr.apply_ufunc(
+        partial(_on_block, work, candidates, years, names, shapes),
+        *labels,
+        *(states[name] for name in names),
+        input_core_dims=[[], [], *(states[name].dims[2:] for name in names)],
+        output_core_dims=[["candidate", *["age"] * len(shape)] for shape in shapes.values()],
+        dask="parallelized",
+        output_dtypes=[float] * len(shapes),
     )
+    pairs = zip(shapes, results if len(shapes) > 1 else [results], strict=True)
+    return {name: values.transpose(*DIMS, ...) for name, values in pairs}

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ccda_dask.core.arrays import Arrays
 from ccda_dask.cube import schema
 from ccda_dask.cube.location import Location
-from ccda_dask.cube.manifest import Table
+from ccda_dask.cube.manifest import Table, node_name
 from ccda_dask.cube.store import Store
 
 RECENT_YEARS = 3
@@ -140,6 +141,16 @@ def catches_of(cube: xr.Dataset) -> xr.Dataset:
         recent = catches["catch_series"].dropna("year")[-RECENT_YEARS:].mean()
         catches["recent_catch"] = recent.assign_attrs(long_name="the mean of the last catches")
     return catches
+
+
+def read_observed(store: Store) -> Arrays:
+    """Read the data that a store's models were fitted to."""
+    return {name: store.read(f"observed/{node_name(name)}") for name in store.manifest.data}
+
+
+def observed_of(cube: xr.Dataset) -> Arrays:
+    """Return the data of a cube's store, or nothing if the cube has lost its way to them."""
+    return dict(cube.encoding.get("observed", dict)())
 
 
 def part_of(cube: xr.Dataset, name: str) -> xr.Dataset:

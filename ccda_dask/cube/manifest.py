@@ -56,7 +56,10 @@ class Dropped(_Record):
 
 
 class ModelRecord(_Record):
-    """A model and its base fit. The fields from ``base_nll`` on are the variables of that name."""
+    """A model and its base fit. The fields from ``base_nll`` on are the variables of that name.
+
+    ``carried`` names the quantities by age that are kept for each of its refits, for its step.
+    """
 
     name: str
     fingerprint: Fingerprint = Fingerprint()
@@ -68,6 +71,7 @@ class ModelRecord(_Record):
     priors: dict[str, PriorRecord] = {}
     dynamics: str = ""
     steps: int = 0
+    carried: list[str] = []
     remarks: dict[str, Any] = {}
     base_nll: float = float("nan")
     base_max_gradient: float = float("nan")
@@ -119,6 +123,8 @@ class Manifest(_Record):
     replicates: int
     axes: dict[str, list[int | float]] = {}
     series: list[str] = []
+    # The arrays that `complete` is still filling. No result may rest on them.
+    adding: list[str] = []
     candidate_chunk: int
     replicate_chunk: int
     # A simulated text, such as a whole data file, is large. Zero means as for other arrays.
@@ -149,8 +155,13 @@ class Manifest(_Record):
         return [
             schema.estimate(name, series=series)
             for name, series in self.quantities.items()
-            if not series or name in self.series
+            if name in self.adding or any(self.keeps(model, name) for model in self.models)
         ]
+
+    def keeps(self, model: ModelRecord, name: str) -> bool:
+        """Say whether each converged refit of a model has a quantity."""
+        is_single = not isinstance(model.quantities.get(name), list)
+        return name in model.quantities and (is_single or name in (*self.series, *model.carried))
 
     @property
     def base_values(self) -> dict[Variable, list[Any]]:

@@ -13,7 +13,7 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import CcdaError, RunError
 from ccda_dask.core.status import Status
 from ccda_dask.cube import schema
-from ccda_dask.cube.evidence import evidence_attrs
+from ccda_dask.cube.evidence import evidence_attrs, read_observed
 from ccda_dask.cube.location import Location
 from ccda_dask.cube.manifest import Block
 from ccda_dask.cube.schema import Variable
@@ -120,4 +120,5 @@ def lazy_cube(store: Store) -> xr.Dataset:
     }
     cube = xr.Dataset(variables, coordinates | manifest.series_axes, attrs)
     cube.encoding["explain"] = partial(_explained, store)
+    cube.encoding["observed"] = partial(read_observed, store)
     return cube

@@ -96,7 +96,9 @@ class Store:
     def _opened(self) -> tuple[zarr.Group, dict[str, Any]]:
         """Open the root once in each process for each extent of the store, and each array too."""
         manifest = self.manifest
-        key = self.location.identity, manifest.store_id, len(manifest.models), manifest.replicates
+        by_age = len(manifest.adding), sum(len(model.carried) for model in manifest.models)
+        extent = len(manifest.models), manifest.replicates, *by_age
+        key = self.location.identity, manifest.store_id, *extent
         if (found := _groups.get(key)) is None:
             if len(_groups) >= _STORES_KEPT:
                 _groups.clear()
@@ -144,7 +146,7 @@ class Store:
 
     def check_estimates(self, name: str, values: Array, status: Array) -> None:
         """Refuse a block whose statuses outlived their estimates, as after a power cut."""
-        reported = np.array([name in model.quantities for model in self.manifest.models])
+        reported = np.array([self.manifest.keeps(model, name) for model in self.manifest.models])
         expected = (status == Status.CONVERGED.value) & reported[:, None]
         if values.ndim == 3:
             # A series has the years of its base fit, which may start later than the data.

@@ -1,8 +1,7 @@
-"""What constant catches would do, and the ICES rule, from the cube's production-model fits."""
+"""What other catches and rates of fishing would do, and the most that can be caught at a risk."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,163 +10,107 @@ import xarray as xr
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.limits import Limits
 from ccda_dask.analysis.mixture import Mixture
-from ccda_dask.analysis.model_error import Error, even_draws
-from ccda_dask.analysis.options import Options
-from ccda_dask.analysis.selection import is_ofl
+from ccda_dask.analysis.selection import ensemble, held_in_memory, is_ofl
 from ccda_dask.analysis.stored_options import completed, options_behind, study_of
 from ccda_dask.analysis.tables import with_ra
 from ccda_dask.core.arrays import Array
-from ccda_dask.core.errors import InputError, listing, whole_number
-from ccda_dask.core.seeds import generator
-from ccda_dask.cube.dynamics import missing_quantities, stocks_of, without_dynamics
+from ccda_dask.core.errors import InputError, whole_number
+from ccda_dask.cube.dynamics import checked_dynamics, state_names
 from ccda_dask.cube.evidence import catches_of
+from ccda_dask.cube.interim import interim_of, moved_on
 from ccda_dask.cube.schema import DIMS
-from ccda_dask.population.production import DEPLETED, Production, max_abc_share
+from ccda_dask.forecast.projection import projected
+from ccda_dask.forecast.scenarios import (
+    Scenario,
+    checked_years,
+    constant_catches,
+    multiples,
+    yearly_catches,
+)
 
-_MOST_YEARS, _MOST_CATCHES = 100, 200
-# With fewer replicates than this, each meets several draws of the model error.
-_FEWEST_DRAWS = 250
-_EVENTS = {
-    "p_overfishing": "the chance that the year's fishing is above Fmsy",
-    "p_overfished": "the chance that the biomass at the end of the year is below its threshold",
-    "p_green": "the chance of neither",
-}
-# The ICES rule's share of Bmsy below which there is no fishing, and its percentile of the catch.
-_LIMIT, _PERCENTILE = 0.3, 0.35
-
-
-def why_not_projected(cube: xr.Dataset) -> str:
-    """Say what a cube lacks for catch options, or nothing if it lacks nothing."""
-    if lacking := without_dynamics(cube):
-        return (
-            "Catch options need each fit's r, k, shape and biomass, and the equations of a "
-            "built-in schaefer, fox, pella-tomlinson or state-space model. The store lacks those "
-            f"for {listing(lacking)}. Leave such models out with --models, or project an "
-            "assessment by age with `ccda project`."
-        )
-    needed = missing_quantities(cube)
-    return f"Catch options need {listing(needed)}. Use the whole cube." if needed else ""
+# A chance of one half counts as that, however the masses round.
+_ROUNDING = 1e-9
+_CATCH_TOLERANCE = 1e-4
+_STATED = "model_error", "overfished_below"
 
 
-@dataclass(frozen=True)
-class _Fits:
-    """Some fits of one number of steps, with standard normal ``draws`` on (fit, year, step).
-
-    ``starts`` and the ``replicate`` place each in its pivot's sequence of model errors.
-    """
-
-    stock: tuple[Array, Array, Array, Array]
-    biomass: Array
-    draws: Array
-    starts: Array
-    replicate: Array
-
-    def with_error(self, log_sd: float, repeats: int) -> "_Fits":
-        """Return several stocks for each fit, whose depletion and size have the model error."""
-        at = np.arange(self.biomass.size).repeat(repeats)
-        numbers = repeats * self.replicate[at] + np.arange(at.size) % repeats
-        in_biomass, in_msy = even_draws(numbers, self.starts[at], log_sd)
-        size = np.exp(in_msy + Error.with_mean_one(log_sd).log_mean)
-        r, k, n, sdb = (values[at] for values in self.stock)
-        biomass = self.biomass[at] * size * np.exp(in_biomass)
-        return _Fits((r, k * size, n, sdb), biomass, self.draws[at], self.starts[at], numbers)
-
-    def in_year(self, year: int) -> Production:
-        r, k, n, sdb = self.stock
-        scale = sdb[:, None] / np.sqrt(max(self.draws.shape[-1], 1))
-        return Production(r, k, n, sdb, scale * self.draws[:, year])
-
-
-@np.errstate(all="ignore")
-def _on_block(work: Callable[[_Fits], Array], years: int, seed: int, *inputs: Array) -> Array:
-    arrays = np.broadcast_arrays(*inputs)
-    usable, pivot, replicate, steps, biomass, *stock = (each.ravel() for each in arrays)
-    names, owner = np.unique(pivot, return_inverse=True)
-    starts = np.array([generator(seed, f"model error of {name}", 0).random(2) for name in names])
-    found = None
-    for count in np.unique(steps).tolist():
-        mine = np.flatnonzero((steps == count) & usable)
-        draws = np.zeros((mine.size, years, count))
-        if count and mine.size:
-            # Every candidate and every catch meets the same future, whatever the chunks.
-            labels = list(zip(pivot[mine].tolist(), replicate[mine].tolist(), strict=True))
-            futures = {
-                (name, at): generator(seed, f"future of {name}", at).standard_normal((years, count))
-                for name, at in set(labels)
-            }
-            draws[:] = [futures[label] for label in labels]
-        r, k, n, sdb = (each[mine] for each in stock)
-        part = work(
-            _Fits((r, k, n, sdb), biomass[mine], draws, starts[owner[mine]], replicate[mine])
-        )
-        found = np.zeros((steps.size, *part.shape[1:]), part.dtype) if found is None else found
-        found[mine] = part
-    assert found is not None
-    return found.reshape(arrays[0].shape + found.shape[1:])
-
-
-def _projected(
-    mixture: Mixture, work: Any, years: int, seed: int, sizes: dict[str, int], dtype: type
-) -> xr.DataArray:
-    """Apply a function of many fits to the usable ones, lazily if the cube is lazy."""
-    cube = mixture.cube
-    if reason := why_not_projected(cube):
-        raise InputError(reason)
-    pivots = xr.DataArray(cube["pivot"].values.tolist(), dims="pivot")
-    labels = pivots, xr.DataArray(cube["replicate"].values, dims="replicate")
-    inputs: Any = mixture.usable, *labels, *stocks_of(cube)
-    if any(each.chunks for each in inputs):
-        inputs = xr.unify_chunks(*(each.chunk() for each in inputs))
-    return xr.apply_ufunc(
-        partial(_on_block, work, years, seed),
-        *inputs,
-        output_core_dims=[list(sizes)],
-        dask="parallelized",
-        output_dtypes=[dtype],
-        dask_gufunc_kwargs={"output_sizes": sizes},
-    ).transpose(*DIMS, ...)
-
-
-def _events(catches: Array, threshold: float, fits: _Fits) -> Array:
-    events = np.zeros((fits.biomass.size, len(_EVENTS), catches.size, fits.draws.shape[1]), bool)
-    for at, catch in enumerate(catches if fits.biomass.size else ()):
-        biomass = fits.biomass
-        for year in range(events.shape[-1]):
-            stock = fits.in_year(year)
-            overfishing = (catch > 0) & ~(catch <= stock.fished_at(stock.fmsy, biomass)[0])
-            biomass = stock.after(np.full(biomass.size, catch), biomass)
-            overfished = ~(biomass >= threshold * stock.bmsy)
-            events[:, :, at, year] = np.c_[overfishing, overfished, ~overfishing & ~overfished]
-    return events
-
-
-def _chances(catches: Array, options: Options, repeats: int, fits: _Fits) -> Array:
-    """Return each fit's chances of the events, over some draws of the model error."""
-    events = _events(
-        catches, options.overfished_below, fits.with_error(options.model_error, repeats)
+def _under_interim(cube: xr.Dataset, result: xr.Dataset, interim: Any) -> xr.Dataset:
+    """Return the result, or the same analysis again if other interim catches are asked for."""
+    if interim is None:
+        return result
+    options = replace(options_behind(cube, with_ra(result)), interim=interim)
+    if options.interim == interim_of(result):
+        return result
+    later = Analysis(cube, options).result()
+    return later.assign_attrs(
+        {n: v for n, v in result.attrs.items() if n != "interim"} | later.attrs
     )
-    if repeats == 1:
-        return events
-    return events.reshape(fits.biomass.size, repeats, *events.shape[1:]).mean(1, np.float32)
+
+
+def _of_ofl(cube: xr.Dataset, result: xr.Dataset) -> Analysis:
+    """Return the OFL's analysis under a result's options, whatever that is of."""
+    options = options_behind(cube, with_ra(result))
+    if not is_ofl(options.quantity):
+        cap = options.cap or completed(study_of(cube), {"quantity": "ofl"}).get("cap")
+        options = replace(options, quantity="ofl", cap=cap)
+    return Analysis(cube, options)
+
+
+def _averse(result: xr.Dataset) -> list[float]:
+    """Return the first risk aversion that gives an ABC, if there is one."""
+    return [ra for ra in with_ra(result)["ra"].values.tolist() if ra > 0][:1]
 
 
 def _usual_catches(cube: xr.Dataset, result: xr.Dataset) -> dict[float, str]:
-    if "ofl" not in result:
-        raise InputError("Give the catches, or a result of advise from which to choose them.")
-    result = with_ra(result)
-    averse = result["ra"].values[result["ra"].values > 0][:1]
-    if is_ofl(result.attrs["quantity"]):
-        ofl, abcs = float(result["ofl"]), result["abc"].sel(ra=averse).values.tolist()
+    if "ofl" in result and is_ofl(result.attrs["quantity"]):
+        abcs = with_ra(result)["abc"].sel(ra=_averse(result)).values.tolist()
+        ofl = float(result["ofl"])
     else:
-        # The result's "ofl" and "abc" are of another quantity, and so are no catches.
-        options = options_behind(cube, result)
-        cap = options.cap or completed(study_of(cube), {"quantity": "ofl"}).get("cap")
-        limits = Limits(Analysis(cube, replace(options, quantity="ofl", cap=cap)))
-        ofl, abcs = limits.ofl, [limits.abc(ra)[0] for ra in averse.tolist()]
+        limits = Limits(_of_ofl(cube, result))
+        ofl, abcs = limits.ofl, [limits.abc(ra)[0] for ra in _averse(result)]
     levels = {share * ofl: f"{share:.0%} of the OFL" for share in (0.5, 0.75, 1.25)}
     levels[float(catches_of(cube).get("recent_catch", 0))] = "the recent catch"
-    levels |= dict.fromkeys(abcs, "ABC")
-    return dict(sorted((levels | {0.0: "no fishing", ofl: "OFL"}).items()))
+    return levels | dict.fromkeys(abcs, "ABC") | {0.0: "no fishing", ofl: "OFL"}
+
+
+def _abc_each_year(cube: xr.Dataset, result: xr.Dataset, years: int) -> Scenario:
+    """Return each year's ABC, with those of the years before it as interim catches."""
+    if not (averse := _averse(result)):
+        raise InputError("The ABC rule needs a risk aversion above 0. Add one, as in --ra 0,2.")
+    analysis = _of_ofl(cube, result)
+    options, abcs = replace(analysis.options, interim=()), [Limits(analysis).abc(averse[0])[0]]
+    while len(abcs) < years:
+        now = held_in_memory(analysis.cube, state_names(cube))
+        analysis = Analysis(moved_on(now, (*interim_of(now), abcs[-1])), options)
+        abcs.append(Limits(analysis).abc(averse[0])[0])
+    return Scenario("catch", np.array(abcs), "each year's ABC")
+
+
+def _largest_catch(cube: xr.Dataset, mixture: Mixture, years: int, risk: float, seed: int) -> float:
+    """Return the largest constant catch whose chance of overfishing is never above ``risk``."""
+    from scipy.optimize import brentq  # Half a second to import, which other forecasts are spared.
+
+    excesses = {0.0: -risk}
+
+    def excess(catch: float) -> float:
+        if catch not in excesses:
+            chances = projected(cube, mixture, constant_catches([catch], years), seed, ())
+            excesses[catch] = float(chances["p_overfishing"].max()) - risk - _ROUNDING
+        return excesses[catch]
+
+    at_fmsy = projected(cube, mixture, multiples("fmsy", 1, 1), seed, ["caught"])["caught"]
+    low, high = 0.0, float(at_fmsy.max())
+    if not high > 0:
+        return 0.0
+    while excess(high) <= 0:
+        low, high = high, 2 * high
+    brentq(excess, low, high, xtol=1e-9 * high, rtol=_CATCH_TOLERANCE)
+    return max(catch for catch, over in excesses.items() if over <= 0)
+
+
+def _rebuilt_year(years: Array, p_overfished: Array) -> Array:
+    is_rebuilt = p_overfished <= 0.5 + _ROUNDING
+    return np.where(is_rebuilt.any(axis=-1), years[is_rebuilt.argmax(axis=-1)], np.nan)
 
 
 def catch_options(
@@ -177,8 +120,14 @@ def catch_options(
     years: int = 10,
     *,
     seed: int = 1,
+    interim: float | Sequence[float] | None = None,
+    f: float | Sequence[float] = (),
+    last_f: float | Sequence[float] = (),
+    yearly: Sequence[Any] = (),
+    abc_rule: bool = False,
+    risk: float | None = None,
 ) -> xr.Dataset:
-    """Project every fit under each constant catch: the Kobe strategy matrix. Nothing is refitted.
+    """Project every refit under each scenario: the Kobe strategy matrix. Nothing is refitted.
 
     Parameters
     ----------
@@ -186,68 +135,72 @@ def catch_options(
         Of `advise`, `decide` or `average`. Its weights, the model error and the threshold for
         overfished are taken as in `stock_status`.
     catches
-        By default nothing, the recent catch, the ABC, and some shares of the OFL.
+        Constant catches. If no scenario is given, they are nothing, the recent catch, the ABC, and
+        some shares of the OFL.
     seed
-        For the process errors of state-space models, and the draws of any model error.
+        For the process errors, and the draws of any model error.
+    interim
+        The catches assumed before the first year. By default they are the result's.
+    f, last_f
+        Multiples of each refit's Fmsy, and of its F in the year before the first.
+    yearly
+        Catches by year, whose last goes on to the end; or several such lists.
+    abc_rule
+        Add the scenario in which each year's catch is its ABC, at the result's first ``ra`` above
+        0, given the catches before it and no new data. Those catches are computed at once.
+    risk
+        Add ``largest_catch``, the constant catch whose chance of overfishing is at most this in
+        every year. It is computed at once.
 
     Returns
     -------
     xarray.Dataset
-        ``p_overfishing`` in the year, ``p_overfished`` at its end, and ``p_green`` for neither,
-        on (catch, year). The first year is that of the advice. It is lazy when the cube is.
+        The chances ``p_overfishing``, ``p_overfished``, ``p_green`` and ``p_short``, on (scenario,
+        year). The median and 90% interval of ``caught``, ``biomass``, ``b_bmsy``, ``f`` and
+        ``f_fmsy``, on ``statistic`` too. Each scenario's ``label`` and ``rebuilt_year``. If all
+        are constant catches, the first dimension is ``catch``. It is lazy when the cube is.
     """
-    mixture, seed = Mixture.behind(cube, result), whole_number("seed", seed, 0)
-    if whole_number("years", years, 1) > _MOST_YEARS:
-        raise InputError(f"{years} years is too far ahead. Ask for at most {_MOST_YEARS}.")
-    named: Mapping[float, str] = _usual_catches(mixture.cube, result) if catches is None else {}
-    try:
-        levels = np.unique(np.asarray(list(named) or catches, dtype=float))
-    except (TypeError, ValueError):
-        levels = np.zeros(0)
-    if not (0 < levels.size <= _MOST_CATCHES and ((levels >= 0) & (levels < np.inf)).all()):
-        raise InputError(f"Give 1 to {_MOST_CATCHES} catches of zero or more, not {catches!r}.")
-    sizes = {"event": len(_EVENTS), "catch": levels.size, "year": years}
-    options, replicates = mixture.options, mixture.cube.sizes["replicate"]
-    repeats = -(-_FEWEST_DRAWS // replicates) if options.model_error else 1
-    work, dtype = partial(_chances, levels, options, repeats), np.float32 if repeats > 1 else bool
-    chances = mixture.chance(_projected(mixture, work, years, seed, sizes, dtype))
-    first = mixture.cube.attrs.get("next_year", 1)
-    return xr.Dataset(
-        {
-            n: chances[at].drop_attrs().assign_attrs(long_name=_EVENTS[n])
-            for at, n in enumerate(_EVENTS)
+    seed, years = whole_number("seed", seed, 0), checked_years(years)
+    if risk is not None and not (isinstance(risk, int | float) and 0 < risk < 1):
+        raise InputError(f"The risk must lie between 0 and 1, as 0.4 does, but is {risk!r}.")
+    others = yearly_catches(yearly, years) + multiples("fmsy", f, years)
+    others += multiples("last_f", last_f, years)
+    scenarios = [] if catches is None else constant_catches(catches, years)
+    mixture = Mixture.behind(cube, result)
+    cube = ensemble(cube).sel({dim: mixture.cube[dim].values for dim in DIMS[:2]})
+    checked_dynamics(cube)
+    if abc_rule or risk is not None:
+        cube = held_in_memory(cube, [*state_names(cube), "status", result.attrs["quantity"]])
+    result = _under_interim(cube, result, interim)
+    mixture = Mixture.behind(cube, result)
+    if not (scenarios or others or abc_rule):
+        scenarios = constant_catches(_usual_catches(cube, result), years)
+    scenarios += others + ([_abc_each_year(cube, result, years)] if abc_rule else [])
+
+    options = projected(cube, mixture, scenarios, seed)
+    options["label"] = "scenario", [scenario.label for scenario in scenarios]
+    options["rebuilt_year"] = xr.apply_ufunc(
+        _rebuilt_year,
+        options["year"],
+        options["p_overfished"],
+        input_core_dims=[["year"], ["year"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        keep_attrs=False,
+    ).assign_attrs(long_name="the first year that ends with p_overfished at one half or less")
+    options.attrs = {name: getattr(mixture.options, name) for name in _STATED} | {"seed": seed}
+    if interim := interim_of(result):
+        options.attrs["interim"] = list(interim)
+    if risk is not None:
+        about = {
+            "long_name": "the largest constant catch at that risk of overfishing",
+            "risk": risk,
         }
-        | {"label": ("catch", [named.get(each, "") for each in levels.tolist()])},
-        {"catch": levels, "year": first + np.arange(years)},
-        {
-            "seed": seed,
-            "model_error": options.model_error,
-            "overfished_below": options.overfished_below,
-        },
-    )
-
-
-def ices_advice(mixture: Mixture, b_bmsy: float) -> float:
-    """Return the ICES rule's catch for the advice year, given the median B/Bmsy at its start."""
-    if b_bmsy < _LIMIT:
-        return 0.0
-    work = partial(_catch_at, max_abc_share(b_bmsy))
-    catches = _projected(mixture, work, 1, 1, {}, float)
-    error = Error.with_mean_one(mixture.options.model_error)
-    return float(mixture.quantiles(catches, {"advice": _PERCENTILE}, error).values[0])
-
-
-def ices_reason(b_bmsy: float) -> str:
-    """Say why the ICES rule fishes at less than Fmsy, if it does."""
-    # Rounding down never shows a biomass at the level that it is said to be below.
-    start = f"The median B/Bmsy, {np.floor(1000 * b_bmsy) / 1000:.3f}, is below"
-    if b_bmsy < _LIMIT:
-        return f"{start} the rule's limit of {_LIMIT:g}, where it allows no fishing."
-    if b_bmsy < DEPLETED:
-        return f"{start} {DEPLETED:g}, so the rule fishes at {max_abc_share(b_bmsy):.0%} of Fmsy."
-    return ""
-
-
-def _catch_at(share_of_fmsy: float, fits: _Fits) -> Array:
-    stock = fits.in_year(0)
-    return stock.fished_at(share_of_fmsy * stock.fmsy, fits.biomass)[0]
+        options["largest_catch"] = (), _largest_catch(cube, mixture, years, risk, seed), about
+    constant = [s.levels[0] if s.is_constant_catch else np.nan for s in scenarios]
+    options = options.assign_coords(catch=("scenario", constant))
+    if not np.isnan(constant).any():
+        return options.swap_dims(scenario="catch")
+    options["kind"] = "scenario", [scenario.kind for scenario in scenarios]
+    names = [f"{s.levels[0]:.10g}" if s.is_constant_catch else s.label for s in scenarios]
+    return options.assign_coords(scenario=names)

@@ -3,7 +3,8 @@
 from ccda_dask.plot.checks import evaluation, priors, sigma_by_year, spaghetti, squid
 from ccda_dask.plot.ensemble import contributions, cumulative, histograms, mass
 from ccda_dask.plot.fits import index_fit, residuals, selectivity
-from ccda_dask.plot.stock import biomass, catch_history, catch_options, kobe
+from ccda_dask.plot.forecasts import catch_options, comparison, forecast
+from ccda_dask.plot.stock import biomass, catch_history, kobe
 from ccda_dask.plot.weighting import (
     advice_by_ra,
     cross_validation,
@@ -18,11 +19,13 @@ __all__ = [
     "biomass",
     "catch_history",
     "catch_options",
+    "comparison",
     "contributions",
     "cross_validation",
     "cumulative",
     "evaluation",
     "failures",
+    "forecast",
     "histograms",
     "index_fit",
     "kobe",

@@ -1,14 +1,14 @@
-"""Figures of the stock: its catches, its biomass, its status, and what other catches would do."""
+"""Figures of the stock: its catches, its biomass and its status."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from ccda_dask.advice.wording import amount
 from ccda_dask.core.arrays import Array
+from ccda_dask.cube.interim import interim_of
 from ccda_dask.plot import style
 
 _FITS = "open_fits, for a store of built-in stock models"
@@ -22,18 +22,23 @@ _CORNERS = {
 
 
 def catch_history(advice: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Draw the catches, with the OFL and each ABC in the year after them, from `advise`."""
+    """Draw the catches, with the OFL and each ABC in their own year, from `advise`."""
     advice = style.checked(advice, "catch_series", "advise, for a store that has catches")
     ax, years = style.axes(ax, height=2.8), advice["year"].values
     marks = {"OFL": advice["ofl"]}
     marks |= {f"ABC, ra = {float(each.ra):g}": each for each in advice["abc"].dropna("ra")}
     handles: list[Any] = [ax.bar(years, advice["catch_series"], color="0.7")]
-    year = advice.attrs.get("advice_year", years[-1] + 1)
+    names, interim = ["Catch"], interim_of(advice)
+    if interim:
+        later = years[-1] + 1 + np.arange(len(interim))
+        handles.append(ax.bar(later, interim, color="white", edgecolor="0.5", hatch="////"))
+        names.append("Assumed catch")
+    year = advice.attrs.get("advice_year", years[-1] + 1 + len(interim))
     for at, value in enumerate(marks.values()):
         colour = style.line(at)["color"]
         ax.axhline(float(value), color=colour, linewidth=0.7, linestyle=":")
         handles += ax.plot(year, value, style.MARKERS[at % 5], color=colour, markersize=7 - at % 5)
-    style.legend(ax, handles, ["Catch", *(f"{n}: {amount(v)}" for n, v in marks.items())])
+    style.legend(ax, handles, [*names, *(f"{n}: {amount(v)}" for n, v in marks.items())])
     style.whole_ticks(ax)
     ax.set(xlabel="Year", ylabel="Catch")
     return ax
@@ -107,23 +112,4 @@ def kobe(
     ax.set(xlim=(0, right), ylim=(0, top), xlabel="Biomass / BMSY", ylabel="Fishing / FMSY")
     ax.set_title("Shaded: too few fish, and too much fishing", loc="left", fontsize="small")
     style.legend(ax, list(handles.values()), handles)
-    return ax
-
-
-def catch_options(options: xr.Dataset, ax: Axes | None = None, *, chance: str = "p_green") -> Axes:
-    """Draw one ``chance`` by year for each constant catch, from `catch_options`."""
-    options = style.checked(options, chance, "catch_options")
-    ax, count = style.axes(ax, options.sizes["catch"], height=3), options.sizes["catch"]
-    colours = colormaps["viridis"](np.linspace(0, 0.9, count))
-    handles = [
-        ax.plot(options["year"], 100 * row, color=colour, marker=style.MARKERS[at % 5], ms=4)[0]
-        for at, (row, colour) in enumerate(zip(options[chance].values, colours, strict=True))
-    ]
-    pairs = zip(options["catch"].values, options["label"].values, strict=True)
-    labels = [amount(catch) + f" ({label})" * bool(label) for catch, label in pairs]
-    style.legend(ax, handles, labels)
-    style.whole_ticks(ax)
-    event = chance.removeprefix("p_").replace("green", "neither")
-    ax.set(xlabel="Year", ylabel=f"Chance of {event} (%)", ylim=(-2, 102))
-    ax.grid(color="0.92")
     return ax

@@ -1,17 +1,16 @@
 """A step of a stock that is one biomass, for NumPy or JAX. Fits and projections both take it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ccda_dask.core.arrays import Array
+from ccda_dask.population.dynamics import LARGEST_F, Dynamics, State
 
-# A catch that needs more than this is not taken in full. It leaves under 1% of the stock.
-_LARGEST_F = 5.0
 _NEAREST_TO_FOX = 1e-7
-DEPLETED = 0.5
-"""The share of Bmsy below which a stock is fished more lightly."""
+_LEAST_SHARE_LEFT = np.exp(-LARGEST_F)
 
 
 def _exponent(n: Any, xp: Any) -> Any:
@@ -24,11 +23,6 @@ def bmsy_over_k(n: Any, xp: Any = np) -> Any:
     if isinstance(n, int | float) and n == 1:
         return np.exp(-1)
     return xp.exp(-xp.log1p(_exponent(n, xp)) / _exponent(n, xp))
-
-
-def max_abc_share(b_bmsy: Any, xp: Any = np) -> Any:
-    """Return the share of Fmsy at which a stock's catch is its maxABC."""
-    return xp.minimum(1, b_bmsy / DEPLETED)
 
 
 def _growth(log_depletion: Any, r: Any, n: Any) -> Any:
@@ -58,51 +52,100 @@ def recruited(stock: Any, catch: Any, recruits: Any, mortality: Any) -> Any:
     return recruits + (1 - mortality) * (stock - catch)
 
 
-class Production(NamedTuple):
-    """Stocks on one axis, with ``errors`` on (stock, step) to add to the log biomass.
+def beverton_holt_recruits(stock: Any, umsy: Any, bmsy: Any, mortality: Any) -> Any:
+    """Return ``a b x / (b + x)``, in a form that stays exact as the mortality nears 0."""
+    total = umsy * (1 - mortality) + mortality
+    return total**2 * stock / (mortality + (total - mortality) / bmsy * stock)
 
-    With no steps, the year is discrete, and ``f`` is the share of the biomass that is caught.
-    """
 
-    r: Array
-    k: Array
-    n: Array
-    sdb: Array
-    errors: Array
+def ricker_recruits(stock: Any, umsy: Any, bmsy: Any, mortality: Any) -> Any:
+    """Return ``a x exp(-x / b)``, in the same terms."""
+    total, xp = umsy * (1 - mortality) + mortality, stock.__array_namespace__()
+    return total * stock * xp.exp((1 - mortality / total) * (1 - stock / bmsy))
+
+
+@dataclass(frozen=True)
+class Continuous(Dynamics):
+    """Pella and Tomlinson's stock in Euler steps, with one draw of process error for each."""
 
     @property
-    def fmsy(self) -> Array:
-        """The rate of fishing that gives MSY."""
-        return self.r / self.n
+    def reads(self) -> tuple[str, ...]:
+        """The biomass, the curve of production, and the log-sd of a year's process error."""
+        return "biomass", "r", "k", "n", "sdb"
+
+    def prepared(self, quantities: State) -> dict[str, Array]:
+        """Add the deterministic reference points."""
+        r, k, n = (quantities[name] for name in ("r", "k", "n"))
+        return {**quantities, "fmsy": r / n, "bmsy": k * bmsy_over_k(n)}
+
+    def step(self, state: State, f: Array, draws: Array) -> tuple[State, Array]:
+        """Fish at a steady rate through the year."""
+        r, k, n, sdb = (state[name] for name in ("r", "k", "n", "sdb"))
+        log, total, step_sd = np.log(state["biomass"] / k), 0 * f, sdb / np.sqrt(self.draws)
+        for draw in draws.T:
+            total = total + np.exp(log)
+            log = following_log(log, f, r, n, sdb, self.draws) + step_sd * draw
+        # An empty stock, whose logarithm gives NaN, stays empty.
+        return {"biomass": np.fmax(k * np.exp(log), 0)}, np.fmax(f * k * total / self.draws, 0)
+
+
+@dataclass(frozen=True)
+class Discrete(Dynamics):
+    """Pella and Tomlinson's stock in whole years. F is the share of the biomass that is caught."""
 
     @property
-    def bmsy(self) -> Array:
-        """The biomass that gives MSY."""
-        return self.k * bmsy_over_k(self.n)
+    def reads(self) -> tuple[str, ...]:
+        """The biomass and the curve of production, whose shape is ``r / umsy``."""
+        return "biomass", "r", "k", "umsy"
 
-    def fished_at(self, f: Array, biomass: Array) -> tuple[Array, Array]:
-        """Return the year's catch, and the biomass at its end. An empty stock stays empty."""
-        if not (steps := self.errors.shape[1]):
-            left = following(biomass, f * biomass, self.r, self.k, self.n)
-            return f * biomass, np.where(left > 0, left, 0)
-        log, total = np.log(biomass / self.k), np.zeros_like(biomass)
-        for error in self.errors.T:
-            total += np.exp(log)
-            log = following_log(log, f, self.r, self.n, self.sdb, steps) + error
-        return np.nan_to_num(f * self.k * total / steps), np.nan_to_num(self.k * np.exp(log))
+    def prepared(self, quantities: State) -> dict[str, Array]:
+        """Add the shape and the reference points."""
+        fmsy = quantities["umsy"]
+        n = quantities["r"] / fmsy
+        return {**quantities, "n": n, "fmsy": fmsy, "bmsy": quantities["k"] * bmsy_over_k(n)}
 
-    def after(self, catch: Array, biomass: Array) -> Array:
-        """Return the biomass at the end of a year in which this catch is taken."""
-        if not self.errors.size:
-            return self.fished_at(catch / biomass, biomass)[1]
-        from scipy.optimize.elementwise import find_root  # Other advice is spared its import.
+    def step(self, state: State, f: Array, draws: Array) -> tuple[State, Array]:
+        """Grow, and take the catch from all but what the largest F would leave."""
+        biomass = state["biomass"]
+        least = _LEAST_SHARE_LEFT * biomass
+        grown = np.fmax(following(biomass, 0, state["r"], state["k"], state["n"]), least)
+        catch = np.fmin(f * biomass, grown - least)
+        return {"biomass": np.fmax(grown - catch, least)}, catch
 
-        def excess(f: Array, places: Array) -> Array:
-            at = places.astype(int)
-            some = Production(*(field[at] for field in self))
-            return some.fished_at(f, biomass[at])[0] - catch[at]
+    def f_for(self, state: State, catch: Array, draws: Array) -> Array:
+        """Return the catch's share of the biomass."""
+        return np.where(catch > 0, np.fmin(catch / self.biomass(state), self.largest_f(state)), 0)
 
-        places, tolerances = np.arange(catch.size, dtype=float), {"xrtol": 1e-9}
-        root = find_root(excess, (0.0, _LARGEST_F), args=(places,), tolerances=tolerances)
-        f = np.where(catch > 0, np.where(root.success, root.x, _LARGEST_F), 0)
-        return self.fished_at(f, biomass)[1]
+
+@dataclass(frozen=True, kw_only=True)
+class Recruiting(Discrete):
+    """A stock of survivors and ``recruits``, whose model has its own names for it and for Bmsy."""
+
+    recruits: Callable[..., Array]
+    stock: str = "xpro"
+    at_msy: str = "xmsy"
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        """The stock, and the curve of recruitment in terms of MSY."""
+        return self.stock, "umsy", self.at_msy, "natural_mortality"
+
+    @property
+    def abundance(self) -> tuple[str, ...]:
+        """The stock."""
+        return (self.stock,)
+
+    def prepared(self, quantities: State) -> dict[str, Array]:
+        """Give the reference points their usual names."""
+        return {**quantities, "fmsy": quantities["umsy"], "bmsy": quantities[self.at_msy]}
+
+    def biomass(self, state: State) -> Array:
+        """Return the stock."""
+        return state[self.stock]
+
+    def step(self, state: State, f: Array, draws: Array) -> tuple[State, Array]:
+        """Take the catch, and then add the recruits to the survivors."""
+        stock, mortality = state[self.stock], state["natural_mortality"]
+        catch = np.fmin(f, 1 - _LEAST_SHARE_LEFT) * stock
+        recruits = self.recruits(stock, state["fmsy"], state["bmsy"], mortality)
+        return {self.stock: recruited(stock, catch, recruits, mortality)}, catch

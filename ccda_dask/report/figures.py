@@ -118,15 +118,6 @@ def of_stock(cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset) -> Iterator
         yield picture(plot.kobe, fits, style.tall(models, 3.8), caption, status=status, cloud=cloud)
 
 
-def of_options(options: xr.Dataset | None) -> Iterator[Picture]:
-    """Yield the catch options, if there are any."""
-    if options is not None:
-        caption = (
-            "The chance of being neither overfished nor overfishing, under each constant catch."
-        )
-        yield picture(plot.catch_options, options, 2.8, caption)
-
-
 def of_fits(fits: xr.Dataset) -> Iterator[Picture]:
     """Yield the base fits to the indices, and any selectivity."""
     models = fits.sizes.get("model", 0)

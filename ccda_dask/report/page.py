@@ -22,11 +22,13 @@ from ccda_dask.analysis.model_probabilities import parameter_counts
 from ccda_dask.analysis.selection import Selection, is_ofl
 from ccda_dask.analysis.stored_options import options_behind
 from ccda_dask.core.errors import CcdaWarning, InputError
+from ccda_dask.cube.dynamics import why_not_stepped
 from ccda_dask.cube.evidence import part_of
 from ccda_dask.cube.folders import shown_name
 from ccda_dask.cube.reading import open_cube
-from ccda_dask.forecast.catch_options import catch_options, why_not_projected
+from ccda_dask.forecast.catch_options import catch_options
 from ccda_dask.report import figures, summary
+from ccda_dask.report.forecast_pages import options_section
 from ccda_dask.report.rendering import check_replaceable, write_page
 
 _FEWEST_TO_VALIDATE = 20
@@ -39,13 +41,15 @@ def write_report(
     *,
     name: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    cube: xr.Dataset | None = None,
 ) -> Path:
     """Write a store's report. It replaces an earlier report, but no other file.
 
     ``advice`` is a result of `advise` on that store's cube, by default under the study's
-    ``[analysis]``. ``name`` goes in the title, in place of the store's name.
+    ``[analysis]``. ``name`` goes in the title, in place of the store's name. ``cube`` is the
+    store's, if it has been given your own models' steps by `with_steps`.
     """
-    path, cube = Path(path), open_cube(store, storage_options)
+    path, cube = Path(path), open_cube(store, storage_options) if cube is None else cube
     if advice is not None and not (
         isinstance(advice, xr.Dataset) and "sigma_abc" in advice and "ra" in advice.dims
     ):
@@ -58,7 +62,9 @@ def write_report(
 def _contents(name: str, cube: xr.Dataset, advice: xr.Dataset) -> dict[str, Any]:
     attrs = advice.attrs
     options = replace(options_behind(cube, advice), weights=None)
-    analysis = Analysis(Selection.behind(cube, advice).cube, options)
+    chosen = Selection.behind(cube, advice).cube.indexes
+    unmoved = cube.sel(pivot=chosen["pivot"], candidate=chosen["candidate"])
+    analysis = Analysis(unmoved, options)
     cube, validation, sweep = analysis.cube, None, advice
     # The advice already holds whatever these would warn of.
     with warnings.catch_warnings(action="ignore", category=CcdaWarning):
@@ -70,12 +76,13 @@ def _contents(name: str, cube: xr.Dataset, advice: xr.Dataset) -> dict[str, Any]
         if (attrs["method"], attrs["weights"]) == ("ccda", "optimal") and enough:
             validation = analysis.cross_validation()
         fits, retro = part_of(cube, "fits"), part_of(cube, "retrospective")
-        no_options = why_not_projected(cube)
+        no_options = why_not_stepped(cube)
         has_options = is_ofl(attrs["quantity"]) and not no_options
-        catches = catch_options(cube, advice).compute() if has_options else None
+        section = None
+        if has_options:
+            section = options_section(catch_options(unmoved, advice).compute(), ["b_bmsy"])
         pictures = {
             "stock": list(figures.of_stock(cube, advice, fits)),
-            "options": list(figures.of_options(catches)),
             "fits": list(figures.of_fits(fits)),
             "retro": list(figures.of_retrospective(retro, advice)),
             "ensemble": list(figures.of_ensemble(cube, advice, sweep)),
@@ -97,6 +104,7 @@ def _contents(name: str, cube: xr.Dataset, advice: xr.Dataset) -> dict[str, Any]
         "advice": advice,
         "settings": attrs,
         "is_ofl": is_ofl(attrs["quantity"]),
+        "timeline": summary.timeline(attrs),
         "catch_line": summary.catch_line(advice),
         "buffer_words": summary.buffer_words,
         "model_error_line": summary.model_error_line(advice),
@@ -104,10 +112,9 @@ def _contents(name: str, cube: xr.Dataset, advice: xr.Dataset) -> dict[str, Any]
         "status": list(summary.status_lines(cube, advice)),
         "caution": summary.caution(advice),
         "warnings": grouped_warnings(advice),
-        "checklist": checklist(cube, advice),
-        "options": catches,
+        "checklist": checklist(unmoved, advice),
+        "options": section,
         "no_options": no_options,
-        "option_tables": summary.option_tables(catches) if catches else {},
         "checks": fit_checks(fits) if "predicted" in fits else None,
         "retro": retro,
         "missing": list(summary.missing_statistics(retro)) if retro else [],

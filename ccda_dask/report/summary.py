@@ -1,21 +1,20 @@
 """Sentences that the terminal and the report share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ccda_dask.core.errors import listing
 from ccda_dask.cube.evidence import RECENT_YEARS, part_of
 from ccda_dask.report.numbers import chance, number
 
-_OPTION_TITLES = {
-    "p_overfishing": "Chance of overfishing in each year (F above Fmsy)",
-    "p_overfished": "Chance of being overfished at the end of each year (B below {})",
-}
 _GRAVE = {
     "pending",
     "ofl_basis",
     "odd_catch",
+    "interim_short",
     "misfit",
     "stale_index",
     "implausible",
@@ -46,6 +45,21 @@ def catch_line(advice: xr.Dataset) -> str:
     )
 
 
+def timeline(advice: Mapping[Any, Any]) -> str:
+    """Say when the data end, what is assumed after them, and when the advice is for.
+
+    ``advice`` is the attributes of a result of `advise`.
+    """
+    catches = [number(catch) for catch in np.atleast_1d(advice.get("interim", ()))]
+    if not (advice.get("status_year") and advice.get("advice_year")):
+        assumed = ", then ".join(catches)
+        return f"Timeline: the data; an assumed catch of {assumed}; the advice." * bool(catches)
+    first = advice["status_year"] - len(catches)
+    interim = (f"{catch} assumed caught in {year}" for year, catch in enumerate(catches, first))
+    steps = f"data to {first - 1}", *interim, f"advice for {advice['advice_year']}"
+    return f"Timeline: {'; '.join(steps)}."
+
+
 def buffer_words(advice: xr.Dataset) -> str:
     """Word the buffer at one ``ra``, with the part of it that comes from the model error."""
     words = f"a buffer of {float(advice['buffer']):.1%}"
@@ -74,7 +88,8 @@ def max_abc_line(advice: xr.Dataset) -> str:
     return f"maxABC is {ours} from the ensemble." + (averaged.format(*others) if others else "")
 
 
-def _threshold(result: xr.Dataset) -> str:
+def threshold(result: xr.Dataset) -> str:
+    """Name the biomass below which the stock is overfished."""
     share = result.attrs.get("overfished_below", 1)
     return "Bmsy" if share == 1 else f"{share:g} of Bmsy"
 
@@ -83,7 +98,7 @@ def status_lines(cube: xr.Dataset, advice: xr.Dataset) -> Iterator[str]:
     """Give the ensemble's status, or failing that the base fits', or nothing."""
     year = advice.attrs.get("status_year")
     if "b_bmsy" in advice:
-        overfished = f"being overfished (below {_threshold(advice)})"
+        overfished = f"being overfished (below {threshold(advice)})"
         for name, label, when, share, state in (
             ("b_bmsy", "B/Bmsy", year, "p_overfished", overfished),
             ("f_fmsy", "F/Fmsy", year and year - 1, "p_overfishing", "overfishing (above Fmsy)"),
@@ -103,22 +118,6 @@ def status_lines(cube: xr.Dataset, advice: xr.Dataset) -> Iterator[str]:
                 f"models put B/Bmsy at {biomass} and F/Fmsy at {fishing}. Those ranges leave out "
                 "each model's own uncertainty."
             )
-
-
-def option_tables(options: xr.Dataset) -> dict[str, list[list[str]]]:
-    """Return the Kobe strategy matrices by title. A row is a catch, its label, and the chances."""
-    levels = list(zip(options["catch"].values, options["label"].values, strict=True))
-    return {
-        title.format(_threshold(options)): [
-            [
-                number(catch),
-                label,
-                *(chance(each, (name, catch) == ("p_overfishing", 0)) for each in row),
-            ]
-            for (catch, label), row in zip(levels, options[name].values, strict=True)
-        ]
-        for name, title in _OPTION_TITLES.items()
-    }
 
 
 def missing_statistics(retro: xr.Dataset) -> Iterator[str]:

@@ -43,6 +43,7 @@ class AnalysisSpec(Spec):
     cap: str | None = None
     model_error: float | None = None
     overfished_below: float | None = None
+    interim: list[float] | float | None = None
 
 
 class StudySpec(Spec):

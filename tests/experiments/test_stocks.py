@@ -13,8 +13,8 @@ import pytest
 import xarray as xr
 
 import ccda_dask as ccda
-from ccda_dask.cube.dynamics import with_max_abc
 from ccda_dask.cube.folders import store_of
+from ccda_dask.cube.interim import with_max_abc
 from ccda_dask.report.numbers import number
 from tests.advice.test_catch_options import plain_year
 from tests.support import (

@@ -39,6 +39,7 @@ _AXES = {
         f"{name}_at_age": ("age",)
         for name in ("numbers", "selectivity", "weight", "mean_weight", "maturity")
     },
+    **{f"{name}_at_age": ("age",) for name in ("process_sd", "unseen_sd", "recent_spawners")},
     **{
         f"_{name}": ("year", "age") for name in ("selectivity", "numbers", "fishing", *COMPOSITIONS)
     },
@@ -188,7 +189,8 @@ class CatchAtAge(BuiltIn):
         """State the model on these data. Some parameters and penalties are padded too."""
         stated, by_year = super().specify(data), ("recruits", "f", "knots", "catch", "recruitment")
         inputs = replace(stated.inputs, compiled_in=["age"], by_year=by_year)
-        return replace(stated, inputs=inputs, priors=self.priors or {})
+        stated = replace(stated, inputs=inputs, priors=self.priors or {})
+        return replace(stated, dynamics="catch-at-age") if self._is_as_written else stated
 
     def _derived_inputs(self, data: Data) -> tuple[Data, Data]:
         timing, years = timings(data, self.survey_timing)[:, 0], len(data["weight"])
@@ -308,6 +310,9 @@ class CatchAtAge(BuiltIn):
         }
         for name in COMPOSITIONS:
             errors[name] = compositions.variance_and_nll(state[name], data[name])[0]
+        ages = np.arange(data["_mature"].size)
+        recruits_sd = jnp.where(ages == 0, normal["recruitment"].sd, 0)
+        years_back = jnp.minimum(ages, data[IS_YEAR].sum().astype(int) - 1)
         return {
             **{name: p[name] for name in ("r0", "steepness", "m")},
             "b0": state["b0"],
@@ -324,6 +329,9 @@ class CatchAtAge(BuiltIn):
             "weight_at_age": data["weight"][-1],
             "mean_weight_at_age": data["_mean_weight"],
             "maturity_at_age": data["_mature"],
+            "process_sd_at_age": recruits_sd,
+            "unseen_sd_at_age": recruits_sd,
+            "recent_spawners_at_age": state["spawners"][::-1][years_back],
             "_selectivity": jnp.exp(state["log_selectivity"]),
             "_index_sd": index_sd[:years],
             **({"_next_index": [index[-1], index_sd[-1]]} if NEXT in data else {}),

@@ -19,6 +19,7 @@ from ccda_dask.models.contract import Data, Fit, built_in
 from ccda_dask.models.terms.parameters import Parameter
 from ccda_dask.models.terms.specification import Estimator, Specification, Values
 from ccda_dask.population import production
+from ccda_dask.population.dynamics import max_abc_share
 
 
 @built_in
@@ -176,7 +177,7 @@ class PellaTomlinson(StockModel):
         umsy, bmsy = r / n, k * production.bmsy_over_k(n, jnp)
         return {
             "ofl": umsy * biomass,
-            "max_abc": umsy * production.max_abc_share(biomass / bmsy, jnp) * biomass,
+            "max_abc": umsy * max_abc_share(biomass / bmsy, jnp) * biomass,
             "msy": umsy * bmsy,
             "umsy": umsy,
             "bmsy": bmsy,

@@ -16,7 +16,7 @@ from ccda_dask.models.bases.surveys import NEXT
 from ccda_dask.models.biomass.stock import StockModel
 from ccda_dask.models.contract import Data, Fit, built_in
 from ccda_dask.models.terms.parameters import Parameter
-from ccda_dask.population.production import recruited
+from ccda_dask.population.production import beverton_holt_recruits, recruited, ricker_recruits
 
 
 @dataclass(frozen=True)
@@ -101,9 +101,13 @@ class _InMsyTerms(RecruitmentModel):
             for v, xmsy, surplus in itertools.product((0.05, 0.2, 0.5), stocks, (1, 1.3, 1.7, 2.5))
         ]
 
-    @staticmethod
-    def _total_mortality(parameters: Mapping[str, Any]) -> Any:
-        return parameters["umsy"] * (1 - parameters["v"]) + parameters["v"]
+    def _dynamics(self, parameters: Mapping[str, Any]) -> tuple[Any, Callable[[Any], Any]]:
+        curve = parameters["umsy"], parameters["xmsy"], parameters["v"]
+        return parameters["x0"], lambda stock: self._recruits(stock, *curve)
+
+    @abstractmethod
+    def _recruits(self, stock: Any, umsy: Any, xmsy: Any, v: Any) -> Any:
+        """Return a year's recruits."""
 
     def quantities(self, parameters: Mapping[str, Any], data: Data) -> Mapping[str, Any]:
         """Return the parameters, and the OFL and stock ``xpro`` of the year after the data."""
@@ -128,10 +132,8 @@ class BevertonHoltMsy(_InMsyTerms):
 
     name: str = "beverton-holt"
 
-    def _dynamics(self, parameters: Mapping[str, Any]) -> tuple[Any, Callable[[Any], Any]]:
-        total, v, xmsy = self._total_mortality(parameters), parameters["v"], parameters["xmsy"]
-        # With a = total² / v and b = xmsy v / (total - v), this form stays exact as v nears 0.
-        return parameters["x0"], lambda x: total**2 * x / (v + (total - v) / xmsy * x)
+    def _recruits(self, stock: Any, umsy: Any, xmsy: Any, v: Any) -> Any:
+        return beverton_holt_recruits(stock, umsy, xmsy, v)
 
 
 @built_in
@@ -141,7 +143,5 @@ class Ricker(_InMsyTerms):
 
     name: str = "ricker"
 
-    def _dynamics(self, parameters: Mapping[str, Any]) -> tuple[Any, Callable[[Any], Any]]:
-        total, xmsy = self._total_mortality(parameters), parameters["xmsy"]
-        fished = 1 - parameters["v"] / total
-        return parameters["x0"], lambda x: total * x * jnp.exp(fished * (1 - x / xmsy))
+    def _recruits(self, stock: Any, umsy: Any, xmsy: Any, v: Any) -> Any:
+        return ricker_recruits(stock, umsy, xmsy, v)

@@ -22,6 +22,7 @@ from ccda_dask.models.engine.state_equations import PADDING
 from ccda_dask.models.terms.parameters import Parameter, Prior
 from ccda_dask.models.terms.specification import Inputs, Specification, Values
 from ccda_dask.population import production
+from ccda_dask.population.dynamics import max_abc_share
 
 # The states are ln(B / K) and ln(F K). Both stay almost still while the search changes K.
 _DEPLETION, _FISHING = "log_depletion", "log_f_k"
@@ -373,7 +374,7 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
         depletion, fishing = (p[name].reshape(-1, self.steps) for name in (_DEPLETION, _FISHING))
         biomass, f = p["k"] * jnp.exp(depletion[:, 0]), jnp.exp(fishing).mean(axis=1) / p["k"]
         f = (f * data["open"])[:-1]
-        rates = jnp.stack([fmsy, fmsy * production.max_abc_share(biomass[-1] / bmsy, jnp)])
+        rates = jnp.stack([fmsy, fmsy * max_abc_share(biomass[-1] / bmsy, jnp)])
         _, ahead = jax.lax.scan(
             lambda now, _: (self._following(p, r, now, rates), now),
             jnp.full(2, depletion[-1, 0]),

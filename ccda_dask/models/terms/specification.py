@@ -96,7 +96,7 @@ class Specification:
     sampler
         Does for a fit what all its replicates share, and returns a function that draws one.
     dynamics
-        ``"production"`` says that `population.production` carries the fits into later years.
+        The family whose step carries the fits into later years: ``"production"`` or ``"ages"``.
     source, promise
         The object that holds the functions' settings, and what `self_contained` says of its class.
     key
@@ -120,7 +120,7 @@ class Specification:
     remedies: Callable[[Sequence[str]], Iterable[tuple[str, "Specifier"]]] = lambda _: ()
     sampler: Callable[[Fit], Sampler]
     states: States | None = None
-    dynamics: Literal["", "production"] = ""
+    dynamics: Literal["", "production", "ages", "catch-at-age"] = ""
     source: Any
     promise: Promise | None
     key: Any = None

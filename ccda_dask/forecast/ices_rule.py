@@ -1,0 +1,41 @@
+"""The ICES rule for production models: a percentile of the catch at Fmsy, or at less."""
+
+from functools import partial
+
+import numpy as np
+
+from ccda_dask.analysis.mixture import Mixture
+from ccda_dask.analysis.model_error import Error
+from ccda_dask.core.arrays import Array
+from ccda_dask.cube.dynamics import Fits, of_every_refit
+from ccda_dask.cube.interim import interim_of
+from ccda_dask.population.dynamics import DEPLETED, max_abc_share
+
+# The share of Bmsy below which there is no fishing, and the percentile of the catch.
+_LIMIT, _PERCENTILE = 0.3, 0.35
+
+
+def _catch_at(share_of_fmsy: float, fits: Fits, draws: Array) -> dict[str, Array]:
+    f = share_of_fmsy * fits.state["fmsy"]
+    return {"catch": fits.dynamics.catch_at(fits.state, f, draws[0])}
+
+
+def ices_advice(mixture: Mixture, b_bmsy: float) -> float:
+    """Return the ICES rule's catch for the advice year, given the median B/Bmsy at its start."""
+    if b_bmsy < _LIMIT:
+        return 0.0
+    work, year = partial(_catch_at, max_abc_share(b_bmsy)), len(interim_of(mixture.cube))
+    catches = of_every_refit(mixture.cube, work, range(year, year + 1), {"catch": ()})["catch"]
+    error = Error.with_mean_one(mixture.options.model_error)
+    return float(mixture.quantiles(catches, {"advice": _PERCENTILE}, error).values[0])
+
+
+def ices_reason(b_bmsy: float) -> str:
+    """Say why the ICES rule fishes at less than Fmsy, if it does."""
+    # Rounding down never shows a biomass at the level that it is said to be below.
+    start = f"The median B/Bmsy, {np.floor(1000 * b_bmsy) / 1000:.3f}, is below"
+    if b_bmsy < _LIMIT:
+        return f"{start} the rule's limit of {_LIMIT:g}, where it allows no fishing."
+    if b_bmsy < DEPLETED:
+        return f"{start} {DEPLETED:g}, so the rule fishes at {max_abc_share(b_bmsy):.0%} of Fmsy."
+    return ""
