@@ -141,7 +141,8 @@ def run(
                 final = _commit(request, request.manifest(stored, bases), stored, found)
                 planner = work.planner(final.manifest, bases)
                 callers = {final.manifest.names.index(b.record.name): b.caller for b in bases}
-                fit_pending(queue, Run(final, token, callers), planner, shown)
+                if not is_done:
+                    fit_pending(queue, Run(final, token, callers), planner, shown)
                 fits = planner.total
                 if complete:
                     commit, ready = (

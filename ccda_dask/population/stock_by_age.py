@@ -89,6 +89,10 @@ class ByAge(Dynamics):
         """Return the spawning biomass, after any fishing at Fmsy that comes before spawning."""
         return self._spawners(state, state["numbers_at_age"], state["fmsy"])
 
+    def limits(self, state: State) -> dict[str, Array]:
+        """Take the fish that are only expected at their mean, which is above a draw of zero."""
+        return super().limits({**state, "unseen_sd_at_age": 0 * state["numbers_at_age"]})
+
     def largest_f(self, state: State) -> Array:
         """Hold the most selected age to the largest F."""
         return np.maximum(LARGEST_F / state["selectivity_at_age"].max(axis=-1), 2 * state["fmsy"])
