@@ -39,12 +39,13 @@ class Analysis:
     def __init__(self, cube: xr.Dataset, options: Options) -> None:
         quantity, self.source = options.quantity, cube
         cube = checked_cube(cube, quantity, options.rule, options.interim)
-        if cube[quantity].nbytes <= IN_MEMORY_BYTES:
+        if cube[quantity].chunks and cube[quantity].nbytes <= IN_MEMORY_BYTES:
             needed = {quantity, "status", "max_gradient", "min_eigenvalue"} & set(cube.data_vars)
             # One step gives all that is moved on, so it is taken once.
             needed |= set(cube.attrs.get("moved", "").split())
             cube = cube.assign(cube[sorted(needed)].compute().data_vars)
-        if masked := [name for name in cube.data_vars if is_base(name) and cube[name].chunks]:
+        variables = cube.data_vars.variables
+        if masked := [name for name in variables if is_base(name) and variables[name].chunks]:
             cube = cube.assign(cube[masked].compute().data_vars)
         self.cube, self.options = cube, options
         self.selection = Selection(cube, quantity, options.rule)
@@ -69,7 +70,7 @@ class Analysis:
         """Return the analysis at the end of the data, where the fits themselves are judged."""
         if not self.options.interim:
             return self
-        return Analysis(self.source, replace(self.options, interim=interim_of(self.source)))
+        return Analysis(self.source, replace(self.options, interim=()))
 
     def without_model_error(self) -> "Analysis":
         """Return the analysis of the models as they are, which shares this one's solutions."""

@@ -155,6 +155,20 @@ def checked_cube(
     return cube
 
 
+def cube_behind(cube: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
+    """Return the cube of a result's own models, before any interim years."""
+    if not isinstance(result, xr.Dataset) or "weight" not in result or "keep" not in result.attrs:
+        raise InputError("The second argument must be a result of decide or average.")
+    cube = ensemble(cube)
+    if len({each.attrs.get("store_id") for each in (cube, result)} - {None, ""}) > 1:
+        raise InputError("The result was made from another store. Use its own cube.")
+    models = {dim: result[dim].values for dim in schema.DIMS[:2]}
+    try:
+        return cube.sel(models)
+    except KeyError as error:
+        raise InputError("The result has models that the cube lacks. Use its own cube.") from error
+
+
 class Selection:
     """One quantity of a cube, under one rule, after any ``interim`` catches."""
 
@@ -182,22 +196,7 @@ class Selection:
     @classmethod
     def behind(cls, cube: xr.Dataset, result: xr.Dataset) -> "Selection":
         """Return the selection from which `decide` or `average` made a result."""
-        if (
-            not isinstance(result, xr.Dataset)
-            or "weight" not in result
-            or "keep" not in result.attrs
-        ):
-            raise InputError("The second argument must be a result of decide or average.")
-        cube = ensemble(cube)
-        if len({each.attrs.get("store_id") for each in (cube, result)} - {None, ""}) > 1:
-            raise InputError("The result was made from another store. Use its own cube.")
-        models = {dim: result[dim].values for dim in schema.DIMS[:2]}
-        try:
-            cube = cube.sel(models)
-        except KeyError as error:
-            raise InputError(
-                "The result has models that the cube lacks. Use its own cube."
-            ) from error
+        cube = cube_behind(cube, result)
         rule = Rule(*(result.attrs[name] for name in asdict(Rule())))
         return cls(cube, result.attrs["quantity"], rule, interim_of(result))
 

@@ -68,7 +68,7 @@ def _show_options(advice: "xr.Dataset", result: "xr.Dataset") -> None:
     metavar="[LIST]",
     help="The last year's F, or multiples of it.",
 )
-@click.option("--abc-rule", is_flag=True, help="Each year's ABC, given the catches before it.")
+@click.option("--abc-rule", is_flag=True, help="The ABC, and then catches that follow the stock.")
 @click.option(
     "--risk",
     type=shared.share,

@@ -88,7 +88,7 @@ def why_not_stepped(cube: xr.Dataset) -> str:
     if lacking:
         reasons = (f"There is none for {listing(names)}. {why}" for why, names in lacking.items())
         return f"A forecast needs each model's step from one year to the next. {' '.join(reasons)}"
-    held = [name for name in cube.data_vars if "replicate" in cube[name].dims]
+    held = [name for name, values in cube.variables.items() if "replicate" in values.dims]
     missing = [name for name in _read(cube) if name not in held]
     return f"A forecast needs {listing(missing)}. Use the whole cube." if missing else ""
 

@@ -84,11 +84,8 @@ def _with_changes(
     cube: xr.Dataset, catches: Sequence[float], bases: Mapping[str, Array]
 ) -> xr.Dataset:
     """Step the refits, lazily if the cube is lazy, and replace the variables that ``bases`` has."""
-    done, shapes = len(interim_of(cube)), {name: base.shape[1:] for name, base in bases.items()}
-    years = range(done, done + len(catches))
+    years, shapes = range(len(catches)), {name: base.shape[1:] for name, base in bases.items()}
     variables: dict[str, Any] = of_every_refit(cube, partial(_stepped, catches), years, shapes)
-    if SHORT in cube and SHORT in variables:
-        variables[SHORT] = np.fmax(variables[SHORT], cube[SHORT])
     for name, base in bases.items():
         variable = schema.estimate(name, series=base.ndim > 1)
         variables[name].attrs = variable.attrs
@@ -121,18 +118,17 @@ def _otherwise_defined(cube: xr.Dataset, candidates: Sequence[Dynamics]) -> dict
     return differing
 
 
-def moved_on(cube: xr.Dataset, interim: Sequence[float]) -> xr.Dataset:
-    """Return the cube as it is after these catches, which continue any that it has been through.
+def moved_on(cube: xr.Dataset, catches: Sequence[float]) -> xr.Dataset:
+    """Return the cube as it is after these catches, unless it already is.
 
     Its attribute ``moved`` names the quantities that are of the later year, and can be analysed.
     """
-    done = interim_of(cube)
-    if tuple(interim[: len(done)]) != done:
-        raise InputError("That cube has been moved on under other catches. Use the store's own.")
-    if not (catches := interim[len(done) :]):
+    if tuple(catches) == interim_of(cube):
         return cube
+    if interim_of(cube):
+        raise InputError("That cube has been moved on under other catches. Use the store's own.")
     candidates, cube = checked_dynamics(cube), with_max_abc(cube)
-    differing = {} if done else _otherwise_defined(cube, candidates)
+    differing = _otherwise_defined(cube, candidates)
     if "ofl" in differing:
         raise InputError(
             f"The OFL of {listing(differing['ofl'])} is not the catch that its step takes at Fmsy, "
@@ -141,8 +137,6 @@ def moved_on(cube: xr.Dataset, interim: Sequence[float]) -> xr.Dataset:
     bases = _stepped_bases(cube, candidates, catches)
     unasked = {"ofl", "max_abc", "u_umsy"} - set(cube.data_vars)
     stale = (differing.keys() - set(state_names(cube))) | unasked
-    if done:
-        stale = bases.keys() - cube.attrs["moved"].split()
     bases = {name: values for name, values in bases.items() if name not in stale}
     # A standard error is of the estimate at the end of the data.
     outdated = [*stale, *(f"base_{name}" for name in stale), *(f"base_{name}_se" for name in bases)]
@@ -150,4 +144,4 @@ def moved_on(cube: xr.Dataset, interim: Sequence[float]) -> xr.Dataset:
     years = (
         {"next_year": cube.attrs["next_year"] + len(catches)} if "next_year" in cube.attrs else {}
     )
-    return later.assign_attrs(interim=list(interim), moved=" ".join(bases), **years)
+    return later.assign_attrs(interim=list(catches), moved=" ".join(bases), **years)

@@ -10,15 +10,14 @@ import xarray as xr
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.limits import Limits
 from ccda_dask.analysis.mixture import Mixture
-from ccda_dask.analysis.selection import ensemble, held_in_memory, is_ofl
+from ccda_dask.analysis.selection import cube_behind, held_in_memory, is_ofl
 from ccda_dask.analysis.stored_options import completed, options_behind, study_of
 from ccda_dask.analysis.tables import with_ra
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, whole_number
 from ccda_dask.cube.dynamics import checked_dynamics, state_names
 from ccda_dask.cube.evidence import catches_of
-from ccda_dask.cube.interim import interim_of, moved_on
-from ccda_dask.cube.schema import DIMS
+from ccda_dask.cube.interim import interim_of
 from ccda_dask.forecast.projection import projected
 from ccda_dask.forecast.scenarios import (
     Scenario,
@@ -47,43 +46,35 @@ def _under_interim(cube: xr.Dataset, result: xr.Dataset, interim: Any) -> xr.Dat
     )
 
 
-def _of_ofl(cube: xr.Dataset, result: xr.Dataset) -> Analysis:
-    """Return the OFL's analysis under a result's options, whatever that is of."""
-    options = options_behind(cube, with_ra(result))
+def _limits(cube: xr.Dataset, result: xr.Dataset) -> tuple[float, list[float], str | None]:
+    """Return the OFL, any ABC at a result's first ``ra`` above 0, and the quantity of its cap."""
+    result = with_ra(result)
+    averse = [ra for ra in result["ra"].values.tolist() if ra > 0][:1]
+    if "ofl" in result and is_ofl(result.attrs["quantity"]):
+        abcs = result["abc"].sel(ra=averse).values.tolist()
+        return float(result["ofl"]), abcs, result.attrs["cap"]
+    options = options_behind(cube, result)
     if not is_ofl(options.quantity):
+        # The result's "ofl" and "abc" are of another quantity, and so are no catches.
         cap = options.cap or completed(study_of(cube), {"quantity": "ofl"}).get("cap")
         options = replace(options, quantity="ofl", cap=cap)
-    return Analysis(cube, options)
-
-
-def _averse(result: xr.Dataset) -> list[float]:
-    """Return the first risk aversion that gives an ABC, if there is one."""
-    return [ra for ra in with_ra(result)["ra"].values.tolist() if ra > 0][:1]
+    limits = Limits(Analysis(cube, options))
+    return limits.ofl, [limits.abc(ra)[0] for ra in averse], options.cap
 
 
 def _usual_catches(cube: xr.Dataset, result: xr.Dataset) -> dict[float, str]:
-    if "ofl" in result and is_ofl(result.attrs["quantity"]):
-        abcs = with_ra(result)["abc"].sel(ra=_averse(result)).values.tolist()
-        ofl = float(result["ofl"])
-    else:
-        limits = Limits(_of_ofl(cube, result))
-        ofl, abcs = limits.ofl, [limits.abc(ra)[0] for ra in _averse(result)]
+    ofl, abcs, _ = _limits(cube, result)
     levels = {share * ofl: f"{share:.0%} of the OFL" for share in (0.5, 0.75, 1.25)}
     levels[float(catches_of(cube).get("recent_catch", 0))] = "the recent catch"
     return levels | dict.fromkeys(abcs, "ABC") | {0.0: "no fishing", ofl: "OFL"}
 
 
-def _abc_each_year(cube: xr.Dataset, result: xr.Dataset, years: int) -> Scenario:
-    """Return each year's ABC, with those of the years before it as interim catches."""
-    if not (averse := _averse(result)):
+def _abc_rule(cube: xr.Dataset, result: xr.Dataset, years: int) -> Scenario:
+    _, abcs, cap = _limits(cube, result)
+    if not abcs:
         raise InputError("The ABC rule needs a risk aversion above 0. Add one, as in --ra 0,2.")
-    analysis = _of_ofl(cube, result)
-    options, abcs = replace(analysis.options, interim=()), [Limits(analysis).abc(averse[0])[0]]
-    while len(abcs) < years:
-        now = held_in_memory(analysis.cube, state_names(cube))
-        analysis = Analysis(moved_on(now, (*interim_of(now), abcs[-1])), options)
-        abcs.append(Limits(analysis).abc(averse[0])[0])
-    return Scenario("catch", np.array(abcs), "each year's ABC")
+    follows = "max_abc" if cap == "max_abc" else "ofl"
+    return Scenario("abc_rule", np.full(years, abcs[0]), "the ABC rule", follows=follows)
 
 
 def _largest_catch(cube: xr.Dataset, mixture: Mixture, years: int, risk: float, seed: int) -> float:
@@ -146,8 +137,8 @@ def catch_options(
     yearly
         Catches by year, whose last goes on to the end; or several such lists.
     abc_rule
-        Add the scenario in which each year's catch is its ABC, at the result's first ``ra`` above
-        0, given the catches before it and no new data. Those catches are computed at once.
+        Add a scenario that starts at the ABC of the result's first ``ra`` above 0. Each refit's
+        later catches rise and fall with its own OFL, or with its maxABC if that is the cap.
     risk
         Add ``largest_catch``, the constant catch whose chance of overfishing is at most this in
         every year. It is computed at once.
@@ -166,16 +157,15 @@ def catch_options(
     others = yearly_catches(yearly, years) + multiples("fmsy", f, years)
     others += multiples("last_f", last_f, years)
     scenarios = [] if catches is None else constant_catches(catches, years)
-    mixture = Mixture.behind(cube, result)
-    cube = ensemble(cube).sel({dim: mixture.cube[dim].values for dim in DIMS[:2]})
+    cube = cube_behind(cube, result)
     checked_dynamics(cube)
-    if abc_rule or risk is not None:
-        cube = held_in_memory(cube, [*state_names(cube), "status", result.attrs["quantity"]])
+    if risk is not None:  # The search reads the fits many times.
+        cube = held_in_memory(cube, [*state_names(cube), "ofl", "status"])
     result = _under_interim(cube, result, interim)
     mixture = Mixture.behind(cube, result)
     if not (scenarios or others or abc_rule):
         scenarios = constant_catches(_usual_catches(cube, result), years)
-    scenarios += others + ([_abc_each_year(cube, result, years)] if abc_rule else [])
+    scenarios += others + ([_abc_rule(cube, result, years)] if abc_rule else [])
 
     options = projected(cube, mixture, scenarios, seed)
     options["label"] = "scenario", [scenario.label for scenario in scenarios]

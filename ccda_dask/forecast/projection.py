@@ -1,6 +1,6 @@
 """Projecting every usable refit under some scenarios, as a lazy reduction over a cube's blocks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +18,7 @@ from ccda_dask.cube.dynamics import BLOCK, Fits, checked_dynamics, families_in, 
 from ccda_dask.cube.interim import IN_FULL, interim_of
 from ccda_dask.forecast.scenarios import Scenario
 from ccda_dask.forecast.summaries import Summary, condensed, merged
-from ccda_dask.population.dynamics import Dynamics, some_of
+from ccda_dask.population.dynamics import Dynamics, State, some_of
 
 EVENTS = {
     "p_overfishing": "the chance that the year's fishing is above Fmsy",
@@ -72,33 +72,47 @@ def _with_error(plan: _Plan, fits: Fits, pivot: str, numbers: Array) -> tuple[Fi
     return Fits(fits.dynamics, state, tuple(places[copies] for places in fits.places)), size
 
 
+def _years_of(
+    scenario: Scenario, dynamics: Dynamics, state: State, size: Array, draws: Array
+) -> Iterator[tuple[State, Array, Array]]:
+    """Yield each year's last state, with its ``f_fmsy``; its catch; and which fits fell short."""
+    sets_f = scenario.kind in ("fmsy", "last_f")
+    unit = state["fmsy"] * (state["f_fmsy"] if scenario.kind == "last_f" else 1)
+    first = dynamics.limits(state) if scenario.follows else {}
+    for year, (level, of_year) in enumerate(zip(scenario.levels, draws, strict=True)):
+        wanted = np.full(size.size, 0.0 if sets_f else level)
+        if scenario.follows and year:
+            # A maxABC may start at zero, and the OFL then sets the scale.
+            scale = np.where(first[scenario.follows] > 0, first[scenario.follows], first["ofl"])
+            wanted *= np.nan_to_num(dynamics.limits(state)[scenario.follows] / scale)
+        f = level * unit if sets_f else dynamics.f_for(state, wanted / size, of_year)
+        changes, caught = dynamics.step(state, f, of_year)
+        state = {**state, **changes, "f_fmsy": f / state["fmsy"]}
+        is_short = size * caught < IN_FULL * wanted
+        yield state, np.where(sets_f | is_short, size * caught, wanted), is_short
+
+
 def _summary(plan: _Plan, fits: Fits, size: Array, draws: Array, masses: Array) -> Summary:
     """Take some stocks through the interim years, and from there through each scenario."""
-    dynamics, start, interim_years = fits.dynamics, fits.state, len(plan.interim)
-    for catch, of_year in zip(plan.interim, draws, strict=False):
-        f = dynamics.f_for(start, catch / size, of_year)
-        start = {**start, **dynamics.step(start, f, of_year)[0], "f_fmsy": f / start["fmsy"]}
+    dynamics, interim = fits.dynamics, Scenario("catch", np.array(plan.interim))
+    before, after = np.split(draws, [len(plan.interim)])
+    start: State = fits.state
+    for state, _, _ in _years_of(interim, dynamics, fits.state, size, before):
+        start = state
     chances, points = [], []
     for scenario in plan.scenarios:
-        state = start
-        unit = start["fmsy"] * (start["f_fmsy"] if scenario.kind == "last_f" else 1)
-        for level, of_year in zip(scenario.levels, draws[interim_years:], strict=True):
-            is_catch = scenario.kind == "catch"
-            f = dynamics.f_for(state, level / size, of_year) if is_catch else level * unit
-            f_fmsy = f / state["fmsy"]
-            changes, caught = dynamics.step(state, f, of_year)
-            state, caught = {**state, **changes}, size * caught
-            biomass = dynamics.biomass(state)
-            b_bmsy, is_short = biomass / state["bmsy"], is_catch & ~(caught >= IN_FULL * level)
+        for state, caught, is_short in _years_of(scenario, dynamics, start, size, after):
+            biomass, f_fmsy = dynamics.biomass(state), state["f_fmsy"]
+            b_bmsy = biomass / state["bmsy"]
             overfishing = is_short | ~(f_fmsy <= _ABOVE_FMSY)
             overfished = ~(b_bmsy >= plan.overfished_below)
             events = overfishing, overfished, ~overfishing & ~overfished, is_short
-            chances.append([masses[event].sum() for event in events])
-            caught = np.where(is_short, caught, level) if is_catch else caught
-            values = dict(zip(VALUES, (caught, size * biomass, b_bmsy, f, f_fmsy), strict=True))
+            chances.append(np.array(events) @ masses / masses.sum())
+            rates = f_fmsy * state["fmsy"], f_fmsy
+            values = dict(zip(VALUES, (caught, size * biomass, b_bmsy, *rates), strict=True))
             asked = np.reshape([values[name] for name in plan.values], (-1, masses.size))
             points.append(condensed(asked, masses))
-    return Summary(masses.sum(), np.array(chances) / masses.sum(), np.array(points))
+    return Summary(masses.sum(), np.array(chances), np.array(points))
 
 
 @np.errstate(all="ignore")

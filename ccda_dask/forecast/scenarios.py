@@ -12,12 +12,16 @@ _MOST_YEARS, _MOST_SCENARIOS = 100, 200
 
 
 class Scenario(NamedTuple):
-    """A ``level`` for each year: a catch, or a multiple of each fit's Fmsy or of its last F."""
+    """A ``level`` for each year: a catch, or a multiple of each fit's Fmsy or of its last F.
 
-    kind: Literal["catch", "fmsy", "last_f"]
+    Under the ABC rule, the catch moves from that level with the limit that it ``follows``.
+    """
+
+    kind: Literal["catch", "abc_rule", "fmsy", "last_f"]
     levels: Array
     label: str = ""
     is_constant_catch: bool = False
+    follows: str = ""
 
 
 def checked_years(years: int) -> int:

@@ -19,7 +19,8 @@ LARGEST_F = 5.0
 DEPLETED = 0.5
 """The share of Bmsy below which a stock is fished more lightly."""
 
-_TOLERANCE = 1e-9
+# The secant converges so fast that the error is far below its last move.
+_TOLERANCE = 1e-7
 _MOST_TRIES = 60
 
 

@@ -30,7 +30,8 @@ def _growth(log_depletion: Any, r: Any, n: Any) -> Any:
     if isinstance(n, int | float) and n == 1:
         return -r * log_depletion
     xp = log_depletion.__array_namespace__()
-    return -r / _exponent(n, xp) * xp.expm1(_exponent(n, xp) * log_depletion)
+    exponent = _exponent(n, xp)
+    return -r / exponent * xp.expm1(exponent * log_depletion)
 
 
 def following(

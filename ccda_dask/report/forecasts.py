@@ -1,12 +1,13 @@
 """The tables and the sentences of catch options, for the terminal and for pages."""
 
+import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ccda_dask.advice.wording import names_of
+from ccda_dask.core.arrays import Array
 from ccda_dask.report.numbers import chance, number
 from ccda_dask.report.summary import threshold
 
@@ -26,18 +27,21 @@ Tables = dict[str, list[list[str]]]
 """Rows by title. A row is a scenario's name, and a cell for each year."""
 
 
-def _sets_f(options: xr.Dataset) -> Any:
-    return np.broadcast_to(options.get("kind", "catch") != "catch", options["label"].shape)
+def _is_of(options: xr.Dataset, *kinds: str) -> Array:
+    """Mark the scenarios of these kinds."""
+    return np.isin(np.broadcast_to(options.get("kind", "catch"), options["label"].shape), kinds)
 
 
 def chance_tables(options: xr.Dataset) -> Tables:
     """Return the Kobe strategy matrices, and the chance of a shortfall if there is any."""
     tables, is_none = {}, options["catch"].values == 0
-    is_stated = np.asarray(options.get("kind", "") == "fmsy")
-    is_exact = {"p_overfishing": is_none | is_stated, "p_short": is_none | _sets_f(options)}
+    is_exact = {
+        "p_overfishing": is_none | _is_of(options, "fmsy"),
+        "p_overfished": np.zeros_like(is_none),
+        "p_short": is_none | _is_of(options, "fmsy", "last_f"),
+    }
     for name, title in _CHANCES.items():
-        exact = is_exact.get(name, np.zeros_like(is_none))
-        rows = zip(names_of(options), options[name].values, exact, strict=True)
+        rows = zip(names_of(options), options[name].values, is_exact[name], strict=True)
         if name != "p_short" or options[name].any():
             tables[title.format(threshold(options))] = [
                 [scenario, *(chance(share, is_certain) for share in row)]
@@ -46,23 +50,23 @@ def chance_tables(options: xr.Dataset) -> Tables:
     return tables
 
 
-def _interval(median: float, lower: float, upper: float) -> str:
-    words = [
-        number(value, 3) if abs(value) >= 0.1 else f"{value:.2g}"
-        for value in (median, lower, upper)
-    ]
-    return words[0] if words[1] == words[2] else "{} ({} to {})".format(*words)
+def _interval(statistics: Array, decimals: int) -> str:
+    median, lower, upper = (f"{value:,.{decimals}f}" for value in statistics)
+    return median if lower == upper else f"{median} ({lower} to {upper})"
 
 
 def value_tables(options: xr.Dataset) -> Tables:
     """Return the medians of the catch, the biomass and the fishing, with their 90% intervals."""
-    return {
-        f"{title}: median (90% interval)": [
-            [scenario, *(_interval(*statistics) for statistics in row)]
+    tables = {}
+    for name, title in _VALUES.items():
+        largest = float(options[name].sel(statistic="median").max())
+        is_ratio = name.endswith("msy") or not 0 < largest < np.inf
+        decimals = 2 if is_ratio else max(2 - math.floor(math.log10(largest)), 0)
+        tables[f"{title}: median (90% interval)"] = [
+            [scenario, *(_interval(statistics, decimals) for statistics in row)]
             for scenario, row in zip(names_of(options), options[name].values, strict=True)
         ]
-        for name, title in _VALUES.items()
-    }
+    return tables
 
 
 def rebuilt_rows(options: xr.Dataset) -> list[list[str]]:
@@ -81,8 +85,13 @@ def option_notes(options: xr.Dataset) -> Iterator[str]:
             f"The largest constant catch with a chance of overfishing of at most "
             f"{100 * catch.attrs['risk']:g}% in {years} is {number(catch)}."
         )
-    if _sets_f(options).any():
+    if _is_of(options, "fmsy").any():
         yield (
-            "A scenario of F takes that F exactly in every refit. The one catch that is set to aim "
-            "at it would miss, so for its risk, ask for that catch."
+            "A multiple of Fmsy is met exactly in every refit. A catch that is set to aim at it "
+            "would miss, so for the risk of that catch, give it as a scenario."
+        )
+    if _is_of(options, "abc_rule").any():
+        yield (
+            "The ABC rule starts at the ABC. Later catches follow each refit's stock, as if every "
+            "assessment saw it change, but stayed as wrong about it as this one."
         )

@@ -19,7 +19,7 @@ from ccda_dask.advice.residual_checks import fit_checks
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.limits import Limits
 from ccda_dask.analysis.model_probabilities import parameter_counts
-from ccda_dask.analysis.selection import Selection, is_ofl
+from ccda_dask.analysis.selection import cube_behind, is_ofl
 from ccda_dask.analysis.stored_options import options_behind
 from ccda_dask.core.errors import CcdaWarning, InputError
 from ccda_dask.cube.dynamics import why_not_stepped
@@ -62,8 +62,7 @@ def write_report(
 def _contents(name: str, cube: xr.Dataset, advice: xr.Dataset) -> dict[str, Any]:
     attrs = advice.attrs
     options = replace(options_behind(cube, advice), weights=None)
-    chosen = Selection.behind(cube, advice).cube.indexes
-    unmoved = cube.sel(pivot=chosen["pivot"], candidate=chosen["candidate"])
+    unmoved = cube_behind(cube, advice)
     analysis = Analysis(unmoved, options)
     cube, validation, sweep = analysis.cube, None, advice
     # The advice already holds whatever these would warn of.
