@@ -1,4 +1,4 @@
-"""Ten scenarios of 20 years against `ccda analyze`, and their memory at ten times the replicates."""
+"""Ten scenarios of 20 years against `ccda analyze`, and memory at ten times the replicates."""
 
 import os
 import subprocess

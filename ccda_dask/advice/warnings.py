@@ -123,12 +123,14 @@ def _dropped(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
 
 def _interim_short(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
     if count := int(result.get("interim_short", 0)):
+        share = float(result["p_interim_short"])
+        chance = f"{share:.1%}" if share >= 0.001 else "under 0.1%"
         refits = int(result["usable"].sum()) * result.sizes["candidate"]
         yield (
             f"An interim catch cannot be taken from {count:,} of the {refits:,} refits, which hold "
-            f"{float(result['p_interim_short']):.1%} of the ensemble. Each gives all that it can "
-            "and is left nearly empty, which pulls the ABC down far more than the OFL. Check the "
-            "catch and its units."
+            f"{chance} of the ensemble. Each gives all that it "
+            "can and is left nearly empty, which can pull the ABC down far more than the OFL. If "
+            "that is many, check the catch and its units."
         )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ccda_dask.advice.warnings import NEGLIGIBLE
 from ccda_dask.core.errors import listing
 from ccda_dask.cube.evidence import RECENT_YEARS, part_of
 from ccda_dask.report.numbers import chance, number
@@ -14,7 +15,6 @@ _GRAVE = {
     "pending",
     "ofl_basis",
     "odd_catch",
-    "interim_short",
     "misfit",
     "stale_index",
     "implausible",
@@ -29,6 +29,7 @@ _GRAVE = {
 def caution(advice: xr.Dataset) -> str:
     """Say that the advice should not be taken as it stands, if a grave warning says so."""
     is_grave = bool(_GRAVE & set(advice.attrs["warning_codes"].split()))
+    is_grave |= bool(advice.get("p_interim_short", 0) >= NEGLIGIBLE)
     return "Do not use these figures before you have weighed the warnings." * is_grave
 
 

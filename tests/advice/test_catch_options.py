@@ -1,65 +1,27 @@
 """The status and the catch options, on cubes of known production models."""
 
-import json
-
 import numpy as np
 import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import stats
 
 import ccda_dask as ccda
 from ccda_dask.core.seeds import generator
+from tests.advice.known_stocks import STEPS, cube_of, fits_of, plain_f, plain_year, random_cube
 from tests.support import ROOT, ccda_here
 
 pytestmark = pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
-STEPS = {"annual": 0, "quarterly": 4}
-
-
-def cube_of(steps, **arrays):
-    arrays = dict(zip(arrays, np.broadcast_arrays(*arrays.values()), strict=True))
-    r, k, n, biomass = (arrays[name] for name in ("r", "k", "n", "biomass"))
-    arrays |= {"umsy": r / n, "ofl": r / n * biomass, "b_bmsy": biomass / k / n ** (1 / (1 - n))}
-    arrays["f_fmsy"] = 90 / arrays["ofl"]
-    models = {name: {"type": "PellaTomlinson", "code": "", "settings": {}} for name in steps}
-    return ccda.from_estimates(arrays, names=list(steps)).assign_attrs(
-        model_fingerprints=json.dumps(models), steps=json.dumps(steps)
-    )
-
-
-def random_cube(seed, replicates=25):
-    rng = np.random.default_rng(seed)
-    medians = {"r": 0.4, "k": 1000, "n": 1.7, "biomass": 450, "sdb": 0.15}
-    arrays = {n: each * rng.lognormal(0, 0.3, (2, 2, replicates)) for n, each in medians.items()}
-    arrays["r"][0, 1, 3] = np.nan
-    return cube_of(STEPS, **arrays)
-
-
-def plain_year(fit, steps, biomass, f, errors):
-    r, k, n, sdb = (fit[name] for name in ("r", "k", "n", "sdb"))
-    if not steps:
-        grown = biomass * (1 + r / (n - 1) * (1 - (biomass / k) ** (n - 1)))
-        return f * biomass, max(grown - f * biomass, 0)
-    catch = 0
-    for error in errors:
-        catch += f * biomass / steps
-        rate = r / (n - 1) * (1 - (biomass / k) ** (n - 1)) - f - sdb**2 / 2
-        biomass *= np.exp(rate / steps + sdb * error / np.sqrt(steps))
-    return catch, biomass
 
 
 def plain_course(fit, steps, catch, draws):
     biomass, n = fit["biomass"], fit["n"]
     for errors in draws:
-
-        def short(f, biomass=biomass, errors=errors):
-            return plain_year(fit, steps, biomass, f, errors)[0] - catch
-
         if not biomass:
             yield catch > 0, True
             continue
-        f = (optimize.brentq(short, 0, 5) if short(5) > 0 else 5) if steps else catch / biomass
+        f = plain_f(fit, steps, biomass, catch, errors)
         biomass = plain_year(fit, steps, biomass, f, errors)[1]
         yield f > fit["r"] / n, biomass < fit["k"] * n ** (1 / (1 - n))
 
@@ -152,10 +114,123 @@ def test_a_store_of_format_1_gets_what_it_allows(tmp_path):
     assert "zero or more" in ccda_here("options", store, "--catches", "-1").err
 
 
-def test_other_models_are_told_what_they_lack(demo_store):
-    output = ccda_here("options", demo_store, "--catches", "0.2")
-    assert output.status == 2
-    assert "The store lacks those for 'bh'" in output.err
-    cube = ccda.from_estimates({"ofl": np.ones((1, 1, 3))})
+def test_fits_without_a_step_or_a_status_are_told_what_they_lack():
+    cube = ccda.from_estimates({"ofl": np.ones((1, 1, 3))}, names=["mine"])
+    with pytest.raises(ccda.InputError, match=r"none for 'mine'.*step_year"):
+        ccda.catch_options(cube, ccda.decide(cube), [1])
     with pytest.raises(ccda.InputError, match="needs every fit's b_bmsy"):
         ccda.stock_status(cube, ccda.decide(cube))
+    cube.attrs["model_fingerprints"] = '{"mine": {"type": "StockSynthesis", "code": ""}}'
+    with pytest.raises(ccda.InputError, match="Stock Synthesis keeps its own forecast"):
+        ccda.advise(cube, interim=1)
+
+
+def plain_scenario(fit, steps, draws, choose):
+    """Return each year's catch, last biomass and F. ``choose`` gives a catch or an F."""
+    biomass, rows = fit["biomass"], []
+    for year, errors in enumerate(draws):
+        kind, level = choose(year, biomass)
+        f = plain_f(fit, steps, biomass, level, errors) if kind == "catch" else level
+        catch, biomass = plain_year(fit, steps, biomass, f, errors)
+        rows.append([catch, biomass, f])
+    return rows
+
+
+def test_every_kind_of_scenario_agrees_with_a_plain_projection(no_computing):
+    cube = random_cube(3, 40)
+    advice = ccda.advise(cube, p=[0.6, 0.4], weights=[0.3, 0.7])
+    abc, courses, masses = advice["abc"].sel(ra=2).item(), [], []
+    for labels, steps, fit in fits_of(cube):
+        fmsy, calm = fit["umsy"], np.zeros(steps)
+
+        def by_rule(_, biomass, fit=fit, steps=steps, calm=calm):
+            return "catch", abc * plain_year(fit, steps, biomass, fit["umsy"], calm)[0] / fit["ofl"]
+
+        rules = (
+            lambda year, _: ("catch", [10, 30, 20, 20][year]),
+            lambda *_, f=0.5 * fmsy: ("f", f),
+            lambda *_, f=0.4 * fit["f_fmsy"] * fmsy: ("f", f),
+            by_rule,
+        )
+        rng = generator(1, f"future of {labels['pivot']}", labels["replicate"])
+        draws = rng.standard_normal((4, steps))
+        courses.append([plain_scenario(fit, steps, draws, rule) for rule in rules])
+        share = (advice["p"] * advice["ofl_weight"] / advice["usable"]).to_series()
+        masses.append(share[labels["pivot"], labels["candidate"]])
+    asked = {"yearly": [10, 30, 20], "f": 0.5, "last_f": 0.4, "abc_rule": True, "years": 4}
+    with no_computing():
+        lazy = ccda.catch_options(cube.chunk(replicate=7), advice, **asked)
+    options = ccda.catch_options(cube, advice, **asked)
+    xr.testing.assert_identical(lazy.compute(), options)
+    assert options["year"].values.tolist() == [2020, 2021, 2022, 2023]
+    for at, name in enumerate(("caught", "biomass", "f")):
+        values = np.array(courses)[..., at, None]
+        below, not_above = (
+            np.tensordot(masses, values < options[name].values * margin, 1)
+            for margin in (1 - 1e-7, 1 + 1e-7)
+        )
+        levels = np.array([0.5, 0.05, 0.95])
+        assert (below <= levels + 0.012).all(), name
+        assert (not_above >= levels - 0.012).all(), name
+    np.testing.assert_allclose(options["caught"].sel(scenario="the ABC rule")[0], abc)
+
+
+def test_intervals_hold_the_model_error_over_many_blocks():
+    """At a fixed F, the catch has the whole error, and the biomass over Bmsy a known part of it."""
+    cube = cube_of({"a": 0}, r=np.full((1, 1, 4600), 1e-9), k=1000, n=2.0, biomass=400)
+    options = ccda.catch_options(cube, ccda.advise(cube, model_error=0.4), years=1, f=1).squeeze()
+    scores = stats.norm.ppf([0.5, 0.05, 0.95])
+    np.testing.assert_allclose(options["caught"], 2e-7 * np.exp(0.4 * scores - 0.08), rtol=0.01)
+    np.testing.assert_allclose(options["b_bmsy"], 0.8 * np.exp(0.4 * scores / 2**0.5), rtol=0.01)
+
+
+@pytest.mark.parametrize("model_error", [0, 0.3])
+def test_an_interim_year_is_like_any_other(model_error):
+    cube = random_cube(4)
+    advice = ccda.advise(cube, weights=[0.5, 0.5], model_error=model_error)
+    whole = ccda.catch_options(cube, advice, years=5, yearly=[70, 50, 60]).isel(scenario=0)
+    later = ccda.catch_options(cube, advice, [60], 3, interim=[70, 50]).isel(catch=0)
+    for name in ("p_overfishing", "p_overfished", "biomass"):
+        np.testing.assert_allclose(later[name], whole[name].sel(year=[2022, 2023, 2024]))
+    usual = ccda.catch_options(cube, advice, years=1, interim=70)
+    moved = ccda.advise(cube, weights=[0.5, 0.5], model_error=model_error, interim=70)
+    assert usual["catch"][usual["label"] == "ABC"].item() == pytest.approx(moved["abc"][1].item())
+
+
+@pytest.mark.parametrize(("seed", "risk"), [(0, 0.1), (1, 0.4), (2, 0.95)])
+def test_the_largest_catch_is_at_the_edge_of_its_risk(seed, risk):
+    cube = random_cube(seed)
+    advice = ccda.advise(cube, model_error=0.2)
+    largest = ccda.catch_options(cube, advice, [0], 3, risk=risk)["largest_catch"].item()
+    around = ccda.catch_options(cube, advice, [largest, 1.001 * largest], 3)
+    within, beyond = around["p_overfishing"].max("year")
+    assert within <= risk + 1e-9 < beyond
+
+
+def test_a_known_stock_has_the_largest_catch_and_the_rebuilt_year_of_its_equation():
+    cube = cube_of({"a": 0}, r=np.full((1, 1, 2), 0.4), k=1000, n=2.0, biomass=200)
+    options = ccda.catch_options(cube, ccda.decide(cube), [0, 40, 70], 6, risk=0.3)
+    # The stock grows under its first OFL. Unfished it goes 264, 342, 432 and 530.
+    assert options["largest_catch"] == pytest.approx(0.2 * 200, rel=2e-4)
+    np.testing.assert_array_equal(options["rebuilt_year"], [2023, np.nan, np.nan])
+    short = ccda.catch_options(cube, ccda.decide(cube), [300], 1).squeeze()
+    assert short["p_short"] == 1
+    assert short["caught"][0] == pytest.approx(264 - 200 * np.exp(-5))
+
+
+@pytest.mark.parametrize(
+    ("asked", "message"),
+    [
+        ({"yearly": [5, -1]}, "yearly catches of zero or more"),
+        ({"yearly": [[1, 2, 3]], "years": 2}, "Raise --years to 3"),
+        ({"f": [-1]}, "multiples of Fmsy of zero or more"),
+        ({"years": 101}, "too far ahead"),
+        ({"risk": 40}, "between 0 and 1"),
+        ({"interim": [-1]}, "zero or more for each year"),
+        ({"abc_rule": True}, "risk aversion above 0"),
+    ],
+)
+def test_scenarios_that_cannot_be_meant_are_refused(asked, message):
+    cube = random_cube(0, 5)
+    with pytest.raises(ccda.InputError, match=message):
+        ccda.catch_options(cube, ccda.decide(cube, ra=0), **asked)

@@ -6,14 +6,19 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, stats
 from scipy.interpolate import CubicSpline
 from scipy.special import expit
 
 import ccda_dask as ccda
 from ccda_dask.advice.averaged_inputs import _INPUTS
+from ccda_dask.cube.interim import moved_on
+from ccda_dask.cube.layout import write_layout
+from ccda_dask.cube.location import Location
+from ccda_dask.cube.manifest import read_manifest
 from ccda_dask.experiments.papers.selectivity import WithPeels
 from ccda_dask.experiments.papers.true_states import TrueState
 from ccda_dask.experiments.retrospective import peeled
@@ -21,7 +26,7 @@ from ccda_dask.fitting.xla import compiler
 from ccda_dask.models.age import compositions
 from ccda_dask.models.engine.programs import bind
 from ccda_dask.population.equilibrium import Schedule
-from tests.support import EXAMPLES, public_data
+from tests.support import EXAMPLES, assert_same_fits, ccda_here, files_of, public_data
 
 YEARS, AGES = np.arange(2001, 2015), np.arange(1, 9)
 LENGTH = 60 * (1 - np.exp(-0.35 * (AGES + 0.5))) * np.linspace(1.05, 0.95, YEARS.size)[:, None]
@@ -327,8 +332,8 @@ def test_the_tier_3_rule_holds_at_the_biomass_that_it_leaves(size):
 
 
 @pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
-def test_averaged_inputs_agree_with_one_model_and_part_with_two(gappy, annual, run):
-    cube = run([annual[0]], 3, gappy).load()
+def test_averaged_inputs_agree_with_one_model_and_part_with_two(annual, by_age_store):
+    cube = ccda.open_cube(by_age_store).load()
     alone = ccda.compare_max_abc(cube)
     np.testing.assert_allclose(alone[1:], annual[1].quantities["max_abc"], rtol=1e-5)
     assert alone[0] == pytest.approx(cube["max_abc"].mean())
@@ -461,3 +466,98 @@ def test_tables_by_age_may_be_counts_in_any_style(edited):
 def test_mismatched_ages_and_years_are_named(edited, name, change, message):
     with pytest.raises(ccda.InputError, match=message):
         edited(name, change)
+
+
+def plain_years(fit, catches, errors):
+    """Step a fit through some catches, one fish at a time, and return the next year's OFL."""
+    numbers, m, sd = fit["numbers_at_age"].copy(), fit["m"], fit["process_sd_at_age"][0]
+    numbers[0] *= np.exp(sd * errors[0] - sd**2 / 2)
+
+    def caught(f):
+        fishing = f * fit["selectivity_at_age"]
+        return numbers * fishing / (fishing + m) * (1 - np.exp(-fishing - m)) @ WEIGHT[-1]
+
+    for catch, error in zip(catches, errors[1:], strict=True):
+        f = optimize.brentq(lambda f, catch=catch: caught(f) - catch, 0, 5, xtol=1e-14)
+        total, h = f * fit["selectivity_at_age"] + m, fit["steepness"]
+        spawners = numbers * np.exp(-total / 2) * WEIGHT[-1] @ MATURE
+        mean = 4 * h * fit["r0"] * spawners / (fit["b0"] * (1 - h) + spawners * (5 * h - 1))
+        left = numbers * np.exp(-total)
+        numbers = np.array([mean * np.exp(sd * error - sd**2 / 2), *left[:-2], left[-2:].sum()])
+    return caught(fit["fmsy"])
+
+
+@pytest.fixture(scope="module")
+def by_age_store(gappy, annual, client, tmp_path_factory):
+    store = tmp_path_factory.mktemp("ages") / "store.zarr"
+    ccda.run([annual[0]], gappy, store, 3, client=client, progress=False)
+    return store
+
+
+def test_the_interim_ofl_is_a_projection_by_hand(by_age_store, annual):
+    cube, parameters = ccda.open_cube(by_age_store).load(), annual[1].parameters
+    sigma_r = np.sqrt((1 - parameters["rho"]) / parameters["precision"])
+    assert cube["base_process_sd_at_age"][0, 0] == pytest.approx(sigma_r, rel=1e-5)
+    assert cube["base_recent_spawners_at_age"][0, 1] == cube["base_spawning_biomass_series"][0, -2]
+    catches = cube["ofl"].min().item() * np.array([0.9, 0.3, 0.6])
+
+    def fit_of(cube, number):
+        return {n: v.values for n, v in cube.squeeze().isel(replicate=number).items()}
+
+    calm = cube.assign({n: 0 * cube[n] for n in cube.data_vars if n.endswith("sd_at_age")})
+    expected = [plain_years(fit_of(calm, number), catches, np.zeros(4)) for number in range(3)]
+    np.testing.assert_allclose(moved_on(calm, catches)["ofl"].squeeze(), expected, rtol=1e-8)
+
+    many = cube.isel(replicate=np.zeros(3000, int)).assign_coords(replicate=np.arange(3000))
+    fit, errors = fit_of(cube, 0), np.random.default_rng(0).standard_normal((3000, 4))
+    plain = np.log([plain_years(fit, catches, row) for row in errors])
+    stepped = np.log(moved_on(many, catches)["ofl"])
+    assert stepped.mean() == pytest.approx(plain.mean(), abs=4 * plain.std() / 1500**0.5)
+    assert stepped.std() == pytest.approx(plain.std(), rel=0.1)
+
+
+def test_a_stock_by_age_that_is_fished_at_fmsy_settles_at_bmsy(by_age_store):
+    cube = ccda.open_cube(by_age_store).isel(replicate=[0]).load()
+    cube["weight_at_age"][:] = WEIGHT.mean(axis=0)
+    for name in "process_sd_at_age", "unseen_sd_at_age":
+        cube[name][:] = 0
+    last = ccda.catch_options(cube, ccda.decide(cube), years=100, f=1).isel(year=-1).squeeze()
+    np.testing.assert_allclose(last["b_bmsy"], 1, rtol=1e-4)
+    np.testing.assert_allclose(last["caught"], cube["msy"].item(), rtol=1e-4)
+
+
+def as_an_earlier_release_left_it(store, data):
+    manifest = read_manifest(Location(store))
+    (record,) = manifest.models
+    quantities = {
+        n: v for n, v in record.quantities.items() if "sd_at" not in n and "recent" not in n
+    }
+    earlier = record.model_copy(update={"quantities": quantities, "carried": [], "dynamics": ""})
+    write_layout(Location(store), manifest.model_copy(update={"models": [earlier]}), data, manifest)
+    for name in record.carried:
+        shutil.rmtree(store / name)
+
+
+def test_an_older_store_is_completed_and_keeps_its_fits(by_age_store, gappy, annual, run):
+    shutil.copytree(by_age_store, run.store)
+    as_an_earlier_release_left_it(run.store, gappy)
+    fits = {path: text for path, text in files_of(run.store).items() if "c" in path.parts}
+    assert "--complete" in ccda_here("options", run.store).err
+    assert run([annual[0]], 3, gappy).encoding["fits_run"] == 0
+    completed = run([annual[0]], 3, gappy, complete=True)
+    assert completed.encoding["fits_run"] == 3
+    assert fits.items() <= files_of(run.store).items()
+    assert_same_fits(ccda.open_cube(by_age_store), completed)
+    assert ccda_here("options", run.store, "--abc-rule", "--json").json["years"][0] == 2015
+
+
+def test_states_that_are_not_those_of_the_stored_fits_are_not_added(
+    by_age_store, gappy, annual, run
+):
+    shutil.copytree(by_age_store, run.store)
+    as_an_earlier_release_left_it(run.store, gappy)
+    zarr.open_array(run.store / "ofl")[0, 0, 1] *= 1.01
+    with pytest.raises(ccda.RunError, match="no longer come out as they are"):
+        run([annual[0]], 3, gappy, complete=True)
+    assert ccda_here("status", run.store).status == 0
+    assert "--complete" in ccda_here("analyze", run.store, "--interim", 0).err
