@@ -83,7 +83,7 @@ def test_links_and_flags_exist():
 def test_the_models_of_the_manual_pass_the_check(demo):
     space = {"__name__": "manual"}
     exec("\n".join(blocks("own-models.md", "python")), space)
-    for name in ("RecentIndex", "Level", "FastLevel", "NoisyRicker"):
+    for name in ("RecentIndex", "Regrowing", "Level", "FastLevel", "NoisyRicker"):
         assert ccda.check_model(space[name](), demo.data).attrs["converged"] == 1
 
 
@@ -104,6 +104,27 @@ def test_the_readme_leads_from_a_table_to_advice(client, tmp_path, monkeypatch, 
     for page in ("report.md", "status.md"):
         exec(blocks(page, "python")[0], {})
     assert (tmp_path / "weights.png").stat().st_size
+
+
+@pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
+def test_the_yearly_round_runs_as_it_is_written(client, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    stock, printed = pd.DataFrame(simulated_stock()), ""
+    for last in 2018, 2019:
+        stock[stock["year"] <= last].to_csv(f"cod-{last}.csv", index=False)
+    with client.as_current():
+        for line in "".join(blocks("yearly-round.md", "sh")).splitlines():
+            _, *arguments = line.split()
+            output = ccda_here(*arguments, *["--replicates", 12] * (arguments[0] == "run"))
+            assert output.status == 0, output.err
+            printed += output.out
+    assert blocks("yearly-round.md", "text")[0] in printed
+    assert "at most 40% in each year from 2020 to 2022 is" in printed
+    assert "New timeline: data to 2019; 70.00 assumed caught in 2020; advice for 2021." in printed
+    assert "</strong> for 2020" in (tmp_path / "advice-2020.html").read_text()
+    assert "the ABC rule" in (tmp_path / "options.html").read_text()
+    exec(blocks("yearly-round.md", "python")[0], {})
+    assert capsys.readouterr().out.startswith("2020 ")
 
 
 def test_the_p_star_commands_do_what_their_flags_say(tmp_path, monkeypatch):

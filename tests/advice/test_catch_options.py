@@ -107,6 +107,11 @@ def test_a_store_of_format_1_gets_what_it_allows(tmp_path):
     np.testing.assert_allclose(found["p_overfishing"], [[0, 0], [1, 1]])
     assert found["years"][0] == advice["advice_year"]
     assert {"stock_status", "fit_checks", "ices_advice"} <= advice.keys()
+    flags = "--catches", 0, "--f", 1, "--years", 1, "--interim", 0, "--risk", 0.5, "--json"
+    later = ccda_here("options", store, *flags).json
+    assert (later["years"], later["catches"]) == ([advice["advice_year"] + 1], [0, None])
+    assert later["largest_catch"] == pytest.approx(later["caught"]["median"][1][0], rel=0.1)
+    assert {type(year) for year in later["rebuilt_year"]} <= {int, type(None)}
     assert "no fishing" in ccda_here("options", store).out
     page = ccda.write_report(store, tmp_path / "a.html").read_text()
     assert "format 1, and lacks standard errors" in page

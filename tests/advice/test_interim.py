@@ -167,7 +167,7 @@ def test_a_users_step_is_used_only_when_the_study_is_given(client, tmp_path):
         )
     cube = ccda.open_cube(store)
     errors = [generator(1, "future of level", number).standard_normal() for number in range(8)]
-    expected = 0.1 * (cube["biomass"].mean().compute() - 90 + 40 + np.mean(errors))
+    expected = 0.1 * (cube["biomass"].values.mean() - 90 + 40 + np.mean(errors))
     assert run.json["ofl"] == pytest.approx(expected, rel=1e-8)
     assert "--study STUDY.toml" in ccda_here("analyze", store, "--interim", 90).err
     again = ccda_here("analyze", store, "--interim", 90, "--study", study, "--json")
