@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import fields, replace
 from typing import Any
 
@@ -12,19 +13,21 @@ from ccda_dask.advice.data_changes import Change, check_same_stock, data_changes
 from ccda_dask.advice.stock_status import biomass_of, status_of, without_status
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.limits import LADDER, Limits
-from ccda_dask.analysis.loss import deviation
 from ccda_dask.analysis.mixture import LEVELS
 from ccda_dask.analysis.options import Options
-from ccda_dask.analysis.selection import is_ofl
+from ccda_dask.analysis.selection import held_in_memory, is_ofl
 from ccda_dask.analysis.stored_options import completed, study_of
-from ccda_dask.core.errors import InputError, check_known, listing, warn
+from ccda_dask.core.arrays import Array
+from ccda_dask.core.errors import CcdaError, InputError, check_known, listing, warn
 from ccda_dask.cube.dynamics import why_not_stepped
 from ccda_dask.cube.evidence import catches_of, part_of
-from ccda_dask.cube.interim import interim_of, moved_on
+from ccda_dask.cube.interim import interim_of, moved_on, with_max_abc
 from ccda_dask.cube.reading import open_cube
 
 MEASURES = ("ofl", "abc", "b_bmsy", "f_fmsy", "p_overfished", "p_overfishing")
 PARTS = ("expected", "new_data_or_models", "new_weights")
+_STATUS = ("b_bmsy", "f_fmsy", "u_umsy")
+_GROUPS = 10
 
 Source = str | os.PathLike[str] | xr.Dataset
 
@@ -78,37 +81,41 @@ def _expected(old: Analysis, new: Analysis) -> Analysis | None:
     return _with_weights_of(old, moved_on(old.source, catches), old.options)
 
 
-def _measures(analysis: Analysis, ra: float) -> list[float]:
+def _measures(analysis: Analysis, ra: float) -> Array:
+    """Return the `MEASURES`."""
     limits, status = Limits(analysis), [np.nan] * 4
     if not without_status(analysis.cube):
-        numbers = (
-            status_of(analysis.mixture(["b_bmsy", "f_fmsy", "u_umsy"]))
-            .sel(statistic="median")
-            .compute()
-        )
+        numbers = status_of(analysis.mixture(_STATUS)).sel(statistic="median").compute()
         status = [float(numbers[name]) for name in MEASURES[2:]]
-    return [limits.ofl, limits.abc(ra)[0] if ra > 0 else np.nan, *status]
+    return np.array([limits.ofl, limits.abc(ra)[0] if ra > 0 else np.nan, *status])
 
 
-def _pulls(analysis: Analysis, ra: float) -> xr.DataArray:
-    """Return how far each replicate pulls the optimum, on (pivot, replicate)."""
-    mass, optimum = analysis.mass(ra), analysis.solve(ra).optimum
-    cube, values = analysis.cube, np.asarray(analysis.sample.values)
-    with np.errstate(all="ignore"):
-        pulls = (deviation(values, optimum, ra) * mass[..., None]).sum(axis=1)
-    labels = {dim: cube[dim].values for dim in ("pivot", "replicate")}
-    centred = xr.DataArray(np.where(np.isfinite(values).all(axis=1), pulls, np.nan), labels)
-    return (centred - centred.mean("replicate")).fillna(0)
+@np.errstate(all="ignore")
+def _changes(levels: Array) -> Array:
+    """Return the steps along the last axis: log ratios, or for chances differences."""
+    # Rounding is no change.
+    return np.concatenate([np.diff(np.log(levels[:4])), np.diff(levels[4:])]).round(12) + 0.0
 
 
-def _error_of_change(old: Analysis, new: Analysis, ra: float) -> float:
-    """Return the Monte Carlo error of ln(new/old). Stores with one seed share part of theirs."""
-    results = (analysis.result([ra]).squeeze("ra") for analysis in (old, new))
-    first, second = (abs(float(one["optimum_se"] / one["optimum"])) for one in results)
-    before, after = _pulls(old, ra), _pulls(new, ra)
-    spread = np.sqrt(float((before * before).sum()) * float((after * after).sum()))
-    correlation = min(float((before * after).sum()) / spread, 1) if spread else 0
-    return float(np.sqrt((first - second) ** 2 + 2 * (1 - correlation) * first * second))
+def _errors_of_change(old: Analysis, new: Analysis, ra: float) -> Array:
+    """Return the Monte Carlo error of each whole change, by a jackknife of groups of replicates.
+
+    A group has the same numbers in both stores, since with one seed they share part of their draws.
+    The weights and the caps are found anew each time, which matters where a few refits steer them.
+    """
+    groups = min(_GROUPS, *(analysis.cube.sizes["replicate"] for analysis in (old, new)))
+    levels = np.full((len(MEASURES), groups, 2), np.nan)
+    for store, analysis in enumerate((old, new)):
+        options = replace(analysis.options, interim=())
+        needed = {options.quantity, options.cap, *_STATUS, *options.rule.needs}
+        cube = held_in_memory(with_max_abc(analysis.cube), filter(None, needed))
+        cube = cube.drop_vars([n for n, v in cube.items() if v.ndim > 2 and n not in needed])
+        for group in range(groups):
+            kept = np.flatnonzero(cube["replicate"].values % groups != group)
+            with suppress(CcdaError):  # A pivot may have no other usable replicate.
+                rest = Analysis(cube.isel(replicate=kept), options)
+                levels[:, group, store] = _measures(rest, ra)
+    return np.sqrt((groups - 1) * _changes(levels)[..., 0].var(axis=1))
 
 
 def _biomass(analysis: Analysis) -> xr.DataArray:
@@ -137,10 +144,7 @@ def comparison_of(old: Analysis, new: Analysis, *, same_stock: bool = False) -> 
     stages = {"old": old, PARTS[0]: expected, PARTS[1]: refitted or new, PARTS[2]: new}
     known = {name: analysis for name, analysis in stages.items() if analysis is not None}
     levels = np.array([_measures(analysis, ra) for analysis in known.values()]).T
-    with np.errstate(all="ignore"):
-        # Chances change by points, and the rest by ratios. Rounding is no change.
-        changes = np.vstack([np.diff(np.log(levels[:4])), np.diff(levels[4:])]).round(12) + 0.0
-    errors = _error_of_change(old, new, 0), _error_of_change(old, new, ra) if ra else np.nan
+    changes, errors = _changes(levels), _errors_of_change(old, new, ra)
     rows = data_changes(old.source, new.source)
     series = xr.align(_biomass(old), _biomass(new), join="outer")
     before, after = (set(analysis.cube["pivot"].values.tolist()) for analysis in (old, new))
@@ -149,9 +153,9 @@ def comparison_of(old: Analysis, new: Analysis, *, same_stock: bool = False) -> 
         "new": ((), levels[0, -1], "the new OFL"),
         "parts": ("part", changes[0], "the parts of ln(new/old)"),
         "monte_carlo_error": ((), errors[0], "the standard error of ln(new/old)"),
-        "abc_monte_carlo_error": ((), errors[1], "the same for the ABC"),
         "level": (("measure", "stage"), levels, "each measure at first, and after each part"),
         "change": (("measure", "part"), changes, "its log ratio, or a chance's difference"),
+        "change_error": ("measure", errors, "the Monte Carlo error of its whole change"),
         **{
             f"data_{key}": ("row", [getattr(row, key) for row in rows], key)
             for key in Change._fields
@@ -205,8 +209,8 @@ def compare(
     -------
     xarray.Dataset
         The OFLs ``old`` and ``new``, the ``parts`` of ``ln(new/old)``, and its
-        ``monte_carlo_error``. ``level`` and ``change`` have the same for each ``measure``. It also
-        has both series of ``biomass``, and a ``row`` for each change in the data.
+        ``monte_carlo_error``. ``level``, ``change`` and ``change_error`` have the same for each
+        ``measure``. It also has both series of ``biomass``, and a ``row`` for each change in the data.
     """
     check_known(options, [option.name for option in fields(Options)], "compare has no option")
     cubes = (

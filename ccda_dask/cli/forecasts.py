@@ -118,14 +118,13 @@ def _comparison_document(result: "xr.Dataset") -> dict[str, Any]:
             "old": result["level"].sel(measure=name)[0],
             "new": result["level"].sel(measure=name)[-1],
             "parts": result["change"].sel(measure=name).to_series().to_dict(),
+            "monte_carlo_error": result["change_error"].sel(measure=name),
         }
         for name in result["measure"].values.tolist()
     }
-    measures["abc"]["monte_carlo_error"] = result["abc_monte_carlo_error"]
     keys = "series", "change", "years", "largest_revision"
     return {
         **measures.pop("ofl"),
-        "monte_carlo_error": result["monte_carlo_error"],
         **measures,
         **result.attrs,
         "data": [dict(zip(keys, row, strict=True)) for row in data_rows(result)],

@@ -25,7 +25,7 @@ _MEASURES = {
 EXPLANATION = (
     "“Expected” is the old fits, stepped on under the catches since. “New data or models” is the "
     "new fits under the old probabilities and weights, and “new weights” is the rest. The "
-    "percentages multiply to the whole change, and the points add up to it."
+    "percentages multiply to the whole change. A chance changes by points, which add up."
 )
 DATA_HEADER = ("series", "change", "years", "largest revision")
 
@@ -37,13 +37,16 @@ def change_table(result: xr.Dataset) -> tuple[list[str], list[list[str]]]:
         levels, changes = (result[key].sel(measure=name).values for key in ("level", "change"))
         if np.isnan(levels).any():
             continue
-        changes = np.r_[changes.sum(), changes]
+        changes, error = np.r_[changes.sum(), changes], result["change_error"].sel(measure=name)
         if name.startswith("p_"):
-            cells = [*map(chance, levels[[0, -1]]), *(f"{100 * c:+.1f} points" for c in changes)]
+            ends, words = map(chance, levels[[0, -1]]), [f"{100 * step:+.1f}" for step in changes]
         else:
-            cells = [*map(number, levels[[0, -1]]), *map(percent, np.expm1(changes))]
-        rows.append([label.format(**result.attrs), *cells])
-    return ["", "old", "new", "change", *map(_PARTS.__getitem__, result["part"].values)], rows
+            ends, words = map(number, levels[[0, -1]]), list(map(percent, np.expm1(changes)))
+        unit = "%" * (not name.startswith("p_"))
+        spread = f"{100 * float(error):.1f}{unit}" if error.notnull() else "-"
+        rows.append([label.format(**result.attrs), *ends, words[0], spread, *words[1:]])
+    parts = map(_PARTS.__getitem__, result["part"].values)
+    return ["", "old", "new", "change", "its error", *parts], rows
 
 
 def data_rows(result: xr.Dataset) -> list[list[str]]:
@@ -57,9 +60,8 @@ def comparison_lines(result: xr.Dataset) -> Iterator[str]:
     change, error = float(result["parts"].sum()), float(result["monte_carlo_error"])
     yield (
         f"The OFL goes from {number(result['old'])} to {number(result['new'])}: a change of "
-        f"{percent(np.expm1(change))}, with a Monte Carlo error of {error:.1%}."
-        + f" The error of the ABC's change is {float(result['abc_monte_carlo_error']):.1%}."
-        * bool(result.attrs["ra"])
+        f"{percent(np.expm1(change))}"
+        + (f", with a Monte Carlo error of {error:.1%}." if error == error else ".")
     )
     if 0 < abs(change) < 2 * error:
         yield "The OFL's change may be chance alone. To tell, run more replicates in both stores."

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import ccda_dask as ccda
-from tests.advice.known_stocks import cube_of
 from tests.support import ccda_here, public_data, simulated_stock
 
 pytestmark = pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
@@ -55,7 +54,7 @@ def test_the_parts_are_the_steps_from_one_store_to_the_next(swordfish, tmp_path)
 def test_a_store_and_itself_differ_by_nothing_but_any_interim_years(swordfish):
     result = ccda.compare(swordfish[1], swordfish[1])
     assert not result["change"].any()
-    assert result["monte_carlo_error"] == pytest.approx(0, abs=1e-9)
+    assert not result["change_error"].any()
     assert "The observed data are the same" in ccda_here("compare", *swordfish[1:] * 2).out
     later = ccda.compare(swordfish[1], swordfish[1], interim=30000, old_interim=0)
     assert later["parts"][0] < -0.1
@@ -94,11 +93,13 @@ def test_models_that_differ_and_data_that_were_revised(run):
 
 @pytest.mark.parametrize("shared", [0, 0.8])
 def test_the_monte_carlo_error_allows_for_draws_that_the_stores_share(shared):
-    first, other = np.random.default_rng(0).standard_normal((2, 1, 1, 3000))
-    second = shared * first + np.sqrt(1 - shared**2) * other
-    cubes = (cube_of({"a": 0}, r=0.4, k=1e3, n=2.0, biomass=500 + 50 * z) for z in (first, second))
-    expected = 0.1 * np.sqrt(2 * (1 - shared) / 3000)
-    assert ccda.compare(*cubes)["monte_carlo_error"] == pytest.approx(expected, rel=0.05)
+    errors = []
+    for first, other in np.random.default_rng(0).standard_normal((12, 2, 1, 1, 300)):
+        second = shared * first + np.sqrt(1 - shared**2) * other
+        cubes = (ccda.from_estimates({"ofl": 100 + 10 * scores}) for scores in (first, second))
+        errors.append(ccda.compare(*cubes, ra=0)["monte_carlo_error"])
+    expected = 0.1 * np.sqrt(2 * (1 - shared) / 300)
+    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(expected, rel=0.2)
 
 
 def test_without_a_step_what_was_expected_is_counted_with_the_data():
