@@ -35,6 +35,11 @@ TOPICS = {
     "catches": Topic(
         "No catch stands out from its neighbours", "A catch may be wrong", ("odd_catch",)
     ),
+    "reading": Topic(
+        "The tables were read without assumptions",
+        "Reading the tables took assumptions",
+        ("columns", "rows", "years", "missing_values", "units", "timing", "encoding"),
+    ),
     "fit": Topic("The base fits follow their indices", "The models miss the data", ("misfit",)),
     "index": Topic(
         f"An index reaches the last {STALE_YEARS} years",
@@ -137,6 +142,7 @@ def _not_checked(cube: xr.Dataset, advice: xr.Dataset) -> dict[str, str]:
     has_max_abc = "max_abc" in advice and quantity == "ofl"
     return {
         "catches": no_catches,
+        "reading": "" if "assumptions" in cube.attrs else "The store has no record of that",
         "index": no_catches or ("" if "predicted" in fits else "The store has no fitted index"),
         "bmsy": without(fits["b_bmsy"].max("year") if "b_bmsy" in fits else None, "B/Bmsy by year"),
         "max_abc": no_abc or ("" if has_max_abc else "The models do not all give a maxABC"),

@@ -22,7 +22,13 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import listing
 from ccda_dask.core.probabilities import is_grouped
 from ccda_dask.core.status import Status
-from ccda_dask.cube.evidence import RECENT_YEARS, catches_of, lacks_evidence, part_of
+from ccda_dask.cube.evidence import (
+    assumptions_of,
+    RECENT_YEARS,
+    catches_of,
+    lacks_evidence,
+    part_of,
+)
 from ccda_dask.readers.stock.names import is_stock_size
 
 NOTABLE_CHANGE = 0.03
@@ -361,4 +367,5 @@ _CHECKS: dict[str, Callable[[Analysis, xr.Dataset], Iterator[str]]] = {
 
 def concerns(analysis: Analysis, result: xr.Dataset) -> list[tuple[str, str]]:
     """Return the code and the words of all that a reader of the advice should know."""
-    return [(code, words) for code, check in _CHECKS.items() for words in check(analysis, result)]
+    raised = [(code, words) for code, check in _CHECKS.items() for words in check(analysis, result)]
+    return raised + assumptions_of(analysis.cube)

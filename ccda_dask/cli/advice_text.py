@@ -12,7 +12,7 @@ from ccda_dask.advice.wording import percent
 from ccda_dask.analysis.model_probabilities import parameter_counts
 from ccda_dask.analysis.selection import is_ofl
 from ccda_dask.cli.printing import as_lists, fixed, matrix, number, say, table, with_errors
-from ccda_dask.cube.evidence import part_of
+from ccda_dask.cube.evidence import assumptions_of, part_of
 from ccda_dask.report.numbers import percentile
 from ccda_dask.report.summary import (
     buffer_words,
@@ -70,6 +70,7 @@ def document(
         "base": _base(cube, f"base_{result.attrs['quantity']}"),
         "base_se": _base(cube, f"base_{result.attrs['quantity']}_se"),
         "redraw": cube.attrs.get("redraw"),
+        "assumptions": [words for _, words in assumptions_of(cube)],
         "results": [{name: one[name] for name in _PER_RA} for one in _along(result)],
         **{name: result[name] for name in _OF_THE_OFL},
         "p_star_level": result.attrs["p_star_level"],

@@ -23,7 +23,12 @@ def tell(*messages: str) -> None:
     if sys.stderr.isatty():
         width = min(shutil.get_terminal_size().columns - 1, 100)
         options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
-        lines = [textwrap.fill(line, width, subsequent_indent="  ", **options) for line in lines]
+        # Flags that end a line are there to be pasted, so they are never broken.
+        parts = (line.partition(", add --") for line in lines)
+        lines = [
+            textwrap.fill(words, width, subsequent_indent="  ", **options) + mark + flags
+            for words, mark, flags in parts
+        ]
     print(*(f"{line}\n" for line in lines), sep="", end="", file=sys.stderr, flush=True)
 
 

@@ -130,6 +130,10 @@ table = _all_of(
     click.option("--year", metavar="COLUMN", help="The table's years, if not found by name."),
     click.option("--catch", metavar="LIST", help="The table's catch, or fleets to add up."),
     click.option("--indices", type=names, metavar="LIST", help="The table's indices."),
+    click.option("--effort", type=names, metavar="LIST", help="Columns of fishing effort."),
+    click.option("--sum-over", type=names, metavar="LIST", help="Add rows that differ only here."),
+    click.option("--columns", type=names, metavar="LIST", help="Names, if there is no header."),
+    click.option("--last-year", type=int, metavar="YEAR", help="The last with a whole catch."),
     click.option("--index-se", metavar="LIST|FILE", help="The indices' errors, or their bounds."),
     click.option(
         "--index-error",
@@ -229,7 +233,7 @@ def warm_up(options: dict[str, Any]) -> None:
 def table_keys(path: Path, options: dict[str, Any]) -> dict[str, Any] | None:
     """Return the keys of [data] that the flags give a table, or None for a study file."""
     keys = "year", "catch", "indices", "index_se", "index_error", "interval", "decimal"
-    columns = given(options, *keys)
+    columns = given(options, *keys, "effort", "sum_over", "columns", "last_year")
     # A study's paths start from its first table, and a command's from the working directory.
     if options["more"]:
         others = (os.path.relpath(each, path.parent) for each in options["more"])

@@ -75,6 +75,7 @@ class Request:
     study: str
     pivots: list[str]
     candidates: list[str]
+    assumptions: Sequence[tuple[str, str]] | None = None
     dropped: dict[str, Dropped] = field(default_factory=dict)
 
     @classmethod
@@ -133,6 +134,7 @@ class Request:
             getattr(models, "study", ""),
             pivots,
             names[len(pivots) :] or names,
+            getattr(models, "assumptions", None),
         )
 
     def restricted(self, pivots: Sequence[str] | None, candidates: Sequence[str] | None) -> Self:
@@ -213,6 +215,8 @@ class Request:
             records = [record.model_copy(update={"p": self.p[record.name]}) for record in records]
             changes["dropped"] = self.dropped
             changes["study"] = self.study or manifest.study
+        if self.assumptions is not None:
+            changes["assumptions"] = list(self.assumptions)
         return manifest.model_copy(update=changes | {"models": records})
 
     def view(self, cube: xr.Dataset) -> xr.Dataset:

@@ -3,7 +3,8 @@
 import difflib
 import numbers
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -46,6 +47,17 @@ def warn(code: str, message: str) -> None:
         warnings.warn(CcdaWarning(message, code), stacklevel=3)
     else:
         listen(CcdaWarning(message, code))
+
+
+@contextmanager
+def collected() -> Iterator[list[CcdaWarning]]:
+    """Gather this thread's warnings in a list, and issue none of them."""
+    gathered: list[CcdaWarning] = []
+    token = listener.set(gathered.append)
+    try:
+        yield gathered
+    finally:
+        listener.reset(token)
 
 
 def listing(names: Iterable[object]) -> str:

@@ -164,3 +164,9 @@ def open_fits(
         catch adds a year, in which only the indices have values.
     """
     return _fits(Store.open(Location(store, storage_options)))
+
+
+def assumptions_of(cube: xr.Dataset) -> list[tuple[str, str]]:
+    """Return the code and the words of each thing that was assumed in reading the tables."""
+    text = cube.attrs.get("assumptions", "[]")
+    return [(code, words) for code, words in json.loads(text)]

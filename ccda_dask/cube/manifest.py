@@ -111,6 +111,7 @@ class Manifest(_Record):
     seed: int | None
     redraw: Redraw = "observations"
     study: str = ""
+    assumptions: list[tuple[str, str]] | None = None
     data: dict[str, str] = {}
     versions: dict[str, str]
     models: list[ModelRecord]
@@ -232,6 +233,7 @@ class Manifest(_Record):
             "model_fingerprints": json.dumps(fingerprints),
             "data_fingerprints": json.dumps(self.data),
             "versions": json.dumps(self.versions),
+            **({} if self.assumptions is None else {"assumptions": json.dumps(self.assumptions)}),
             **{name: json.dumps(entry) for name, entry in later.items() if any(entry.values())},
         }
 

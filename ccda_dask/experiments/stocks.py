@@ -45,6 +45,7 @@ _COLUMNS = {
     "error": ("", "why there is no advice"),
     "store": ("", "where the fits are"),
     "advice_year": (np.nan, "the year that the advice is for"),
+    "assumptions": ("", "what was assumed in reading the stock's rows, one thing to a line"),
 }
 
 
@@ -100,9 +101,11 @@ def each_stock(
 
         listener.set(keep)
         stop.set(stopped)
-        store, row = store_of(folder, stock), {n: each for n, (each, _) in _COLUMNS.items()}
+        store, row = store_of(folder, stock), {n: blank for n, (blank, _) in _COLUMNS.items()}
         try:
-            row |= _row(work(stock, table.study({by: stock}), store)) | {"store": store}
+            study = table.study({by: stock})
+            row["assumptions"] = "\n".join(words for _, words in study.models.assumptions or ())
+            row |= _row(work(stock, study, store)) | {"store": store}
         except ClusterError:
             raise
         except Exception as error:
@@ -180,7 +183,7 @@ def run_stocks(
     -------
     xarray.Dataset
         On ``stock``: ``status``, ``ofl``, ``abc``, ``b_bmsy``, ``f_fmsy``, ``usable``,
-        ``warning_codes``, ``error``, ``store`` and ``advice_year``.
+        ``warning_codes``, ``error``, ``store``, ``advice_year`` and ``assumptions``.
     """
     whole_number("replicates", options.get("replicates", 1), 1)
     Location(folder)  # This refuses what cannot hold a store.

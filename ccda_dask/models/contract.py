@@ -147,6 +147,8 @@ class Ensemble(list[Model]):
     """
 
     former: "Ensemble | None" = None
+    # The code and the words of each warning that reading the study's tables gave.
+    assumptions: Sequence[tuple[str, str]] | None = None
 
     def __init__(
         self, models: Iterable[Model], p: Mapping[str, float] | None = None, study: str = ""

@@ -15,6 +15,7 @@ from ccda_dask.advice.checklist import grouped_warnings
 from ccda_dask.advice.harvest import advise
 from ccda_dask.analysis.selection import is_ofl
 from ccda_dask.core.errors import CcdaError, CcdaWarning, InputError
+from ccda_dask.cube.evidence import assumptions_of
 from ccda_dask.cube.folders import file_name, read_index, store_of
 from ccda_dask.cube.reading import open_cube
 from ccda_dask.report.page import write_report
@@ -60,11 +61,12 @@ def write_overview(
         try:
             if not error:
                 with warnings.catch_warnings(action="ignore", category=CcdaWarning):
-                    result = (advice or advise)(open_cube(store, storage_options))
+                    result = (advice or advise)(cube := open_cube(store, storage_options))
                 if not is_ofl(result.attrs["quantity"]):
                     raise InputError("A page of many stocks gives the OFL, and no other quantity.")
                 write_report(store, page, result, name=stock, storage_options=storage_options)
                 row |= _row(result) | {"link": quote(f"{page.parent.name}/{page.name}")}
+                row["assumptions"] = [words for _, words in assumptions_of(cube)]
         except CcdaError as problem:
             row["error"] = str(problem)
         rows.append(row)

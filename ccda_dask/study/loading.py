@@ -19,13 +19,14 @@ from ccda_dask.core.probabilities import (
 from ccda_dask.models.bases.built_in import BuiltIn
 from ccda_dask.models.bases.likelihood import is_batched
 from ccda_dask.models.contract import Ensemble, Model
-from ccda_dask.readers.stock.arrays import Reader, read_stock
+from ccda_dask.readers.stock.arrays import Reading, reading_of
+from ccda_dask.readers.stock.sources import Reader
 from ccda_dask.readers.tables import files
 from ccda_dask.study.model_spec import ModelSpec
 from ccda_dask.study.model_types import TYPES
 from ccda_dask.study.own_models import with_own_data
 from ccda_dask.study.spec import AnalysisSpec, StudySpec, checked
-from ccda_dask.study.timing import tell_of_timing, with_timing_settled
+from ccda_dask.study.timing import tell_of_timing, with_averages_timed, with_timing_settled
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,12 @@ def load_study(path: str | os.PathLike[str]) -> Study:
             f"{path} is not valid TOML: {error}. Put text in straight quotes, and write paths "
             "with / rather than \\."
         ) from error
-    return build(document, path.parent, str(path), text, numbered=True)
+    try:
+        return build(document, path.parent, str(path), text, numbered=True)
+    except InputError as error:
+        if ", add --" in str(error):
+            error.args = (f"{error}\nIn a study file, each flag is a key under [data].",)
+        raise
 
 
 def build(
@@ -88,23 +94,23 @@ def build(
     if not numbered or len(places) != len(spec.models):
         places = [f"{source}, model {at + 1}" for at in range(len(spec.models))]
     entries = [
-        checked_entry(spec.model_defaults | each, place)
-        for each, place in zip(spec.models, places, strict=True)
+        checked_entry(spec.model_defaults | keys, place)
+        for keys, place in zip(spec.models, places, strict=True)
     ]
 
     of_stocks = [entry.kind for entry in entries if issubclass(entry.kind, BuiltIn)]
     required = bool(of_stocks)
-    data: dict[str, Array] = {}
-    summary: list[str] = []
+    reading = Reading({}, [])
     if spec.data is not None:
         used = [name for entry in entries for name in entry.covariates_used]
         covariates = list(dict.fromkeys([*spec.data.covariates, *used]))
         wanted = spec.data.model_copy(update={"covariates": covariates})
         gaps = required and all(kind.allows_missing_catch for kind in of_stocks)
-        data, summary = read_stock(wanted, folder, required=required, gaps=gaps, read=read)
-        data = with_timing_settled(data, entries)
+        reading = reading_of(wanted, folder, required=required, gaps=gaps, read=read)
     elif required:
         raise InputError(f'{source} has no [data] table. Add one, with files = ["..."].')
+    data, entries = with_averages_timed(reading.data, entries, reading.averaged)
+    data = with_timing_settled(data, entries)
 
     groups = [_built(entry, folder, data, places[at]) for at, entry in enumerate(entries)]
     seen: dict[str, str] = {}
@@ -120,9 +126,11 @@ def build(
     _check_analysis(spec.analysis, list(seen), source)
     by_name = None if p is None else dict(zip(seen, p, strict=True))
     models = Ensemble([model for group in groups for model in group], by_name, text)
+    if spec.data is not None:
+        models.assumptions = [(notice.code, str(notice)) for notice in reading.assumptions]
     tell_of_timing(models, data)
     data, lines_of_models = with_own_data(models, data)
-    return Study(models, data, p, spec.run.model_dump(), summary + lines_of_models)
+    return Study(models, data, p, spec.run.model_dump(), reading.summary + lines_of_models)
 
 
 def checked_entry(values: Mapping[str, Any], place: str) -> ModelSpec:

@@ -70,7 +70,7 @@ def checked(kind: type[Kind], values: Mapping[str, Any], where: str) -> Kind:
         return kind.model_validate(values)
     except ValidationError as error:
         # A misspelt key is also a missing one, and the misspelling is the more useful to hear.
-        first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         path = [str(part) for part in first["loc"]]
         owner: type[Spec] = kind
         for part in path[:-1]:

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import tomli_w
 
-from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, suggestion
 from ccda_dask.models.biomass.state_priors import FISHED, RESILIENCE, level_named
 from ccda_dask.models.contract import Ensemble
-from ccda_dask.readers.stock.arrays import Reader, read_stock, reader
+from ccda_dask.readers.stock.arrays import Reading, reading_of
+from ccda_dask.readers.stock.sources import Reader, reader
 from ccda_dask.readers.tables import numerals
 from ccda_dask.readers.tables.table import Table
 from ccda_dask.study.default_ensemble import default_ensemble, former_models
@@ -83,6 +83,9 @@ class StockTable:
             title = _FACTS[next(iter(self._given))].title
             raise InputError(f"{title} applies to state-space models. Leave it out, or add one.")
         self._columns = {key: self._column_of(key) for key in _FACTS if is_used}
+        # The tables are read without those columns, so that they are not reported as unused.
+        names = ["" if name in self._columns.values() else name for name in self._table.names]
+        self._rest = replace(self._table, names=names)
 
     def _column_of(self, key: str) -> str | None:
         """Return the column that gives a fact, unless it was given outright or is not known."""
@@ -120,23 +123,26 @@ class StockTable:
             known |= {key: level} if level else {}
             origin = f", from {column!r}" if column and level else ""
             lines.append(f"{key.title()}: {level or 'not known'}{origin}")
-        # The tables are read without those columns, so that they are not reported as unused.
-        names = ["" if name in self._columns.values() else name for name in self._table.names]
-        rest = replace(self._table, names=names)
         return (
             self._data | ({"where": where} if where else {}),
-            lambda name: rest if name == self._path.name else self._read(name),
+            lambda name: self._rest if name == self._path.name else self._read(name),
             known,
             lines,
         )
 
-    def reading(self, where: Mapping[str, str]) -> tuple[dict[str, Array], list[str]]:
-        """Return the data and the summary of `study`, whether or not the models can use them."""
+    def reading(self, where: Mapping[str, str]) -> Reading:
+        """Return the data of `study` and how they were read, whether or not models suit them."""
         keys, read, _, lines = self._prepared(where)
         spec = checked(DataSpec, keys, str(self._path))
         gaps = {kind.lower() for kind in self._types or ()} <= {"state-space"}
-        data, summary = read_stock(spec, self._path.parent, required=True, gaps=gaps, read=read)
-        return data, summary + lines
+        reading = reading_of(spec, self._path.parent, required=True, gaps=gaps, read=read)
+        facts = [
+            {"file": self._path.name, "column": column, "role": key}
+            | {"reason": f"`{key}` names it" if key in self._given else "its name says so"}
+            for key, column in self._columns.items()
+            if column
+        ]
+        return reading._replace(summary=reading.summary + lines, roles=[*reading.roles, *facts])
 
     def study(self, where: Mapping[str, str]) -> Study:
         """Return the study of the rows that have these values."""
@@ -156,6 +162,7 @@ class StockTable:
                 checked_entry(model, source) for model in _with_known(former_models(), known)
             )
             study.models.former = Ensemble(model for e in entries for model in e.build(folder))
+            study.models.former.assumptions = study.models.assumptions
         return study
 
 

@@ -46,7 +46,7 @@ def stacked(header, *blocks):
         (["long.csv"], {"catch": "trawl,longline"}, {}, "^$"),
         (["quarterly-catch.csv", "autumn-survey.csv"], {}, {"index_timing": 0.75}, "^$"),
         (["survey-after-last-catch.csv"], {}, {"next_index": [4.75]}, "^$"),
-        (["effort.csv"], {}, {}, "the catch is divided by 'effort'"),
+        (["effort.csv"], {}, {"index_timing": 0.5}, "the catch is divided by 'effort'"),
         (["cv-in-percent.csv"], {}, {}, "'cv' looks like an error, but is not used"),
         (
             ["cv-in-percent.csv"],
@@ -217,7 +217,7 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_each_layout_gives_the_tidy_data(read, layout):
     contents, said = LAYOUTS[layout]
-    check(read(*contents))
+    check(read(*contents), **{"index_timing": 0.5} if "effort" in layout else {})
     assert said in read.said if said else not read.said
 
 
@@ -280,9 +280,9 @@ def test_a_fleet_that_is_not_named_is_missed_aloud(read):
 def test_each_fleets_effort_meets_its_own_catch(read):
     effort = times(0.7, np.divide(CATCH, INDEX))
     fleets = stacked("year,fleet,catch", (YEARS, "a", times(0.7)), (YEARS, "b", times(0.3)))
-    check(read(fleets, csv({"year": YEARS, "fleet": "a", "effort": effort})))
+    check(read(fleets, csv({"year": YEARS, "fleet": "a", "effort": effort})), index_timing=0.5)
     wide = {"year": YEARS, "trawl": times(0.7), "nets": times(0.3), "effort_trawl": effort}
-    check(read(csv(wide), catch="trawl,nets"))
+    check(read(csv(wide), catch="trawl,nets"), index_timing=0.5)
 
 
 def test_stock_synthesis_exports(read):

@@ -129,7 +129,7 @@ def test_each_form_gives_the_clean_data(read, form):
         (CLEAN.replace("980", "98O"), "row 4, column 'catch': '98O' is not a number"),
         (CLEAN.replace("980", "980²"), "'980²' is not a number"),
         (CLEAN.replace("980", "inf"), "'inf' is not a number"),
-        (CLEAN.replace("2004", "2004*"), r"row 5, column 'year': '2004\*' is not a number"),
+        (CLEAN.replace("2004", "2004?"), r"row 5, column 'year': '2004\?' is not a number"),
         (CLEAN.replace("2004", ""), "row 5, column 'year': '' is not a number"),
         (CLEAN.replace("2004", "2004.5"), "not a whole number"),
         (CLEAN.replace("2004", "20040101"), "limit of 5,000 years"),

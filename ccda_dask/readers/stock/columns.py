@@ -12,6 +12,7 @@ import numpy as np
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing, suggestion
 from ccda_dask.readers.stock import names
+from ccda_dask.readers.stock.remedies import choices, flag
 from ccda_dask.readers.stock.sheet import Sheet
 from ccda_dask.readers.tables.numerals import is_missing, is_number
 from ccda_dask.readers.tables.table import Table, bare, folded
@@ -113,13 +114,21 @@ def _labels(sheet: Sheet, value: str | None) -> list[str]:
     """Return the columns that name series, the most telling first."""
     ranked = []
     for name in sheet.table.names:
-        if kind := names.label_of(name):
+        if name in sheet.summed:
+            ranked.append((len(names.LABELS) + 1, False, name))
+        elif kind := names.label_of(name):
             # Under `index` or `survey` a number is a measurement, unless another column has those.
             if value or not names.is_index(name) or not sheet.is_numeric(name):
                 ranked.append((names.LABELS.index(kind), sheet.is_numeric(name), name))
         elif bare(name) in ("season", "seas") and not _is_numbered(sheet, name):
             ranked.append((len(names.LABELS), False, name))
-    return [name for *_, name in sorted(ranked) if name != sheet.year]
+    labels = [name for *_, name in sorted(ranked) if name != sheet.year]
+    # Under any other heading, the cells must show what they are: kinds of series, or a total.
+    tests = (names.is_total, names.is_telling) if value else (names.is_total,)
+    others = sheet.telling(labels) if sheet.repeats else []
+    return labels + [
+        n for n in others if any(test(c) for c in set(sheet.text(n)) for test in tests)
+    ]
 
 
 def _is_numbered(sheet: Sheet, column: str) -> bool:
@@ -128,13 +137,13 @@ def _is_numbered(sheet: Sheet, column: str) -> bool:
 
 def _series(sheet: Sheet, value: str, labels: list[str]) -> list[Column]:
     """Return the series of a long table whose numbers are all in one column."""
-    tests = names.is_catch, names.is_index, names.is_effort
-    telling = [n for n in labels if any(test(c) for c in set(sheet.text(n)) for test in tests)]
-    telling += [n for n in labels if sheet.varies(n) and names.label_of(n)]
+    unsummed = [name for name in labels if name not in sheet.summed]
+    telling = [n for n in unsummed if any(map(names.is_telling, set(sheet.text(n))))]
+    telling += [n for n in unsummed if sheet.varies(n) and names.label_of(n)]
     whole = Column(sheet, value, value, labels)
     if not telling:
         # FLR writes one quantity to a file, and calls it `data`.
-        stem = Path(sheet.table.source.partition("#")[2] or sheet.table.source).stem
+        stem = names.stem_of(sheet.table.source)
         return [replace(whole, name=stem if bare(value) == "data" else value, whole=whole)]
     kind = telling[0]
     rest = [label for label in labels if label != kind]
@@ -171,7 +180,7 @@ def _own_times(name: str, headings: Mapping[str, str]) -> str | None:
 def _with_own_times(sheet: Sheet, name: str, headings: Mapping[str, str]) -> Sheet:
     if (own := _own_times(name, headings)) is None:
         return sheet
-    sheet = Sheet(sheet.table, own, sheet.keys)
+    sheet = Sheet(sheet.table, own, sheet.keys, sheet.summed)
     is_untimed = ~np.isnan(sheet.numbers(name))
     is_untimed[sheet.rows] = False
     sheet.table.refuse(is_untimed, own, f"{name!r} has a value, but no time. Give one.")
@@ -182,9 +191,6 @@ def columns_of(sheet: Sheet) -> list[Column]:
     """Return all that a table holds."""
     table, headings = sheet.table, [name for name in sheet.table.names if name]
     value, labels = _value_column(sheet), list[str]()
-    for at, name in enumerate(table.names):
-        if at and not name and any(is_number(row[at]) for row in table.rows):
-            table.warn("columns", f"column {at + 1} has no name, and is not used.")
     sheet.is_long = sheet.repeats or table.is_long or bool(value and _labels(sheet, value))
     if sheet.is_long:
         sheet.check_one_stock()
@@ -200,7 +206,9 @@ def lacking(tables: Sequence[Table], what: str, remedy: str) -> InputError:
     """Word the lack of a column from all the tables."""
     if len(tables) == 1:
         return tables[0].missing(what, remedy)
-    places = "; ".join(f"{table.source} has {listing(table.names)}" for table in tables)
+    places = "; ".join(
+        f"{table.source} has {listing(filter(None, table.names))}" for table in tables
+    )
     return InputError(f"There is no {what} in any file: {places}. {remedy}")
 
 
@@ -221,8 +229,28 @@ def names_of(columns: Iterable[Column]) -> str:
     return listing(column.name for column in columns)
 
 
+def _file_of(table: Table, columns: Sequence[Column]) -> str:
+    """Return a table's name, with its folder if another has the same."""
+    files = [Path(source).name for source in {column.table.source for column in columns}]
+    path = Path(table.source)
+    name = path.name if files.count(path.name) == 1 else f"{path.parent.name}/{path.name}"
+    return " ".join(name.replace(",", " ").split())
+
+
+def spelled(column: Column, columns: Sequence[Column]) -> str:
+    """Return the name by which a flag finds a column, with its file's if another file has it."""
+    is_shared = any(other.table is not column.table for other in matching(columns, column.name))
+    return f"{_file_of(column.table, columns)}:" * is_shared + column.name
+
+
 def matching(columns: Sequence[Column], name: str) -> list[Column]:
-    """Return the columns with this name, in any case and with or without units."""
+    """Return the columns with this name, in any case and with or without units.
+
+    A name such as ``index.csv:Cod`` says which file it is in.
+    """
+    for table in dict.fromkeys(column.table for column in columns) if ":" in name else ():
+        if name.startswith(prefix := f"{_file_of(table, columns)}:"):
+            return matching([c for c in columns if c.table is table], name.removeprefix(prefix))
     for form in (str, folded, bare):
         wanted = form(name)
         matches = [column for column in columns if form(column.name) == wanted]
@@ -231,8 +259,11 @@ def matching(columns: Sequence[Column], name: str) -> list[Column]:
     return []
 
 
-def named(columns: Sequence[Column], name: str) -> Column:
-    """Return the column that the user named. That may be one fleet's part of a long table."""
+def named(columns: Sequence[Column], name: str, kind: str = "", key: str = "") -> Column:
+    """Return the column that the user named. That may be one fleet's part of a long table.
+
+    Among files that each have it, their names say which holds this ``kind``. ``key`` is the flag's.
+    """
     matches, others = matching(columns, name), []
     if not matches:
         wholes = {column.whole: None for column in columns if column.whole is not None}
@@ -241,6 +272,15 @@ def named(columns: Sequence[Column], name: str) -> Column:
         tables = list(dict.fromkeys(column.table for column in columns))
         known = dict.fromkeys(column.name for column in (*columns, *others))
         raise lacking(tables, f"column {name!r}", suggestion(name, list(known)[:50]))
+    if len({match.table for match in matches}) == len(matches) > 1 and key:
+        for wanted in (kind, None):
+            if len(own := [c for c in matches if names.of_file(c.table.source) == wanted]) == 1:
+                return own[0]
+        offers = [
+            (f"it is {c.place}", flag(key.replace("_", "-"), [spelled(c, columns)]))
+            for c in matches
+        ]
+        raise ambiguous(matches, repr(name), choices(*offers))
     if len(matches) > 1:
         raise ambiguous(matches, repr(name), "Rename all but one.")
     return matches[0]

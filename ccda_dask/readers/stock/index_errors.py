@@ -11,6 +11,7 @@ from ccda_dask.core.errors import InputError, listing, warn
 from ccda_dask.readers.stock import names
 from ccda_dask.readers.stock.columns import Column, matching, named
 from ccda_dask.readers.stock.indices import MISSING_CODES, Index
+from ccda_dask.readers.stock.intervals import level_of, numbers_in
 from ccda_dask.readers.stock.keys import DataSpec
 from ccda_dask.readers.stock.totals import years_in_words
 
@@ -22,7 +23,6 @@ KINDS = {
     "bounds": "the bounds of an interval",
 }
 _LARGEST, _LARGE = 3.0, 1.0
-_USUAL_INTERVAL = 0.95
 _UNUSABLE = [
     ({"var"}, "a variance. Give its square root"),
     ({"variance"}, "a variance. Give its square root"),
@@ -48,12 +48,8 @@ def _other_bound(column: Column, columns: Sequence[Column]) -> list[Column]:
     side, subject = names.side(column.name), _subject(column.name)
     others = [c for c in columns if c.table is column.table and names.side(c.name) == -side]
     if len(alike := [other for other in others if _subject(other.name) == subject]) > 1:
-        return [c for c in alike if _numbers(c.name) == _numbers(column.name)]
+        return [c for c in alike if numbers_in(c.name) == numbers_in(column.name)]
     return alike or [c for c in others if _subject(c.name) ^ subject <= {"5"}]
-
-
-def _numbers(name: str) -> list[float]:
-    return [float(number.replace(",", ".")) for number in re.findall(r"\d+(?:[.,]\d+)?", name)]
 
 
 def with_other_bound(column: Column, columns: Sequence[Column]) -> list[Column]:
@@ -69,6 +65,8 @@ def with_other_bound(column: Column, columns: Sequence[Column]) -> list[Column]:
 
 def own_errors(index: Index, free: Sequence[Column]) -> list[Column]:
     """Return the errors that stand beside an index, if their names leave no doubt."""
+    if index.rows is None:
+        return []
     subjects = [_subject(index.column.name), _subject(index.column.heading)]
     # Beside a catch, a plain `cv` may be the catch's.
     has_catch = any(map(names.is_catch, index.column.table.names))
@@ -79,6 +77,7 @@ def own_errors(index: Index, free: Sequence[Column]) -> list[Column]:
         for column in free
         if column.table is index.column.table and names.is_error(column.name) and column.is_numeric
         if _subject(column.name) in subjects and not names.is_variance(column.name)
+        if "stdevfac" not in names.words(column.name)
     ]
     is_interval = len(errors) == 2 and all(names.is_bound(column.name) for column in errors)
     is_single = len(errors) == 1 and not names.is_bound(errors[0].name)
@@ -86,14 +85,14 @@ def own_errors(index: Index, free: Sequence[Column]) -> list[Column]:
         is_stated = all(np.isfinite(_beside(column, index)).any() for column in errors)
     except InputError:
         return []
-    return errors if index.rows is not None and (is_interval or is_single) and is_stated else []
+    return errors if (is_interval or is_single) and is_stated else []
 
 
 def given_errors(
     given: Sequence[str], indices: Sequence[Index], columns: Sequence[Column], kind: str | None
 ) -> list[list[Column]]:
     """Return the columns that the user named, for each index."""
-    chosen = [named(columns, name) for name in given]
+    chosen = [named(columns, name, "error", "index_se") for name in given]
     sources = list(dict.fromkeys((i.column.table, i.column.heading) for i in indices))
     is_paired = kind == "bounds" or all(names.is_bound(column.name) for column in chosen)
     if is_paired and len(chosen) in (2 * len(indices), 2 * len(sources)):
@@ -185,18 +184,6 @@ def _from_cv(cv: Array) -> Array:
     return np.sqrt(np.log1p(cv**2))
 
 
-def _level(bounds: Sequence[Column], given: float | None) -> float:
-    """Return an interval's level: the key's, or that in names such as lo90, or 5% and 95%."""
-    if given is None and all(numbers := [_numbers(bound.name) for bound in bounds]):
-        low, high = sorted(listed[-1] for listed in numbers)
-        for whole in (1, 100, 1000):
-            if low == high and 0.5 <= high / whole < 1 and high != 1:
-                return high / whole
-            if abs(low + high - whole) < 1e-9 and high > 3 * low:
-                return round((high - low) / whole, 6)
-    return given or _USUAL_INTERVAL
-
-
 def _from_bounds(bounds: Sequence[Column], index: Index, level: float) -> Array:
     low, high = np.sort([_complete(bound, index, True) for bound in bounds], axis=0)
     if (is_outside := (index.values < low) | (index.values > high)).any():
@@ -242,6 +229,11 @@ def log_errors(
     A value after the ``last`` catch may not have one yet, and then gets the median. So does any
     other, if the user did not ask for these errors.
     """
+    if index.rows is None and index.column.varying and columns[0].table is index.column.table:
+        raise InputError(
+            f"{index.name!r} is a sum of rows, whose errors do not give its own. Give those in a "
+            "file with a row for each year, or leave them out."
+        )
     is_blank = np.isnan([_beside(column, index) for column in columns]).any(axis=0)
     is_blank &= (index.years > last) | (spec.index_se is None)
     converted, kind = _converted(columns, index.only(~is_blank), spec)
@@ -260,8 +252,8 @@ def log_errors(
 def _converted(columns: Sequence[Column], index: Index, spec: DataSpec) -> tuple[Array, str]:
     column = columns[0]
     if len(columns) == 2:
-        level = _level(columns, spec.interval)
-        return _from_bounds(columns, index, level), f"the bounds of a {100 * level:g}% interval"
+        level = spec.interval or level_of(columns)
+        return _from_bounds(columns, index, level), f"the bounds of a {100 * level:.4g}% interval"
     if (kind := spec.index_error or _kind(column, index)) == "bounds":
         raise InputError(f"Bounds come in pairs. Name the other one beside {column.name!r}.")
     stated = _complete(column, index, False)

@@ -36,6 +36,9 @@ class DataSpec(Spec):
     year: str | None = None
     catch: str | list[str] | None = None
     indices: Names | None = None
+    effort: Names = []
+    sum_over: Names = []
+    last_year: int | None = None
     index_se: str | list[str] | None = None
     index_error: Literal["log", "cv", "percent", "natural", "bounds"] | None = None
     interval: Annotated[float, Field(gt=0, lt=1)] | None = None

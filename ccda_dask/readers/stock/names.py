@@ -1,8 +1,9 @@
-"""What the name of a column, or of a series in a long table, says that it holds."""
+"""What the name of a column, of a series in a long table, or of a file says that it holds."""
 
 import re
 from collections.abc import Collection
 from functools import lru_cache
+from pathlib import PurePath
 
 from ccda_dask.readers.tables.table import bare, folded
 
@@ -59,6 +60,38 @@ _ERRORS = {
 }
 _VARIANCE = {"var", "variance"}
 _COUNTS = {"effort", "records", "n", "samples", "hauls", "tows", "hooks", "days", "id"}
+_EFFORT_UNITS = {
+    "hours", "hrs", "trips", "boats", "vessels", "sets", "pots", "traps", "fishers", "kw", "kwdays",
+    "grt", "gt", "hp", "stations", "nobs", "count",
+}  # fmt: skip
+_UNRELATED = {
+    "temperature", "temp", "sst", "nao", "amo", "pdo", "enso", "salinity", "oxygen", "chl", "rain",
+    "rainfall", "wind", "depth", "lat", "latitude", "lon", "longitude", "price", "cost", "revenue",
+    "usd", "eur", "fuel", "quota", "tac", "code", "key", "version", "recruitment", "recruits",
+    "fbar", "mortality", "unnamed",
+}  # fmt: skip
+_ASSESSED = {"recruitment", "recruits", "rec", "r", "f", "fbar", "fishing pressure", "harvest rate"}
+_ESTIMATES = {"est", "estimate", "estimated", "fit", "mean", "median", "biomass", "density"}
+_UNITS = {"t", "mt", "kt", "kg", "tonnes", "tons", "metric", "total", "relative", "rel", "value"}
+# Seasons, places, gears and programmes, by which surveys are named.
+_SURVEY_WORDS = {
+    "spring", "summer", "fall", "autumn", "winter", "north", "south", "east", "west", "northern",
+    "southern", "eastern", "western", "inshore", "offshore", "coastal", "shelf", "slope", "bank",
+    "early", "late", "trawl", "longline", "gillnet", "seine", "ll", "ps", "bb", "acoustic", "egg",
+    "eggs", "larval", "aerial", "research", "logbook", "observer", "commercial", "standardised",
+    "standardized", "std", "nominal", "ibts", "bts", "bits", "medits", "evhoe", "nefsc", "afsc",
+    "nwfsc", "nmfs", "dfo", "idx", "ind", "fleet", "series", "ssb", "tsb", "stock",
+}  # fmt: skip
+_FILES = {
+    "index": r"cpue|lpue|index|indices|survey|abund|biomass|catch ?rate|per unit|\b(idx|ind)\b",
+    "effort": r"effort|\beff\b|esfuerzo|esfor[cç]o|sforzo|aufwand"
+    r"|\b(days|hours|hooks|trips|boats|vessels)\b",
+    "catch": r"(?<!by)catch|landing|yield|removal|captur",
+}
+NOUNS = {
+    "catch": "a catch", "index": "an index", "effort": "effort", "error": "an error",
+    "time": "a time", "stock size": "an estimate of biomass",
+}  # fmt: skip
 _NO_WEIGHT = {
     "per", "rate", "ratio", "percent", "pct", "share", "pressure", "num", "number", "numbers", "wt",
     "age", "tac", "quota", "limit", "target", "advice", "agreed", "predicted", "cumulative",
@@ -93,6 +126,11 @@ def is_fleet(name: str) -> bool:
     return label_of(name) in _FLEETS or bare(name) in ("season", "seas")
 
 
+def is_place(name: str) -> bool:
+    """Say whether a heading is that of areas, which may be the strata of one survey."""
+    return label_of(name) in ("area", "region", "division", "subarea", "zone")
+
+
 def side(name: str) -> int:
     """Return -1 for the name of a lower bound, 1 for that of an upper one, and otherwise 0."""
     if said := words(name) & (_LOWER | _UPPER):
@@ -111,6 +149,7 @@ def is_variance(name: str) -> bool:
     return bool(words(name) & _VARIANCE)
 
 
+@lru_cache(maxsize=1 << 14)
 def is_error(name: str) -> bool:
     """Say whether a name is that of a standard error, a CV, a variance or a bound."""
     return bool(words(name) & _ERRORS) or is_variance(name) or is_bound(name)
@@ -121,6 +160,11 @@ def is_time(name: str) -> bool:
     return bool(words(name) & {*TIMES})
 
 
+def is_period(name: str) -> bool:
+    """Say whether a name is that of a time, and not of something that was seen then."""
+    return bool(words(name) & {"month", "season", "timing"}) or bare(name) in TIMES
+
+
 def is_effort(name: str) -> bool:
     """Say whether a name is that of fishing effort."""
     is_spicts = (match := SPICT.fullmatch(bare(name))) and match[1] == "e"
@@ -128,13 +172,13 @@ def is_effort(name: str) -> bool:
     return bool(is_spicts or "effort" in said) and not (is_error(name) or said & {"per", "catch"})
 
 
-def _is_rate(name: str) -> bool:
+def _has_rate_unit(name: str) -> bool:
     return bool(re.search(r"[(\[].*(/|\bper\b)(?! ?(y|yr|year|a|annum)\b)", name.lower()))
 
 
 def is_usual_catch(name: str) -> bool:
     """Say whether a name is one of the plain ones for a catch."""
-    return bool(_USUAL_CATCH.fullmatch(bare(name))) and not (is_error(name) or _is_rate(name))
+    return bool(_USUAL_CATCH.fullmatch(bare(name))) and not (is_error(name) or _has_rate_unit(name))
 
 
 def speaks_of_catch(name: str) -> bool:
@@ -149,7 +193,7 @@ def is_catch(name: str) -> bool:
     said = words(name)
     # FLR has catch.n for numbers, and F_landings is a mortality.
     is_other = bool(said & _NO_WEIGHT or re.search(r"%|\.n$|^f(bar)?[\W_]", name.lower()))
-    is_other = is_other or is_error(name) or is_time(name) or _is_rate(name)
+    is_other = is_other or is_error(name) or is_time(name) or _has_rate_unit(name)
     return is_usual_catch(name) or (bool(said & (_WHOLE | _PART | _SCRAPS)) and not is_other)
 
 
@@ -187,8 +231,7 @@ def may_be_index(name: str) -> bool:
     """Say whether a name speaks of no error, effort or time."""
     said = words(name)
     is_other = said & (_ERRORS | _VARIANCE | _COUNTS | {"lower", "upper", "lo", "hi"})
-    is_period = said & {"month", "season"} or bare(name) in TIMES or "timing" in said
-    return not (is_other or is_period or is_effort(name))
+    return not (is_other or is_period(name) or is_effort(name))
 
 
 def is_usual_index(name: str) -> bool:
@@ -214,3 +257,76 @@ def stock_size_rank(name: str) -> int | None:
 def is_stock_size(name: str) -> bool:
     """Say whether a name is that of an estimate of biomass, with no word of a survey."""
     return stock_size_rank(name) is not None and not is_index(name)
+
+
+def is_telling(name: str) -> bool:
+    """Say whether a name is that of a catch, an index or effort."""
+    return is_catch(name) or is_index(name) or is_effort(name)
+
+
+def is_rate(name: str) -> bool:
+    """Say whether a name is that of one thing for each unit of another, as kg/tow is."""
+    is_worded = bool(re.search(r"[a-z] ?/ ?\w", name.lower()) or words(name) & {"per", "rate"})
+    return _has_rate_unit(name) or (is_worded and not words(name) & {"y", "yr", "year", "annum"})
+
+
+def is_count(name: str) -> bool:
+    """Say whether a name is that of a number of samples, or of a unit of effort."""
+    return bool(words(name) & (_COUNTS | _EFFORT_UNITS)) and not is_rate(name)
+
+
+def is_assessed(name: str) -> bool:
+    """Say whether a name is that of something which only an assessment estimates."""
+    return bare(name) in _ASSESSED or bool(words(name) & {"recruitment", "fbar"})
+
+
+def is_unrelated(name: str) -> bool:
+    """Say whether a name is that of something which measures neither the stock nor the catch."""
+    is_label = is_fleet(name) or bare(name) in ("unit", "units", "type", "stratum", "strata")
+    is_biology = bare(name) in ("age", "length", "m", "q")
+    return bool(words(name) & _UNRELATED) or is_label or is_biology or is_assessed(name)
+
+
+def is_logarithm(name: str) -> bool:
+    """Say whether a name is that of a logarithm."""
+    return bool(words(name) & {"log", "ln"}) and not words(name) & {"book", "normal", "delta"}
+
+
+def is_estimate(name: str) -> bool:
+    """Say whether a name is only that of an estimate or a measure, as Estimate_t is."""
+    said, measures = words(bare(name)), _ESTIMATES | {"abundance"}
+    return bool(said & measures) and said <= measures | _UNITS
+
+
+def suggests_survey(name: str, year: str) -> bool:
+    """Say whether a name is like a survey's, as NEFSC_fall and JPN_LL1 are.
+
+    Capitals are an acronym, unless the heading of the ``year`` is in capitals too.
+    """
+    is_acronym = bool(re.search("[A-Z]{2}", name)) and not year.isupper()
+    is_numbered = bool(re.fullmatch(r"[isuq] ?\d*", bare(name)))
+    is_worded = bool(words(name) & (_SURVEY_WORDS | _ESTIMATES | _INDEX)) or is_rate(name)
+    return (is_acronym or is_numbered or is_worded) and not is_total(name)
+
+
+def stem_of(source: str) -> str:
+    """Return a file's name without its folder and its ending, or the name of its sheet."""
+    file, _, sheet = PurePath(source).name.partition("#")
+    return sheet if sheet and PurePath(file).suffix else PurePath(source).stem
+
+
+@lru_cache(maxsize=1 << 10)
+def of_file(source: str) -> str | None:
+    """Return what a file's name says that it holds, if that is one thing."""
+    stem = stem_of(source)
+    text = folded(re.sub(r"(?<=[a-z])(?=[A-Z\d])", " ", stem))
+    text = re.sub(r"catch (per (unit )?(of )?effort|rates?)", "cpue", text)
+    kinds = {kind for kind, pattern in _FILES.items() if re.search(pattern, text)}
+    if words(stem) & _ERRORS and kinds <= {"index"}:
+        return "error"
+    if not kinds and words(stem) & (_UNRELATED | {"environment", "covariates"}) - {
+        "temp",
+        "version",
+    }:
+        return "other"
+    return kinds.pop() if len(kinds) == 1 else None

@@ -11,6 +11,8 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing, warn
 from ccda_dask.readers.stock import names
 from ccda_dask.readers.stock.columns import Column
+from ccda_dask.readers.stock.remedies import choices, flag
+from ccda_dask.readers.stock.values import unit_of
 from ccda_dask.readers.tables.numerals import is_missing
 from ccda_dask.readers.tables.table import bare
 
@@ -18,12 +20,14 @@ Yearly = dict[int, float]
 # A fleet's catches, under its value of each label.
 Fleets = dict[tuple[str, ...], Yearly]
 
-# A total and its parts are rounded apart.
+# A total may be revised apart from its parts by this share, with a warning.
 TOLERANCE = 0.005
+# Rounding that is coarser than this share of a total is no evidence of a sum.
+_COARSEST = 0.02
 _MONTH = 1 / 12 - 1e-6
 
 
-def years_in_words(years: Sequence[int]) -> str:
+def years_in_words(years: Sequence[int] | Array) -> str:
     """Word sorted years, with each run of them as a range."""
     runs = np.split(np.array(years), np.flatnonzero(np.diff(years) != 1) + 1)
     return ", ".join(f"{run[0]} to {run[-1]}" if run.size > 1 else f"{run[0]}" for run in runs)
@@ -41,83 +45,159 @@ def added(pieces: Iterable[Yearly]) -> Yearly:
     return _sums(itertools.chain.from_iterable(piece.items() for piece in pieces))
 
 
-def adds_up(total: Yearly, parts: Sequence[Yearly]) -> bool:
-    """Say whether parts make a total. It may be larger in a year when one of them is blank."""
-    sums, values = added(parts), np.array([v for part in (total, *parts) for v in part.values()])
-    units = (u for u in 0.1 ** np.arange(7) if np.allclose(values / u, (values / u).round()))
-    rounding = next(units, 0) * (len(parts) + 1) / 2 if len(parts) > 1 else 0
-    shared, equal = total.keys() & sums.keys(), 0
+def gaps_of(total: Yearly, parts: Sequence[Yearly], slips: float = 0) -> list[int] | None:
+    """Return the years in which parts miss their total by more than rounding.
+
+    Return None if they do not make it. It may be larger in a year when one of them is blank, and
+    simply wrong in the share of the years that ``slips`` allows.
+    """
+    sums, units = (
+        added(parts),
+        (unit_of(np.array([*yearly.values()])) for yearly in (total, *parts)),
+    )
+    rounding = sum(units) / 2 if len(parts) > 1 else 0
+    shared, equal, near, coarse, wrong = sorted(total.keys() & sums.keys()), 0, [], [], []
     for year in shared:
         gap = total[year] - sums[year]
-        if abs(gap) <= TOLERANCE * total[year] + rounding:
+        if abs(gap) <= min(rounding, _COARSEST * total[year]) + 1e-9 * total[year]:
             equal += 1
+        elif abs(gap) <= TOLERANCE * total[year]:
+            near.append(year)
         elif gap < 0 or all(year in part for part in parts):
-            return False
-    return bool(shared) and equal >= min(3, len(shared))
+            (coarse if abs(gap) < rounding else wrong).append(year)
+    is_sum = equal + len(near) >= max(min(3, len(shared)), len(coarse), 1)
+    return sorted(near + coarse + wrong) if is_sum and len(wrong) <= slips * len(shared) else None
+
+
+def adds_up(total: Yearly, parts: Sequence[Yearly]) -> bool:
+    """Say whether parts make a total."""
+    return gaps_of(total, parts) is not None
 
 
 def seasons_of(part: Column) -> tuple[str, Array] | None:
-    """Return the column that tells one fleet's rows of a year apart, and their times."""
+    """Return the column that tells one fleet's rows of a year apart, and their times.
+
+    A row for the whole year has NaN.
+    """
     if np.unique(part.years).size == part.rows.size:
         return None
     column, shares = part.sheet.timing() or ("", None)
-    filled = part.rows[~np.isnan(part.values)]
-    if shares is None or np.isnan(shares[filled]).any():
+    if shares is None:
         part.sheet.check_once(part.rows)
-    elif "date" not in names.words(column):
+        return None
+    filled = part.rows[~np.isnan(part.values)]
+    part.sheet.check_once(filled[np.isnan(shares[filled])])
+    filled = filled[~np.isnan(shares[filled])]
+    if "date" not in names.words(column):
         part.sheet.check_once(filled, shares[filled])
     else:
         # Two landings may share a day, and even a weight, but most do not.
         marks = shares[filled] + 1j * part.sheet.numbers(part.heading)[filled]
         if 2 * len({*zip(part.sheet.years[filled], marks, strict=True)}) <= filled.size:
             part.sheet.check_once(filled, marks)
-    return None if shares is None else (column, shares)
+    return column, shares
+
+
+def _by_year(column: Column) -> Yearly:
+    return _sums(zip(column.years.tolist(), column.values.tolist(), strict=True))
 
 
 def over_seasons(part: Column) -> Yearly:
-    """Add up one fleet's rows by year."""
-    sheet, filled = part.sheet, part.only(~np.isnan(part.values))
-    if seasons_of(part) is None and sheet.is_fractional:
+    """Add up one fleet's rows by year. A row for the whole year stands in place of its seasons."""
+    sheet, filled, seasons = part.sheet, part.only(~np.isnan(part.values)), seasons_of(part)
+    if seasons is None and sheet.is_fractional:
         is_partial = np.zeros(len(sheet.table.rows), bool)
-        is_partial[filled.rows] = sheet.numbers(sheet.year)[filled.rows] % 1 > 0
+        is_partial[filled.rows] = sheet.moments[filled.rows] % 1 > 0
         problem = (
             f"is not a whole number, but its {part.name!r} is a whole year's. Give catches in "
             "calendar years, and the index's times in a `timing` column or a file of their own."
         )
         sheet.table.refuse(is_partial, sheet.year, problem, quoted=True)
-    return _sums(zip(filled.years.tolist(), filled.values.tolist(), strict=True))
+    if seasons is None or not (is_whole := np.isnan(shares := seasons[1][filled.rows])).any():
+        return _by_year(filled)
+    pieces = (filled.only(shares == share) for share in np.unique(shares[~is_whole]))
+    parts = {f"{seasons[0]} {piece.cell(seasons[0])}": _by_year(piece) for piece in pieces}
+    whole = filled.only(is_whole)
+    return _merged(part, whole.cell(seasons[0]) or f"no {seasons[0]}", _by_year(whole), parts)
 
 
 def _months_by_year(part: Column, shares: Array) -> dict[int, set[float]]:
-    months, filled = defaultdict(set), part.only(~np.isnan(part.values))
+    months, filled = defaultdict(set), part.only(~np.isnan(part.values + shares[part.rows]))
     for year, share in zip(filled.years.tolist(), shares[filled.rows].tolist(), strict=True):
         months[year].add(np.floor(12 * share + 0.1) / 12)
     return months
 
 
+def _early_end(column: Column, at: int, year: int, cause: str) -> InputError:
+    remedy = choices((f"{year} is not over", flag("last-year", [year - 1])))
+    return column.error(
+        at, f"the catch of {year} {cause}. If it is whole, write 0 for the rest of it. {remedy}"
+    )
+
+
+def _check_durations(part: Column, title: str) -> bool:
+    """Check that the catches fill their years, if the table says how long each took."""
+    if (lengths := part.sheet.durations) is None:
+        return False
+    filled = part.only(~np.isnan(part.values + lengths[part.rows]))
+    covered = _sums(zip(filled.years.tolist(), lengths[filled.rows].tolist(), strict=True))
+    *earlier, last = sorted(covered) or [0]
+    if not earlier or abs(np.median([covered[year] for year in earlier]) - 1) > _MONTH / 2:
+        return False
+    is_over = filled.sheet.moments[filled.rows] % 1 + lengths[filled.rows] > 1 + _MONTH / 2
+    filled.refuse(is_over, "this catch runs into the next year. Give each year's apart.")
+    if covered[last] < 1 - _MONTH / 2:
+        cause = f"covers only {covered[last]:.2g} of the year"
+        raise _early_end(filled, int(filled.years.argmax()), last, cause)
+    if short := [year for year in earlier if covered[year] < 1 - _MONTH / 2]:
+        part.table.warn(
+            "missing_values",
+            f"{title!r} covers only a part of {years_in_words(short)}. The rest counts as zero.",
+        )
+    return True
+
+
+def _annual_years(months: dict[int, set[float]]) -> list[int]:
+    """Return the first years, if they have one value each and later ones have more."""
+    first = list(itertools.takewhile(lambda year: len(months[year]) == 1, sorted(months)))
+    return first * (len(first) < len(months))
+
+
 def check_seasons(column: Column) -> None:
     """Refuse a last year that is not over, and name any other in which a fleet lacks a season."""
-    source, timed = column.table.source, None
+    timed = None
     for name, part in column.parts.items():
+        title = name or column.name
+        is_known = _check_durations(part, title)
         if (seasons := seasons_of(part)) is None:
             continue
-        timed, months = seasons, _months_by_year(part, seasons[1])
-        most, title = max(map(len, months.values()), default=0), name or column.name
-        if short := [year for year in sorted(months) if len(months[year]) < most]:
-            warn(
-                "missing_values",
-                f"{source}: {title!r} has fewer values of {seasons[0]!r} in "
-                f"{years_in_words(short)} than in other years. What is lacking counts as zero.",
-            )
+        months = _months_by_year(part, seasons[1])
+        most = max(map(len, months.values()), default=0)
         _check_repeats(part, title, seasons[0], most)
+        if is_known:
+            continue
+        timed, annual = seasons, _annual_years(months)
+        if annual:
+            column.table.warn(
+                "years",
+                f"{title!r} has one value a year in {years_in_words(annual)}, which is taken for "
+                "the whole year's.",
+            )
+        whole = {*annual, *part.years[np.isnan(seasons[1][part.rows]) & ~np.isnan(part.values)]}
+        if short := [year for year in sorted(months.keys() - whole) if len(months[year]) < most]:
+            column.table.warn(
+                "missing_values",
+                f"{title!r} has fewer values of {seasons[0]!r} in {years_in_words(short)} than in "
+                "other years. What is lacking counts as zero.",
+            )
     months = _months_by_year(column, timed[1]) if timed else {}
-    *earlier, last = sorted(months) or [0]
-    if timed and earlier and max(months[last]) < min(max(months[y]) for y in earlier[-3:]) - _MONTH:
-        raise column.error(
-            np.lexsort((timed[1][column.rows], column.years))[-1],
-            f"the catch of {last} ends earlier in the year than that of the years before, so it "
-            f"may be only a part. Remove {last}, or write 0 for the rest of it.",
-        )
+    *earlier, last = sorted(months.keys() - _annual_years(months)) or [0]
+    if not (timed and earlier) or last < column.years[~np.isnan(column.values)].max():
+        return
+    if max(months[last]) < min(max(months[year]) for year in earlier[-3:]) - _MONTH:
+        at = np.lexsort((np.nan_to_num(timed[1][column.rows]), column.years))[-1]
+        cause = "ends earlier in the year than that of the years before, so it may be only a part"
+        raise _early_end(column, at, last, cause)
 
 
 def is_constant_by_year(column: Column, values: Array) -> bool:
@@ -181,10 +261,17 @@ def _without_grand_total(column: Column, fleets: Fleets) -> Fleets:
 def _merged(column: Column, name: str, total: Yearly, parts: dict[str, Yearly]) -> Yearly:
     """Return a total, with the sum of its parts in any year that it lacks."""
     sums = added(parts.values())
-    if total.keys() & sums.keys() and not adds_up(total, list(parts.values())):
+    gaps = gaps_of(total, list(parts.values())) if total.keys() & sums.keys() else []
+    if gaps is None:
         raise InputError(
             f"{column.table.source}: {name!r} seems to be a total of {column.name!r}, but "
             f"{listing(list(parts)[:8])} do not add up to it. Keep either it or them."
+        )
+    if gaps:
+        column.table.warn(
+            "columns",
+            f"{name!r} is taken for the total of {column.name!r}, though the other rows do not "
+            f"quite add up to it in {years_in_words(gaps)}.",
         )
     return sums | total
 
@@ -192,16 +279,24 @@ def _merged(column: Column, name: str, total: Yearly, parts: dict[str, Yearly]) 
 def _check_kinds(column: Column, fleets: Fleets) -> None:
     """Refuse rows that may be no parts of one catch."""
     source, (first, *others) = column.table.source, fleets.values()
+    summed = column.sheet.summed
     for axis, label in enumerate(column.varying):
         cells = list(dict.fromkeys(key[axis] for key in fleets))
-        if len(cells) > 1 and not names.is_fleet(label) and not names.are_shares(cells):
+        adds = names.is_fleet(label) or label in summed or names.are_shares(cells)
+        if len(cells) > 1 and not adds:
+            remedy = choices(("they all do", flag("sum-over", [*summed, label])))
             raise InputError(
                 f"{source}: {column.name!r} has rows of {listing(cells[:8])} under {label!r}, "
-                "which may not add up. Name those that do, with --catch or `catch` under [data]."
+                f"which may not add up. Name those that do as the `catch`. {remedy}"
             )
     shared = [first.keys() & other.keys() for other in others]
     pairs = zip(others, shared, strict=True)
-    if others and all(len(s) > 2 and all(first[y] == o[y] > 0 for y in s) for o, s in pairs):
+    is_asked = all(label in summed for label in column.varying)
+    if (
+        others
+        and not is_asked
+        and all(len(s) > 2 and all(first[y] == o[y] > 0 for y in s) for o, s in pairs)
+    ):
         raise InputError(
             f"{source}: {column.name!r} is the same for {listing(map(', '.join, fleets))} in every "
             "year, so it may be the year's total, repeated. Give it in one row a year."

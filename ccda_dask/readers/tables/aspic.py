@@ -1,6 +1,7 @@
 """The data series of an ASPIC input file, of version 5 or 7, as a long table."""
 
 import re
+from dataclasses import replace
 from itertools import takewhile
 
 from ccda_dask.core.errors import InputError, warn
@@ -49,7 +50,7 @@ def _cells(code: str, values: list[float], has_cv: bool) -> list[str]:
     if code == "CE":
         index = catch / index if min(catch, index) > 0 else -1
     row = catch, index if index > 0 else -1, _TIMINGS[code], rest[0] if has_cv and rest else -1
-    return [repr(float(each)) if each >= 0 else "" for each in row]
+    return [repr(float(number)) if number >= 0 else "" for number in row]
 
 
 def read_aspic(source: str, text: str) -> Table:
@@ -91,4 +92,6 @@ def read_aspic(source: str, text: str) -> Table:
         f"{source} is an ASPIC input file, of which only the data are read. Its model, weights and "
         "bounds are not used, and an estimate of biomass counts as a relative index.",
     )
-    return table
+    # A column that the file has nothing for is not its own, and no message should name it.
+    names = [name if name == "catch" or any(table.text(name)) else "" for name in _COLUMNS]
+    return replace(table, names=names)

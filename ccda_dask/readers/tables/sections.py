@@ -29,8 +29,14 @@ def _is_setting(cells: list[str], key: int, years: range, is_headed: bool) -> bo
     cell, year = "".join(cells[key : key + 1]), _year(cells, key)
     if year is not None and cell[0].isdigit() and years[0] - _NEAR <= year <= years[-1] + _NEAR:
         return is_worded and year != years.stop
-    is_labelled = not all(each[:1].isdigit() or is_number(each) for each in filter(None, cells))
-    return is_headed or is_labelled or not others
+    is_labelled = not all(text[:1].isdigit() or is_number(text) for text in filter(None, cells))
+    return is_headed or is_labelled or not others or _is_end_mark(cells, years)
+
+
+def _is_end_mark(cells: list[str], years: range) -> bool:
+    """Say whether a row is one such as -1 -1 -1 or 999, with which a program checks its reading."""
+    is_mark = len(set(cells)) == 1 and re.fullmatch(r"-\d+|0|9{3,}|12345?6?", cells[0])
+    return bool(is_mark) and not years[0] - _NEAR <= int(cells[0]) <= years[-1] + _NEAR
 
 
 def _count(cells: list[str]) -> int:
@@ -46,7 +52,8 @@ def without_settings(source: str, body: list[Row], key: int, keys: Collection[st
     years, cut, is_headed, is_plan = range(0), None, False, False
     for at, (line, cells) in enumerate(body):
         is_heading = not _count(cells)
-        if years and cut is None and (is_heading or line > body[at - 1][0] + 1):
+        is_break = is_heading or line > body[at - 1][0] + 1
+        if years and cut is None and (is_break or _is_end_mark(cells, years)):
             cut, is_headed = at, False
         if cut is not None:
             is_headed |= is_heading

@@ -2,15 +2,16 @@
 
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any, SupportsIndex
+from typing import Any, NamedTuple, SupportsIndex
 
 import numpy as np
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.core.errors import InputError, listing, suggestion, warn
+from ccda_dask.core.errors import CcdaWarning, InputError, listing, suggestion, warn
 from ccda_dask.readers.tables import numerals
 
 YEAR = ("year", "yr", "years", "time", "yy")
@@ -33,12 +34,21 @@ def bare(name: str) -> str:
     return folded(re.sub(r"[(\[].*[)\]]\W*$", "", name)) or folded(name)
 
 
+class Fault(NamedTuple):
+    """A row that cannot be read, and why. Its cells may have slid."""
+
+    cells: list[str]
+    problem: str
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Named columns of cells. ``lines`` holds each row's number in the file.
 
     ``decimal`` is the decimal mark if the user gave it, and ``delimiter`` what parted the cells.
-    ``is_long`` says that rows belong to labelled series, even if there is only one.
+    ``is_long`` says that rows belong to labelled series, even if there is only one. ``is_across``
+    says that the rows were the file's columns. ``faults`` are the rows that could not be read,
+    which spoil only the stocks that they belong to, and ``notices`` what reading the file assumed.
     """
 
     source: str
@@ -49,10 +59,24 @@ class Table:
     delimiter: str = ""
     decimal: str | None = None
     is_long: bool = False
+    is_across: bool = False
+    has_header: bool = True
+    faults: list[Fault] = field(default_factory=list)
+    notices: Sequence[CcdaWarning] = ()
 
     def error(self, row: SupportsIndex, column: str, problem: str) -> InputError:
         """Word a problem with one cell."""
-        return InputError(f"{self.source}, row {self.lines[row]}, column {column!r}: {problem}")
+        other = "row" if self.is_across else "column"
+        return InputError(f"{self.source}, {self.place(row)}, {other} {column!r}: {problem}")
+
+    def place(self, row: SupportsIndex) -> str:
+        """Word where a row is in the file."""
+        return f"{'column' if self.is_across else 'row'} {self.lines[row]}"
+
+    def check_rows(self) -> None:
+        """Refuse the first row that could not be read."""
+        if self.faults:
+            raise InputError(self.faults[0].problem)
 
     def refuse(self, is_bad: Any, column: str, problem: str, *, quoted: bool = False) -> None:
         """Refuse the first of any rows that are marked. Its cell is ``quoted`` before the words."""
@@ -68,7 +92,7 @@ class Table:
         """Word the lack of a column."""
         return InputError(
             f"{self.source}, row {self.header_line}: there is no {what} among the columns "
-            f"{listing(self.names)}. {remedy}"
+            f"{listing(filter(None, self.names))}. {remedy}"
         )
 
     def find(self, name: str) -> str | None:
@@ -109,30 +133,54 @@ class Table:
         """Return a table of that one column, with other cells."""
         return replace(self, names=[column], rows=[[cell] for cell in cells])
 
+    @cached_property
+    def _groupings(self) -> dict[str, dict[str, "Table"]]:
+        return {}
+
+    def _groups(self, column: str) -> dict[str, "Table"]:
+        """Return the rows of each of a column's values, found in one pass for all the stocks."""
+        if column not in self._groupings:
+            groups: dict[str, Table] = defaultdict(
+                lambda: replace(self, rows=[], lines=[], faults=[])
+            )
+            for cell, row, line in zip(self.text(column), self.rows, self.lines, strict=True):
+                group = groups[_plain(cell)]
+                group.rows.append(row)
+                group.lines.append(line)
+            at, known = self.names.index(column), set(groups)
+            for cells, problem in self.faults:
+                slid = at + len(cells) - len(self.names)
+                near = cells[max(min(at, slid), 0) : max(at, slid) + 1 if at else 1]
+                likeliest = near[-1:] if at == len(self.names) - 1 else cells[at : at + 1]
+                owners = [cell for cell in near if _plain(cell) in known] or likeliest
+                if not any(owners):
+                    raise InputError(problem)
+                for owner in owners:
+                    # `values` reads the stock's name from its usual place.
+                    placed = [*cells[:at], owner, *cells[at + 1 :]]
+                    groups[_plain(owner)].faults.append(Fault(placed, problem))
+            self._groupings[column] = dict(groups)
+        return self._groupings[column]
+
     def values(self, name: str) -> list[str]:
         """Return a column's different values, as `where` tells them apart."""
         column = self.require(name)
-        spellings: dict[str, str] = {}
-        for row, cell in enumerate(self.text(column)):
-            if not _plain(cell):
-                raise self.error(row, column, "this is blank. Give a value in every row.")
-            spellings[_plain(cell)] = spellings.get(_plain(cell), cell)
-        return list(spellings.values())
+        groups, at = self._groups(column), self.names.index(column)
+        if "" in groups:
+            raise groups[""].error(0, column, "this is blank. Give a value in every row.")
+        return [(rows.rows or rows.faults[0])[0][at] for rows in groups.values()]
 
     def where(self, wanted: Mapping[str, Any]) -> "Table":
         """Keep the rows that have these values. Text matches in any case."""
         table = self
         for name, value in wanted.items():
             column = self.require(name)
-            cells = table.text(column)
-            keep = [row for row, cell in enumerate(cells) if _plain(cell) == _plain(str(value))]
-            if not keep:
+            if (kept := table._groups(column).get(_plain(str(value)))) is None:
                 raise InputError(
                     f"{self.source}: no row has {value!r} in column {column!r}. "
-                    + suggestion(value, list(dict.fromkeys(cells))[:50])
+                    + suggestion(value, list(dict.fromkeys(table.text(column)))[:50])
                 )
-            rows, lines = ([items[row] for row in keep] for items in (table.rows, table.lines))
-            table = replace(table, rows=rows, lines=lines)  # type: ignore[arg-type]
+            table = kept
         return table
 
     @cached_property
