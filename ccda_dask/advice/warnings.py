@@ -23,8 +23,8 @@ from ccda_dask.core.errors import listing
 from ccda_dask.core.probabilities import is_grouped
 from ccda_dask.core.status import Status
 from ccda_dask.cube.evidence import (
-    assumptions_of,
     RECENT_YEARS,
+    assumptions_of,
     catches_of,
     lacks_evidence,
     part_of,

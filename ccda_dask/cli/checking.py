@@ -76,7 +76,7 @@ def _checked(table: "StockTable", where: dict[str, str], as_json: bool) -> dict[
     from ccda_dask.advice.data_checks import odd_catches, stale_indices
     from ccda_dask.models.bases.surveys import by_survey
 
-    with Notices().caught() as notices:
+    with Notices("".join(f" for {stock!r}" for stock in where.values())).caught() as notices:
         reading = table.reading(where)
         if not as_json:
             _show_reading(reading)
@@ -99,11 +99,12 @@ def _check_table(path: Path, columns: dict[str, Any], options: dict[str, Any]) -
             _show_years(document)
     else:
         for stock in table.stocks(by):
-            click.echo(printable(f"For {stock!r}:"), err=as_json)
+            if not as_json:
+                click.echo(printable(f"For {stock!r}:"))
             try:
                 stocks[stock] = _checked(table, {by: stock}, as_json)
             except InputError as error:
-                tell(f"Error in {stock!r}: {error}")
+                tell(f"Error for {stock!r}: {error}")
                 stocks[stock] = {"error": str(error)}
         document = {"stocks": stocks}
     if as_json:

@@ -33,9 +33,13 @@ def tell(*messages: str) -> None:
 
 
 class Notices:
-    """The package's warnings during a command, each printed once and kept for the JSON."""
+    """The package's warnings during a command, each printed once and kept for the JSON.
 
-    def __init__(self) -> None:
+    ``about`` says whom they are about, as in " for 'cod'".
+    """
+
+    def __init__(self, about: str = "") -> None:
+        self._about = about
         self._codes: dict[str, str] = {}
         self._printed = 0
         self._holding = False
@@ -46,7 +50,7 @@ class Notices:
 
     def _print_new(self) -> None:
         for message in list(self._codes)[self._printed :]:
-            tell(f"Warning: {message}")
+            tell(f"Warning{self._about}: {message}")
         self._printed = len(self._codes)
 
     @contextmanager

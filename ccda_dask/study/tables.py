@@ -51,6 +51,11 @@ def _level_in(table: Table, column: str, fact: _Fact) -> str | None:
     return level
 
 
+def _rows_in(table: Table, where: Mapping[str, Any]) -> Table:
+    """Keep the rows that have these values. Another of the stock's tables may have a column."""
+    return table.where({name: value for name, value in where.items() if table.find(name)})
+
+
 def _with_known(models: list[dict[str, Any]], known: Mapping[str, str]) -> list[dict[str, Any]]:
     return [
         {**model, **known} if model["type"].lower() == "state-space" else model for model in models
@@ -108,14 +113,16 @@ class StockTable:
 
     def stocks(self, by: str) -> list[str]:
         """Return the values of a column, once each, in the order of the table."""
-        return self._table.where(self._data.get("where", {})).values(by)
+        tables = map(self._read, checked(DataSpec, self._data, str(self._path)).files)
+        table = next((table for table in tables if table.find(by)), self._table)
+        return _rows_in(table, self._data.get("where", {})).values(by)
 
     def _prepared(
         self, where: Mapping[str, str]
     ) -> tuple[dict[str, Any], Reader, dict[str, str], list[str]]:
         """Return the keys of [data] for some rows, their reader, what is known, and its lines."""
         where = self._data.get("where", {}) | dict(where)
-        rows, known, lines = self._table.where(where), dict[str, str](), []
+        rows, known, lines = _rows_in(self._table, where), dict[str, str](), []
         for key, column in self._columns.items():
             fact = _FACTS[key]
             given = self._given.get(key)

@@ -6,6 +6,7 @@ import pytest
 
 from ccda_dask.readers.stock.arrays import read_stock
 from ccda_dask.study.spec import DataSpec
+from tests.support import ccda_here
 
 
 @pytest.fixture
@@ -23,3 +24,16 @@ def read(tmp_path):
         return data
 
     return read
+
+
+@pytest.fixture
+def checked(tmp_path, monkeypatch):
+    """Return a function that writes files by their names, and runs `ccda check --json` on them."""
+    monkeypatch.chdir(tmp_path)
+
+    def checked(files, *flags):
+        for name, content in files.items():
+            (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return ccda_here("check", *files, *flags, "--json")
+
+    return checked

@@ -1,10 +1,12 @@
 """One stock, written in random combinations of layouts, is read back as it was."""
 
+import json
+
 import numpy as np
 import pytest
 
 import ccda_dask as ccda
-from tests.readers.writing import workbook
+from tests.readers.writing import offered, workbook
 
 
 def catch_table(rng, years, catch):
@@ -104,3 +106,90 @@ def test_a_row_written_twice_is_never_added_twice(read, seed):
     contents = written(rng, header, [*rows, rows[rng.integers(len(rows))]])
     with pytest.raises(ccda.InputError, match="duplicate year"):
         read(contents, written(rng, *survey[:2]), **keys)
+
+
+def with_strays(rng, columns, index):
+    """Add columns that are no data of the stock's: codes, notes, logarithms, other measurements."""
+    count = len(next(iter(columns.values())))
+    strays = {
+        **{name: rng.uniform(1, 30, count).round(2) for name in ("depth", "Price", "sst", "hauls")},
+        **{name: np.full(count, rng.integers(1, 9)) for name in ("Unit", "GridRef")},
+        "row": np.arange(count) + 1,
+        "comment": np.full(count, "checked"),
+        "quota": np.full(count, 5000),
+        "zork": rng.uniform(1, 30, count).round(2),
+        **({} if index is None else {rng.choice(["log_est", "lnI", "y"]): np.log(index).round(4)}),
+    }
+    return columns | {name: strays[name] for name in rng.choice([*strays], rng.integers(4), False)}
+
+
+def laid_out(rng, columns):
+    """Return a file of some columns: plain, with marked or split years, turned, or with asides."""
+    header = [str(name) for name in columns]
+    rows = [list(row) for row in zip(*(cells.tolist() for cells in columns.values()), strict=True)]
+    layout = rng.choice(["plain", "starred", "split", "across", "asides"])
+    for row in rows:
+        if layout == "starred" and rng.random() < 0.3:
+            row[0] = f"{row[0]}*"
+        elif layout == "split":
+            row[0] = f"{row[0]}/{(row[0] + 1) % 100:02}"
+    if layout == "across" and len({row[0] for row in rows}) == len(rows):
+        return "\n".join(";".join(map(str, row)) for row in zip(header, *rows, strict=True))
+    if layout == "asides":
+        rows = [[*header, "", ""], *([*row, "", rng.integers(99)] for row in rows)]
+        return "\n".join(",".join(map(str, row)) for row in rows)
+    return written(rng, header, rows)
+
+
+def random_files(rng, years, catch, index):
+    """Return one stock's files, under names that say more or less of what they hold."""
+
+    def pick(*words):
+        return str(rng.choice(words))
+
+    year = {pick("year", "Yr", "YEAR", "Fishing year"): years}
+    share = rng.uniform(0.2, 0.8, years.size)
+    caught = [
+        year | {pick("catch", "Landings (t)", "Total", "tonnes"): catch},
+        year | {"Catches": catch, "Landings": share * catch, "Discards": (1 - share) * catch},
+        {
+            next(iter(year)): np.tile(years, 3),
+            pick("quarter", "season", "layer"): np.repeat(["1", "2", "Total"], years.size),
+            "catch": np.r_[share * catch, (1 - share) * catch, catch],
+        },
+    ][kind := rng.integers(3)]
+    if rng.random() < 0.3:
+        seen, file = {pick("effort", "All", "days"): catch / index}, pick("effort", "b")
+    else:
+        seen = {pick("index", "CPUE", "est", "Estimate_t", "NEFSC_fall", "Albatross"): index}
+        file = pick("cpue", "survey", "b")
+    logged = index if seen[next(iter(seen))] is index else None
+    if kind < 2 and rng.random() < 0.4:
+        return {"stock.csv": with_strays(rng, caught | seen, logged)}
+    return {
+        f"{pick('catch', 'a')}.csv": with_strays(rng, caught, None),
+        f"{file}.csv": with_strays(rng, year | seen, logged),
+    }
+
+
+def test_with_stray_columns_a_stock_is_read_as_the_tidy_table_or_refused_by_name(checked):
+    outcomes = []
+    for seed in range(300):
+        rng = np.random.default_rng(seed)
+        years = np.arange(first := rng.integers(1950, 2000), first + rng.integers(10, 25))
+        catch, index = rng.lognormal([[6], [2]], 0.4, (2, years.size))
+        tables = random_files(rng, years, catch, index)
+        output = checked({name: laid_out(rng, columns) for name, columns in tables.items()})
+        outcomes.append(output.status)
+        if output.status:
+            headings = [repr(str(name)) for columns in tables.values() for name in columns]
+            assert output.status == 2, (seed, output.err)
+            assert any(name in output.err for name in headings), (seed, output.err)
+            assert offered(output.err), (seed, output.err)
+            continue
+        document = json.loads(output.out)
+        assert document["year"] == years.tolist(), seed
+        series = [document["catch"], *document["indices"].values()]
+        np.testing.assert_allclose(series, [catch, index], rtol=1e-9, err_msg=f"seed {seed}")
+    # A reader that refused everything would pass the rest.
+    assert outcomes.count(0) > len(outcomes) / 2

@@ -1,6 +1,8 @@
-"""Writing the tables that the tests read."""
+"""Writing the tables that the tests read, and pasting the flags that a refusal prints."""
 
 import io
+import re
+import shlex
 
 import openpyxl
 
@@ -26,3 +28,8 @@ def csv(columns, delimiter=","):
     cells = [each if isinstance(each, list) else [each] * length for each in columns.values()]
     rows = [list(columns), *zip(*cells, strict=True)]
     return lines(*(delimiter.join("" if c is None else str(c) for c in row) for row in rows))
+
+
+def offered(message):
+    """Return each set of flags that a message offers, as a shell would split it."""
+    return [shlex.split(flags) for flags in re.findall(r"(?m), add (--.*)$", message)]

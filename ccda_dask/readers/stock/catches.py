@@ -121,9 +121,12 @@ def total_among(
             continue
         total, parts = columns[at], [columns[k] for k in chosen]
         is_plain = names.is_usual_catch(total.name) or names.words(total.name) & {"total", "ices"}
+        may_be_all = (
+            is_plain and names.is_catch(parts[0].name) and not names.is_scrap(parts[0].name)
+        )
         sums = added(yearly[k] for k in chosen)
         shared = yearly[at].keys() & sums.keys()
-        if (len(parts) == 1 and not is_plain) or len(shared) < min(3, len(yearly[at])):
+        if (len(parts) == 1 and not may_be_all) or len(shared) < min(3, len(yearly[at])):
             continue  # Two fleets may have the same catch.
         left = [column for column in columns if column not in parts and names.is_scrap(column.name)]
         if left and not is_whole:

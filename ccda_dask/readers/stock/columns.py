@@ -12,7 +12,6 @@ import numpy as np
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, listing, suggestion
 from ccda_dask.readers.stock import names
-from ccda_dask.readers.stock.remedies import choices, flag
 from ccda_dask.readers.stock.sheet import Sheet
 from ccda_dask.readers.tables.numerals import is_missing, is_number
 from ccda_dask.readers.tables.table import Table, bare, folded
@@ -259,11 +258,8 @@ def matching(columns: Sequence[Column], name: str) -> list[Column]:
     return []
 
 
-def named(columns: Sequence[Column], name: str, kind: str = "", key: str = "") -> Column:
-    """Return the column that the user named. That may be one fleet's part of a long table.
-
-    Among files that each have it, their names say which holds this ``kind``. ``key`` is the flag's.
-    """
+def named(columns: Sequence[Column], name: str) -> Column:
+    """Return the column that the user named. That may be one fleet's part of a long table."""
     matches, others = matching(columns, name), []
     if not matches:
         wholes = {column.whole: None for column in columns if column.whole is not None}
@@ -272,15 +268,8 @@ def named(columns: Sequence[Column], name: str, kind: str = "", key: str = "") -
         tables = list(dict.fromkeys(column.table for column in columns))
         known = dict.fromkeys(column.name for column in (*columns, *others))
         raise lacking(tables, f"column {name!r}", suggestion(name, list(known)[:50]))
-    if len({match.table for match in matches}) == len(matches) > 1 and key:
-        for wanted in (kind, None):
-            if len(own := [c for c in matches if names.of_file(c.table.source) == wanted]) == 1:
-                return own[0]
-        offers = [
-            (f"it is {c.place}", flag(key.replace("_", "-"), [spelled(c, columns)]))
-            for c in matches
-        ]
-        raise ambiguous(matches, repr(name), choices(*offers))
     if len(matches) > 1:
-        raise ambiguous(matches, repr(name), "Rename all but one.")
+        remedy = f"Rename all but one, or say which, as in {spelled(matches[0], matches)!r}."
+        is_one_file = len({match.table for match in matches}) == 1
+        raise ambiguous(matches, repr(name), "Rename all but one." if is_one_file else remedy)
     return matches[0]

@@ -133,6 +133,22 @@ class Claims:
         is_weak = file.kind != "catch" and names.stock_size_rank(column.name) is None
         return _objection(column, logarithm_of, is_weak) or self._unnamed(column, file, is_apart)
 
+    def is_one_of_several(self, column: Column, indices: Sequence[Column]) -> bool:
+        """Say whether a column has a sign of its own, as each of a file's several indices needs.
+
+        The file's name, or one column of errors, may be there for another of them.
+        """
+        errors = (name for name in column.table.names if names.is_error(name))
+        is_named = names.suggests_survey(column.name, column.sheet.year) or column.whole is not None
+        if (
+            is_named
+            or self._has_errors
+            or any(names.words(column.name) < names.words(n) for n in errors)
+        ):
+            return True
+        is_filed = self._files[column.table].kind == "index"
+        return is_filed and (values.has_gaps(column) or values.moves_with(column, indices))
+
     def _unnamed(self, column: Column, file: _File, is_apart: bool) -> Role:
         """Weigh a column whose name is not enough. An index must be apart from the catch."""
         name, by_file = column.name, f"its file is named for the {file.kind}"

@@ -92,7 +92,7 @@ def given_errors(
     given: Sequence[str], indices: Sequence[Index], columns: Sequence[Column], kind: str | None
 ) -> list[list[Column]]:
     """Return the columns that the user named, for each index."""
-    chosen = [named(columns, name, "error", "index_se") for name in given]
+    chosen = [named(columns, name) for name in given]
     sources = list(dict.fromkeys((i.column.table, i.column.heading) for i in indices))
     is_paired = kind == "bounds" or all(names.is_bound(column.name) for column in chosen)
     if is_paired and len(chosen) in (2 * len(indices), 2 * len(sources)):

@@ -61,11 +61,27 @@ class Roles:
             self.give([column], self.claim(column))
         return list(columns)
 
-    def flagged(self, kind: str, key: str, wanted: Iterable[str]) -> list[Column]:
+    def flagged(self, kind: str, key: str, wanted: Sequence[str]) -> list[Column]:
         """Return the columns that a flag names, and give them their role."""
-        chosen = [named(self.columns, name.strip(), kind, key) for name in wanted]
+        chosen = [self._named(kind, key, wanted, name) for name in wanted]
         self.give(chosen, Role(kind, Evidence.FLAG, f"`{key}` names it"))
         return chosen
+
+    def _named(self, kind: str, key: str, wanted: Sequence[str], name: str) -> Column:
+        """Of the files that have a name, take the one that is named for this kind, or is left."""
+        matches = matching(self.columns, name.strip())
+        if not len({match.table for match in matches}) == len(matches) > 1:
+            return named(self.columns, name.strip())
+        matches = [c for c in matches if (c.table, c.name) not in self._given] or matches
+        for said in (kind, None):
+            if len(own := [c for c in matches if names.of_file(c.table.source) == said]) == 1:
+                return own[0]
+
+        def offer(column: Column) -> tuple[str, str]:
+            spellings = (spelled(column, self.columns) if n == name else n for n in wanted)
+            return f"it is {column.place}", flag(key, spellings)
+
+        raise ambiguous(matches, repr(name), choices(*map(offer, matches)))
 
     def _flag(self, key: str, columns: Sequence[Column]) -> str:
         return flag(key, [spelled(column, self.columns) for column in columns])
@@ -89,6 +105,7 @@ class Roles:
 
     def catch(self, reserved: Iterable[str], *, required: bool) -> Catch | None:
         """Return the catch, if there is one. Other flags have ``reserved`` some names."""
+        catch: Catch | None
         if given := self._spec.catch:
             if isinstance(given, str):
                 given = [given] if matching(self.columns, given) else given.split(",")
@@ -179,13 +196,15 @@ class Roles:
         if has_effort:
             claims = {c: role for c, role in claims.items() if role.evidence < Evidence.HINT}
         chosen = self._without_doubt(claims, has_effort)
-        if not all(column in usual for column in chosen):
-            reasons = dict.fromkeys(claims[column].reason for column in chosen)
-            warn(
-                "columns",
-                f"The columns {names_of(chosen)} of {chosen[0].table.source} were taken as indices "
-                f"of abundance, since for each {' or '.join(reasons)}. {TO_CHOOSE}",
-            )
+        for table in () if set(chosen) <= set(usual) else self._tables():
+            if own := [column for column in chosen if column.table is table]:
+                taken = "are taken for indices" if own[1:] else "is taken for an index"
+                reasons = " or ".join(dict.fromkeys(claims[column].reason for column in own))
+                warn(
+                    "columns",
+                    f"{names_of(own)} of {table.source} {taken} of abundance, since "
+                    f"{'for each, ' * bool(own[1:])}{reasons}. {TO_CHOOSE}",
+                )
         return self._grant(chosen if chosen or has_effort else self._stock_size())
 
     def _without_doubt(self, claims: dict[Column, Role], has_effort: bool) -> list[Column]:
@@ -201,9 +220,9 @@ class Roles:
                 # The file is one survey's, and its other columns describe that.
                 own = [column for column in own if claims[column].evidence <= Evidence.NAME]
                 doubtful = own * (sum(not names.is_index(c.name) for c in estimates) > 1)
-            elif any(claims[column].evidence == Evidence.NAME for column in own):
-                weaker = (column for column in own if claims[column].evidence == Evidence.FILE)
-                doubtful += [c for c in weaker if not names.suggests_survey(c.name, c.sheet.year)]
+            elif len(own) > 1:
+                weak = (column for column in own if claims[column].evidence > Evidence.NAME)
+                doubtful += [c for c in weak if not self._claims.is_one_of_several(c, own)]
             if doubtful:
                 remedy = self._as_index(list(dict.fromkeys([*own, *doubtful])))
                 raise InputError(

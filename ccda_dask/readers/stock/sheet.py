@@ -168,8 +168,9 @@ class Sheet:
             )
         adding = "they are parts of one whole", flag("sum-over", [*self.summed, *telling])
         apart = "each is a stock of its own", f"--by {shlex.quote(telling[0])}"
+        has_catch = any(map(names.is_catch, self.table.names))
         return f"The rows differ in {listing(telling)}. " + choices(
-            adding, *[apart] * (len(telling) == 1)
+            adding, *[apart] * (len(telling) == 1 and has_catch)
         )
 
     def telling(self, known: Collection[str]) -> list[str]:

@@ -56,7 +56,8 @@ def gaps_of(total: Yearly, parts: Sequence[Yearly], slips: float = 0) -> list[in
         (unit_of(np.array([*yearly.values()])) for yearly in (total, *parts)),
     )
     rounding = sum(units) / 2 if len(parts) > 1 else 0
-    shared, equal, near, coarse, wrong = sorted(total.keys() & sums.keys()), 0, [], [], []
+    shared, equal = sorted(total.keys() & sums.keys()), 0
+    near, coarse, wrong = list[int](), list[int](), list[int]()
     for year in shared:
         gap = total[year] - sums[year]
         if abs(gap) <= min(rounding, _COARSEST * total[year]) + 1e-9 * total[year]:

@@ -1,4 +1,4 @@
-"""What a column's numbers show that it is not: a measurement of its own."""
+"""What a column's numbers show: that they are codes, or logarithms, or like a survey's."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,6 +11,8 @@ from ccda_dask.readers.stock.columns import Column
 
 _FEWEST = 3
 _MOST_CODES = 3
+# Standard errors of a correlation that chance gives about once in a thousand tries.
+_BEYOND_CHANCE = 3.1
 # A logarithm that is rounded more coarsely than to one decimal would match too much.
 _COARSEST = 0.06
 
@@ -47,6 +49,24 @@ def is_code(column: Column) -> bool:
     count = np.unique(values).size
     is_few = count <= min(_MOST_CODES, values.size / 3) or np.ptp(values - years) == 0
     return count == 1 or (unit_of(values) == 1 and is_few)
+
+
+def has_gaps(column: Column) -> bool:
+    """Say whether a column lacks several of its table's years, as a survey often does."""
+    return bool((~(_numbers(column) > 0)).sum() > 1)
+
+
+def moves_with(column: Column, others: Sequence[Column]) -> bool:
+    """Say whether a column rises and falls with another of its table, beyond chance."""
+    own = _numbers(column)
+    for other in (other for other in others if other is not column and other.whole is None):
+        pair = np.array([own, _numbers(other)])
+        logs = np.log(pair[:, (pair > 0).all(axis=0)])
+        if (count := logs.shape[1]) <= _FEWEST or not np.ptp(logs, axis=1).all():
+            continue
+        if np.corrcoef(logs)[0, 1] > np.tanh(_BEYOND_CHANCE / np.sqrt(count - 3)):
+            return True
+    return False
 
 
 def logarithms(columns: Sequence[Column]) -> dict[Column, Column]:

@@ -70,6 +70,7 @@ def read_table(
         raise files.too_large(path, f"{files.MOST_COLUMNS:,} columns")
     table = Table(source, 0, [], [], [], delimiter, decimal)
     widths = {number: len(cells) for number, cells in raw}
+    key: int | None
     if of_stocks and (turned := headers.turned(table, rows)):
         (table, rows), widths = turned, {}
         header, key = 0, 0
