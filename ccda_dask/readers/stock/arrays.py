@@ -109,11 +109,11 @@ class _Stock:
         role = "Covariate" if is_covariate else "Column"
         self.note(role, [column], _extent(self.years[~np.isnan(placed)]))
 
-    def find_indices(self, catch: Catch | None) -> list[Index]:
+    def find_indices(self, catch: Catch | None, required: bool) -> list[Index]:
         spec, roles = self._spec, self.roles
         efforts = roles.flagged("effort", "effort", spec.effort)
         if spec.indices is None:
-            chosen = roles.indices(bool(efforts))
+            chosen = roles.indices(has_effort=bool(efforts), required=required)
         else:
             chosen = roles.flagged("index", "indices", spec.indices)
         wanted = [column.name for column in (*chosen, *efforts)]
@@ -264,7 +264,7 @@ def _fill(stock: _Stock, spec: DataSpec, required: bool, gaps: bool) -> None:
     catch = roles.catch(reserved, required=required)
     extras = roles.flagged("covariate", "covariates", spec.covariates)
     extras += roles.flagged("further column", "columns", further)
-    series = stock.find_indices(catch)
+    series = stock.find_indices(catch, required)
     if required and not series:
         raise roles.no_index()
     if catch is None:

@@ -182,7 +182,7 @@ class Roles:
                 del claims[column]
         return claims
 
-    def indices(self, has_effort: bool) -> list[Column]:
+    def indices(self, *, has_effort: bool, required: bool) -> list[Column]:
         """Return the indices that no flag names.
 
         First come those with a plain name; then all others with a claim; and last an assessment's
@@ -195,7 +195,7 @@ class Roles:
         claims = self._of_this_stock(claims)
         if has_effort:
             claims = {c: role for c, role in claims.items() if role.evidence < Evidence.HINT}
-        chosen = self._without_doubt(claims, has_effort)
+        chosen = self._without_doubt(claims, has_effort, required)
         for table in () if set(chosen) <= set(usual) else self._tables():
             if own := [column for column in chosen if column.table is table]:
                 taken = "are taken for indices" if own[1:] else "is taken for an index"
@@ -207,8 +207,13 @@ class Roles:
                 )
         return self._grant(chosen if chosen or has_effort else self._stock_size())
 
-    def _without_doubt(self, claims: dict[Column, Role], has_effort: bool) -> list[Column]:
-        """Return the indices of each file, or refuse one that may have more or fewer."""
+    def _without_doubt(
+        self, claims: dict[Column, Role], has_effort: bool, required: bool
+    ) -> list[Column]:
+        """Return the indices of each file, or refuse one that may have more or fewer.
+
+        Where no index is ``required``, the columns in doubt are only left out.
+        """
         unknown, chosen = {} if has_effort else self._of_this_stock(self._claiming("unknown")), []
         for table in self._tables():
             own = [column for column in claims if column.table is table]
@@ -224,12 +229,12 @@ class Roles:
                 weak = (column for column in own if claims[column].evidence > Evidence.NAME)
                 doubtful += [c for c in weak if not self._claims.is_one_of_several(c, own)]
             if doubtful:
-                remedy = self._as_index(list(dict.fromkeys([*own, *doubtful])))
-                raise InputError(
-                    f"{table.source}, row {table.header_line}: nothing says whether to take "
-                    f"{names_of(doubtful)} for an index of abundance. {remedy}"
-                )
-            chosen += own
+                doubt = f"nothing says whether to take {names_of(doubtful)} for an index."
+                if required:
+                    remedy = self._as_index(list(dict.fromkeys([*own, *doubtful])))
+                    raise InputError(f"{table.source}, row {table.header_line}: {doubt} {remedy}")
+                table.warn("columns", f"{doubt} Models are given it only if a key names it.")
+            chosen += [column for column in own if column not in doubtful]
         return chosen
 
     def _stock_size(self) -> list[Column]:
