@@ -1,6 +1,7 @@
 """Reading a table ten times the usual size, in each layout; and refusing one beyond the limits."""
 
 import tempfile
+import time
 import timeit
 import warnings
 from functools import partial
@@ -13,6 +14,7 @@ from harness import Bars
 from ccda_dask import InputError
 from ccda_dask.readers.stock.arrays import read_stock
 from ccda_dask.study.spec import DataSpec
+from ccda_dask.study.tables import StockTable
 
 RNG = np.random.default_rng(0)
 
@@ -39,6 +41,10 @@ LAYOUTS = {
     "more series in a long table": lambda n: table(
         50, ["value"], variable=["catch", *named("cpue", 10 * n)]
     ),
+    "more years, across the page": lambda n: (
+        table(50 * n, ["catch", "index"]).set_index("year").T.reset_index(names="year")
+    ),
+    "more stocks": lambda n: table(50, ["catch", "index"], stock=named("s", 20 * n)),
 }
 BEYOND = {
     "256 MB": lambda: "year,catch,index\n" + "2000,1,1\n" * 30_000_000,
@@ -46,6 +52,11 @@ BEYOND = {
     "2,000 columns": lambda: table(50, ["catch", *named("cpue", 2000)]).to_csv(index=False),
     "5,000 years": lambda: table(5001, ["catch", "index"]).to_csv(index=False),
 }
+
+
+def read_each_stock(path):
+    stocks = StockTable(path, None, {}, {})
+    return [stocks.reading({"stock": stock}) for stock in stocks.stocks("stock")]
 
 
 def read(path):
@@ -57,7 +68,10 @@ def main(folder):
     for name, make in LAYOUTS.items():
         for path, size in zip(paths, (1, 10), strict=True):
             make(size).to_csv(path, index=False)
-        rounds = [[timeit.timeit(partial(read, p), number=1) for p in paths] for _ in range(7)]
+        work = [partial(read_each_stock if "stocks" in name else read, path) for path in paths]
+        rounds = [
+            [timeit.timeit(w, timer=time.process_time, number=1) for w in work] for _ in range(7)
+        ]
         usual, large = np.min(rounds, axis=0)
         bars.check(
             f"{name}: {1e3 * large:.0f} ms against {1e3 * usual:.0f} ms, "

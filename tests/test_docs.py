@@ -129,7 +129,7 @@ def test_the_p_star_commands_do_what_their_flags_say(tmp_path, monkeypatch):
     np.testing.assert_allclose(projected["mean"]["ofl"]["data"], stored["ofl"].mean("replicate"))
 
 
-@pytest.mark.parametrize("table", blocks("study-files.md", "text"), ids=lambda text: text[2:40])
+@pytest.mark.parametrize("table", blocks("tables.md", "text"), ids=lambda text: text[2:40])
 def test_each_layout_of_the_manual_is_read_by_its_command(table, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     arguments = table.splitlines()[0].split()[2:]

@@ -120,6 +120,7 @@ def test_one_page_links_to_each_stocks_report(many, tmp_path):
     assert [each.parent for each in links] == [tmp_path / "all-reports"] * 2
     assert "too few observations" in page
     assert "The priors decide" in page
+    assert all("no catch in 1989" in text for text in (page, links[1].read_text()))
     report = links[0].read_text()
     for text in (page, report):
         assert f">{number(stocks['good']['ofl'])}<" in text

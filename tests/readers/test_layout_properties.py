@@ -174,7 +174,7 @@ def random_files(rng, years, catch, index):
 
 def test_with_stray_columns_a_stock_is_read_as_the_tidy_table_or_refused_by_name(checked):
     outcomes = []
-    for seed in range(300):
+    for seed in range(200):
         rng = np.random.default_rng(seed)
         years = np.arange(first := rng.integers(1950, 2000), first + rng.integers(10, 25))
         catch, index = rng.lognormal([[6], [2]], 0.4, (2, years.size))

@@ -96,7 +96,8 @@ def test_a_ragged_row_spoils_its_own_stock_wherever_the_name_has_slid(checked, h
         [*map(block.get, header.split(",")), CATCH, INDEX]
         for block in (cells | {"stock": "a", "note": "ok"}, cells)
     )
-    output = checked({"t.csv": stacked(f"{header},catch,index", *blocks)}, "--by", "stock")
+    table = stacked(f"{header},catch,index", *blocks) + "Total,,,5000,\n"
+    output = checked({"t.csv": table}, "--by", "stock")
     stocks = json.loads(output.out)["stocks"]
     assert list(stocks) == ["a", "b"]
     assert_tidy(stocks["a"])
@@ -382,6 +383,9 @@ def test_an_interval_has_the_level_that_its_table_defines(checked, heading, cell
     columns = {"Year": YEARS, "Low_SSB": low, "SSB": INDEX, "High_SSB": high, "Catches": CATCH}
     errors = checked({"t.csv": csv(columns | {heading: cell})}).json["index_se"]
     np.testing.assert_allclose(errors["SSB"], 0.2, rtol=1e-6)
+    assert ("state no level" in checked({"t.csv": csv(columns | {heading: cell})}).err) == (
+        cell == "NA"
+    )
     refusal = checked({"t.csv": csv(columns | {heading: "see the report"})})
     assert offered(refusal.err)[1] == ["--interval", "90%"]
 

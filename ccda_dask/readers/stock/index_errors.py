@@ -23,6 +23,7 @@ KINDS = {
     "bounds": "the bounds of an interval",
 }
 _LARGEST, _LARGE = 3.0, 1.0
+_USUAL_INTERVAL = 0.95
 _UNUSABLE = [
     ({"var"}, "a variance. Give its square root"),
     ({"variance"}, "a variance. Give its square root"),
@@ -81,11 +82,14 @@ def own_errors(index: Index, free: Sequence[Column]) -> list[Column]:
     ]
     is_interval = len(errors) == 2 and all(names.is_bound(column.name) for column in errors)
     is_single = len(errors) == 1 and not names.is_bound(errors[0].name)
+    if not (is_interval or is_single):
+        return []
     try:
         is_stated = all(np.isfinite(_beside(column, index)).any() for column in errors)
-    except InputError:
+    except InputError as error:
+        warn("columns", f"The errors of {index.name!r} are not used. {error}")
         return []
-    return errors if (is_interval or is_single) and is_stated else []
+    return errors if is_stated else []
 
 
 def given_errors(
@@ -253,6 +257,10 @@ def _converted(columns: Sequence[Column], index: Index, spec: DataSpec) -> tuple
     column = columns[0]
     if len(columns) == 2:
         level = spec.interval or level_of(columns)
+        if level is None and spec.index_se is None:
+            problem = f"the bounds of {index.name!r} state no level, and are taken for a 95%"
+            column.table.warn("units", f"{problem} interval. To choose, use --interval.")
+        level = level or _USUAL_INTERVAL
         return _from_bounds(columns, index, level), f"the bounds of a {100 * level:.4g}% interval"
     if (kind := spec.index_error or _kind(column, index)) == "bounds":
         raise InputError(f"Bounds come in pairs. Name the other one beside {column.name!r}.")

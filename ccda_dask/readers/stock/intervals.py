@@ -10,7 +10,6 @@ from ccda_dask.readers.stock.remedies import choices
 from ccda_dask.readers.tables.numerals import is_missing
 from ccda_dask.readers.tables.table import bare
 
-_USUAL = 0.95
 _HEADING = re.compile(
     r"(conf(idence)?(interval|limit|bound)?|(credible)?interval|ci|cl)s?"
     r"(def(inition)?|level|type|coverage|percent|pct|prob(ability)?)|conf(idence)?(intervals?)?|ci"
@@ -51,8 +50,8 @@ def _stated(cell: str) -> float | None:
     return next(filter(None, (_between(min(n), max(n)) for n in (numbers, percents) if n)), None)
 
 
-def level_of(bounds: Sequence[Column]) -> float:
-    """Return the level in names such as lo90, or in a column that defines it, or else 95%."""
+def level_of(bounds: Sequence[Column]) -> float | None:
+    """Return the level in names such as lo90, or in a column that defines it, if any does."""
     if all(numbers := [numbers_in(bound.name) for bound in bounds]) and (
         level := _between(*sorted(listed[-1] for listed in numbers))
     ):
@@ -72,4 +71,4 @@ def level_of(bounds: Sequence[Column]) -> float:
             raise sheet.table.error(cells[cell], heading, problem)
         sheet.keys.add(heading)
         return level
-    return _USUAL
+    return None

@@ -20,6 +20,7 @@ from ccda_dask.readers.tables.times import written_year
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE = 300
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 _GROUPED = re.compile(r"(?<![^,])[1-9]\d{0,2},\d{3}(?!\d)")
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 
@@ -212,7 +213,8 @@ def _fill(
                     f"{where} starts another table, with other columns. Keep one table in a file."
                 )
             if any(map(is_number, cells)):
-                is_data = line < last or is_number(label) or cell[:1].isdigit() or is_missing(cell)
+                is_data = line < last or is_number(label) or cell[:1].isdigit()
+                is_data |= is_missing(cell) and bare(label) not in _TOTALS
                 if len(cells) > width and any(map(written_year, cells)):
                     table.faults.append(Fault(cells, headers.ragged(where, len(cells), width)))
                 elif is_data:
