@@ -23,14 +23,23 @@ def tell(*messages: str) -> None:
     if sys.stderr.isatty():
         width = min(shutil.get_terminal_size().columns - 1, 100)
         options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
-        lines = [textwrap.fill(line, width, subsequent_indent="  ", **options) for line in lines]
+        # Flags that end a line are there to be pasted, so they are never broken.
+        parts = (line.partition(", add --") for line in lines)
+        lines = [
+            textwrap.fill(words, width, subsequent_indent="  ", **options) + mark + flags
+            for words, mark, flags in parts
+        ]
     print(*(f"{line}\n" for line in lines), sep="", end="", file=sys.stderr, flush=True)
 
 
 class Notices:
-    """The package's warnings during a command, each printed once and kept for the JSON."""
+    """The package's warnings during a command, each printed once and kept for the JSON.
 
-    def __init__(self) -> None:
+    ``about`` says whom they are about, as in " for 'cod'".
+    """
+
+    def __init__(self, about: str = "") -> None:
+        self._about = about
         self._codes: dict[str, str] = {}
         self._printed = 0
         self._holding = False
@@ -41,7 +50,7 @@ class Notices:
 
     def _print_new(self) -> None:
         for message in list(self._codes)[self._printed :]:
-            tell(f"Warning: {message}")
+            tell(f"Warning{self._about}: {message}")
         self._printed = len(self._codes)
 
     @contextmanager
