@@ -1,0 +1,1 @@
+"""A folder of Lowestoft files, and the configuration that SAM saves beside them."""
