@@ -32,6 +32,7 @@ from .fitting.terms import Penalty as Penalty
 from .fitting.xla.logarithm import log as log
 from .forecast.catch_options import catch_options as catch_options
 from .models.age.model import CatchAtAge as CatchAtAge
+from .models.age.state_space.model import StateSpaceAge as StateSpaceAge
 from .models.bases.likelihood import LikelihoodModel as LikelihoodModel
 from .models.bases.state_space import StateSpaceModel as StateSpaceModel
 from .models.biomass.beverton_holt import BevertonHolt as BevertonHolt
@@ -55,6 +56,8 @@ from .pstar.buffers import p_star_buffer as p_star_buffer
 from .pstar.projection import project as project
 from .pstar.sigma import historical_sigma as historical_sigma
 from .pstar.sigma import projection_sigma as projection_sigma
+from .readers.lowestoft.config import read_sam_config as read_sam_config
+from .readers.lowestoft.folder import read_lowestoft as read_lowestoft
 from .readers.series import read_series as read_series
 from .report.export import export_tables as export_tables
 from .report.overview import write_overview as write_overview

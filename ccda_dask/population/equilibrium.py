@@ -5,7 +5,7 @@ Ages are on the last axis, and the last age is a plus group. ``f`` multiplies se
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -40,11 +40,17 @@ def _root(falling: Callable[[Array], Array], high: Array, *, is_wide: bool = Tru
     return np.where(last <= 0, low + share * width, np.nan)
 
 
+def _slope(function: Callable[[Array], Array], f: Array) -> Array:
+    """Return the exact derivative, by a complex step."""
+    return function(f + 1e-30j).imag * 1e30
+
+
 @dataclass(frozen=True)
 class Schedule:
     """Life history and selectivity by age.
 
-    ``timing`` is the share of a year before spawning, and ``m_at_age`` multiplies ``m``.
+    ``timing`` is the share of a year before spawning, and ``m_at_age`` multiplies ``m`` as
+    ``timing_at_age`` does that. Without a plus group, no fish outlives the last age.
     """
 
     m: Any
@@ -53,6 +59,8 @@ class Schedule:
     maturity: Array
     timing: Any
     m_at_age: Any = 1.0
+    timing_at_age: Any = 1.0
+    has_plus_group: bool = True
 
     def _rates(self, f: Any) -> tuple[Array, Array]:
         fishing = np.asarray(f)[..., None] * self.selectivity
@@ -62,12 +70,14 @@ class Schedule:
         """Return the equilibrium numbers at age for each recruit."""
         _, total = self._rates(f)
         alive = np.exp(total - total.cumsum(axis=-1))
-        alive[..., -1] /= 1 - np.exp(-total[..., -1])
+        if self.has_plus_group:
+            alive[..., -1] /= 1 - np.exp(-total[..., -1])
         return alive
 
     def spawning_biomass(self, f: Any, numbers: Array) -> Array:
         """Return the spawning biomass of the numbers at the start of a year."""
-        survival = np.exp(-np.asarray(self.timing)[..., None] * self._rates(f)[1])
+        timing = np.asarray(self.timing)[..., None] * self.timing_at_age
+        survival = np.exp(-timing * self._rates(f)[1])
         return (numbers * survival * self.weight * self.maturity).sum(axis=-1)
 
     def catch(self, f: Any, numbers: Array) -> Array:
@@ -113,13 +123,25 @@ class Schedule:
         most = self._ceiling() if sexes is None else _LARGEST_F / self.selectivity.max()
         return _root(lambda f: spawners(f) - target, most, is_wide=sexes is None)
 
-    def fmsy(self, steepness: Any) -> Array:
-        """Return the F of greatest equilibrium catch, or NaN if that rises without end."""
+    def yield_per_recruit(self, f: Any) -> Array:
+        """Return the equilibrium catch for each recruit."""
+        return self.catch(f, self.survivors(f))
+
+    def f01(self) -> Array:
+        """Return the F at which yield per recruit rises a tenth as steeply as it does at zero."""
+        first = _slope(self.yield_per_recruit, np.zeros_like(self._ceiling()))
+        return self.f_of_most(lambda f: self.yield_per_recruit(f) - first * f / 10)
+
+    def f_of_most(self, catch: Callable[[Array], Array]) -> Array:
+        """Return the F of the greatest ``catch``, or NaN if that rises without end."""
         grid = np.multiply.outer(np.geomspace(1e-4, 1, 40), self._ceiling())
-        best = self.sustainable_yield(grid, 1.0, steepness).argmax(axis=0)
+        best = catch(grid).argmax(axis=0)
         beyond = np.take_along_axis(grid, np.minimum(best + 1, len(grid) - 1)[None], axis=0)[0]
-        # A complex step gives the exact slope.
-        return _root(lambda f: self.sustainable_yield(f + 1e-30j, 1.0, steepness).imag, beyond)
+        return _root(partial(_slope, catch), beyond)
+
+    def fmsy(self, steepness: Any) -> Array:
+        """Return the F of greatest equilibrium catch under Beverton and Holt's curve."""
+        return self.f_of_most(lambda f: self.sustainable_yield(f, 1.0, steepness))
 
     def tier_3_f(self, numbers: Array, f40: Any, b40: Any) -> Array:
         """Return maxFABC. The spawning biomass that sets it is the one left by fishing at it."""

@@ -18,8 +18,8 @@ from ccda_dask.fitting.xla.libraries import jax, jnp
 Lanes = Mapping[str, Any]
 States = list[Any]
 
-# Newton's method converges quadratically, so the step after one this short would be about 1e-11.
-_SETTLED = 3e-6
+SETTLED = 3e-6
+"""Newton's method converges quadratically, so the step after one this short is about 1e-11."""
 _STUCK = 1e-9
 _NEAR = 0.3
 _LONGEST_STEP = 2.0
@@ -127,22 +127,41 @@ def solved(hessian: Band, vector: States, like: States) -> tuple[States, Any]:
 
 
 def settle(
-    chain: Chain, points: Any, data: Lanes, states: States, force: States
-) -> tuple[States, Any]:
+    chain: Chain, points: Any, data: Lanes, states: Any, force: Any, tolerance: Any
+) -> tuple[Any, Any]:
     """Find the states by Newton's method, and say in which lanes they were found.
 
     ``force`` times the states is taken from the joint density, which moves them by the inverse
-    Hessian times it. A lane that has settled stands still, so that no other affects its result.
+    Hessian times it. The last step is within ``tolerance``.
+    """
+
+    def newton(trial: States, exact: Any) -> tuple[Any, States, Any]:
+        gradients, hessian = _expanded(chain, points, data, trial, exact)
+        gradient = [g - f.reshape(g.shape) for g, f in zip(gradients, force, strict=True)]
+        return joint(chain, points, data, trial), *solved(hessian, gradient, trial)
+
+    mode, is_found = descended(newton, list(states), list(force), tolerance)
+    return jnp.stack(mode), is_found
+
+
+def descended(
+    step_at: Callable[[States, Any], tuple[Any, States, Any]],
+    states: States,
+    force: States,
+    tolerance: Any,
+) -> tuple[States, Any]:
+    """Take damped steps. A lane that has settled stands still, so that no other affects its result.
+
+    Given states and the lanes that want the exact Hessian, ``step_at`` returns the joint density,
+    Newton's step, and whether that Hessian is positive definite.
     """
 
     def iterate(carry: Any) -> Any:
         best, step, lowest, length, exact, done, count = carry
         trial = [x - length * move for x, move in zip(best, step, strict=True)]
         work = sum((f * x).sum(axis=(0, 1)) for f, x in zip(force, trial, strict=True))
-        value = joint(chain, points, data, trial) - work
-        gradients, hessian = _expanded(chain, points, data, trial, exact)
-        gradient = [g - f.reshape(g.shape) for g, f in zip(gradients, force, strict=True)]
-        newton, positive = solved(hessian, gradient, trial)
+        density, newton, positive = step_at(trial, exact)
+        value = density - work
         # While a total misses its observation, the exact Hessian can be far from positive definite.
         is_wild = exact & ~positive
         newton = [jnp.where(is_wild, 0, move) for move in newton]
@@ -154,7 +173,7 @@ def settle(
         )
         shorter = length / jnp.where(done, 1, 4)
         length = jnp.where(better, jnp.minimum(1, _LONGEST_STEP / size), shorter)
-        done |= better & exact & positive & (size < _SETTLED)
+        done |= better & exact & positive & (size < tolerance)
         exact = better & ~is_wild & (size < _NEAR)
         return best, step, jnp.where(better, value, lowest), length, exact, done, count + 1
 
@@ -163,17 +182,18 @@ def settle(
         hopeless = (count > 0) & jnp.isinf(lowest) | (length < _STUCK)
         return (count < _ITERATIONS) & ~(done | hopeless).all()
 
-    ones = jnp.ones(points.shape[-1])
+    ones = jnp.ones(states[0].shape[-1])
     start = states, list(map(jnp.zeros_like, states)), np.inf * ones, ones, ones > 0, ones < 0, 0
     best, step, *_, done, _ = jax.lax.while_loop(is_busy, iterate, start)
     return [x - jnp.where(done, move, 0) for x, move in zip(best, step, strict=True)], done
 
 
-def value_and_gradient(chain: Chain, points: Any, data: Lanes, states: States) -> tuple[Any, Any]:
+def value_and_gradient(chain: Chain, points: Any, data: Lanes, states: Any) -> tuple[Any, Any]:
     """Return the objective and its gradient, at states that have settled.
 
     The states follow the parameters, which by the implicit function theorem costs one solve.
     """
+    states = list(states)
     count = len(states) * states[0].shape[0] * states[0].shape[1]
 
     def expanded(at: Any, path: States) -> Any:

@@ -1,12 +1,14 @@
 """Compiling and minimising a likelihood whose states are integrated out."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
-from ccda_dask.fitting.laplace import approximation
+from ccda_dask.fitting.laplace import approximation, paths
+from ccda_dask.fitting.laplace.approximation import SETTLED
 from ccda_dask.fitting.solvers.newton import Point
 from ccda_dask.fitting.solvers.program import in_batches
 from ccda_dask.fitting.solvers.quasi_newton import STATES, Search, descend
@@ -34,18 +36,20 @@ class MarginalProgram:
     ``quantities`` takes the points and such data.
     """
 
-    width = 32
-    # Lanes stand idle while a batch's last fits finish, so a batch refills them many times.
-    room = 64 * width
-
     def __init__(
-        self, chain: approximation.Chain, quantities: Callable[[Any, Any], Any], identity: Identity
+        self,
+        chain: approximation.Chain | paths.Path,
+        quantities: Callable[[Any, Any], Any],
+        identity: Identity,
     ) -> None:
-        def settle(points: Any, data: Any, force: Any) -> Any:
-            states, has_optimum = approximation.settle(
-                chain, points, data, list(data[STATES]), list(force)
-            )
-            return jnp.where(has_optimum, jnp.stack(states), jnp.nan)
+        self.has_blocks = isinstance(chain, paths.Path)
+        method: Any = paths if self.has_blocks else approximation
+        # Lanes stand idle while a batch's last fits finish, so a batch refills them many times.
+        self.width, self.room = (16, 256) if self.has_blocks else (32, 2048)
+
+        def settle(points: Any, data: Any, force: Any, tolerance: Any) -> Any:
+            states, has_optimum = method.settle(chain, points, data, data[STATES], force, tolerance)
+            return jnp.where(has_optimum, states, jnp.nan)
 
         def sensitivities(points: Any, data: Any) -> Any:
             def single(states: Any) -> Any:
@@ -56,21 +60,24 @@ class MarginalProgram:
 
         functions: dict[str, Callable[..., Any]] = {
             "settle": settle,
-            "gradient": lambda points, data: approximation.value_and_gradient(
-                chain, points, data, list(data[STATES])
-            ),
+            "gradient": lambda at, data: method.value_and_gradient(chain, at, data, data[STATES]),
+            "rows": lambda at, data: method.rows_of(chain, at, data, data[STATES]),
             "quantities": quantities,
             "sensitivities": sensitivities,
         }
         self._call = Executables(functions, ["settle"], identity)
         self.kind = self._call.kind
 
-    def _settled(self, points: Array, data: Arrays, force: Array | None = None) -> Arrays:
+    def _settled(
+        self, points: Array, data: Arrays, force: Array | None = None, tolerance: float = SETTLED
+    ) -> Arrays:
         force = np.zeros(data[STATES].shape) if force is None else force
-        return data | {STATES: self._call("settle", points, data, force)}
+        return data | {STATES: self._call("settle", points, data, force, np.float64(tolerance))}
 
-    def _evaluate(self, points: Array, data: Arrays) -> tuple[Array, Array, Array]:
-        data = self._settled(points, data)
+    def _evaluate(
+        self, points: Array, data: Arrays, tolerance: float = SETTLED
+    ) -> tuple[Array, Array, Array]:
+        data = self._settled(points, data, tolerance=tolerance)
         value, gradient = self._call("gradient", points, data)
         return np.asarray(value), np.asarray(gradient), np.asarray(data[STATES])
 
@@ -104,6 +111,23 @@ class MarginalProgram:
             states = np.asarray(self._settled(points, data, force)[STATES])
             variances[name] = float(np.vdot(gradient, states[..., 0] - states[..., 1]) / (2 * size))
         return variances
+
+    def around(self, position: Array, lane: Arrays, step: float) -> Iterator[Arrays]:
+        """Yield the quantities as one fit's states move along each axis of their uncertainty.
+
+        The moves are ``step`` standard errors, on the first axis, where the first is no move.
+        """
+        single = {name: array[..., None] for name, array in lane.items()}
+        rows = np.asarray(self._call("rows", position[:, None], single))[..., 0]
+        for moves in paths.deviations(rows, self.room - 1):
+            moves = np.pad(moves, [(0, 0), (0, 0), (1, 0)]).swapaxes(0, 1)
+            states = single[STATES] + step * moves.reshape(*lane[STATES].shape, -1)
+            count = states.shape[-1]
+            data = {name: np.repeat(array, count, -1) for name, array in single.items()}
+            points = np.repeat(position[:, None], count, axis=-1)
+            call = partial(self._call, "quantities")
+            batch = in_batches(call, self.width, points, data | {STATES: states})
+            yield {name: np.moveaxis(values, -1, 0) for name, values in batch.items()}
 
     def moments(self, position: Array, data: Arrays, chosen: Array) -> tuple[Array, Array]:
         """Return the mode and the variance of ``chosen`` times the states, in each lane."""
@@ -157,7 +181,7 @@ class MarginalProgram:
         size, count = start.shape
         first = np.zeros(self.width, int)
         batch = jax.tree.map(lambda array: array.take(first, axis=-1), (start, data))
-        settling = (*batch, batch[1][STATES])
+        settling = (*batch, batch[1][STATES], np.float64(SETTLED))
         self._call.prepare({"settle": settling, "gradient": batch, "quantities": batch})
         is_first = hessians[0] is None
         guess = 10 * np.eye(size)

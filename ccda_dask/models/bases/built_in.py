@@ -20,7 +20,7 @@ from ccda_dask.models.terms.specification import Inputs, Specification
 
 
 @dataclass(frozen=True)
-class BuiltIn(LikelihoodModel):
+class Constrained(LikelihoodModel):
     """A model of a stock's yearly data, whose parameters the user can constrain.
 
     Attributes
@@ -36,12 +36,9 @@ class BuiltIn(LikelihoodModel):
     priors: Mapping[str, Any] | None = None
     fixed: Mapping[str, float] | None = None
 
-    allows_missing_catch: ClassVar[bool] = False
     # Names that take no constraint, and those whose prior the likelihood itself applies.
     _unconstrained: ClassVar[tuple[str, ...]] = ()
     _derived: ClassVar[tuple[str, ...]] = ()
-    _padded_to: ClassVar[int] = 48
-    quantity_axes: ClassVar[Mapping[str, tuple[str, ...]]] = {"biomass_series": ("year",)}
 
     def __post_init__(self) -> None:
         priors = {}
@@ -65,6 +62,61 @@ class BuiltIn(LikelihoodModel):
     def _held_with_prior(self, name: str) -> InputError:
         remedy = "Remove one or the other."
         return self._error(f"has a prior on {name!r}, which it does not estimate. {remedy}")
+
+    def _check_years(self, data: Data) -> None:
+        years = data.get("year", np.zeros(0))
+        if years.dtype.kind in "iuf" and (is_gap := np.diff(years) != 1).any():
+            at = is_gap.argmax()
+            raise self._error(
+                f"needs every year in order, but {years[at + 1]} follows {years[at]}. Sort the "
+                "data, and give a catch for each year."
+            )
+
+    def _constrained(
+        self, declared: dict[str, Parameter], fixed: Mapping[str, float]
+    ) -> dict[str, Parameter]:
+        """Apply the user's fixed values and priors."""
+        priors = {n: prior for n, prior in (self.priors or {}).items() if n not in self._derived}
+        known = [name for name in declared if name not in self._unconstrained]
+        for name in {**priors, **fixed}:
+            if name not in known:
+                raise self._error(
+                    f"has no parameter {name!r} to constrain. {suggestion(name, known)}"
+                )
+        for name, value in fixed.items():
+            start = np.full(np.shape(declared[name].start), value)
+            declared[name] = replace(declared[name], start=start, fixed=True)
+        for name, prior in priors.items():
+            if declared[name].fixed is True:
+                raise self._held_with_prior(name)
+            declared[name] = replace(declared[name], prior=prior)
+        return declared
+
+    def _with_priors(self, medians: Mapping[str, float]) -> Iterator[tuple[str, Self]]:
+        """Yield the model with priors on those of these parameters that are free of any."""
+        taken = {**(self.priors or {}), **(self.fixed or {})}
+        if new := {name: float(f"{medians[name]:.2g}") for name in medians if name not in taken}:
+            keys = ", ".join(f"{n} = {{ median = {m:g}, log_sd = 0.5 }}" for n, m in new.items())
+            priors = {**(self.priors or {}), **{name: (new[name], 0.5) for name in new}}
+            yield f"priors = {{ {keys} }}", replace(self, priors=priors)
+
+    def _remedies(self, data: Data, weak: Sequence[str]) -> Iterator[tuple[str, LikelihoodModel]]:
+        declared = self.parameters(data)
+        names = (name for name in weak if name not in self._unconstrained)
+        yield from self._with_priors({name: np.ravel(declared[name].start)[0] for name in names})
+
+    def for_years(self, years: Array) -> Self:
+        """Return the model as it would have been set up with only these years of data."""
+        return self
+
+
+@dataclass(frozen=True)
+class BuiltIn(Constrained):
+    """Such a model of a catch and of indices, with one value of each in a year."""
+
+    allows_missing_catch: ClassVar[bool] = False
+    _padded_to: ClassVar[int] = 48
+    quantity_axes: ClassVar[Mapping[str, tuple[str, ...]]] = {"biomass_series": ("year",)}
 
     @property
     def _is_as_written(self) -> bool:
@@ -110,48 +162,6 @@ class BuiltIn(LikelihoodModel):
         others = {**others, **late, "_prepared": np.ones(())}
         return replace(usual, varying=[NEXT], yearly={**given, **yearly}, others=others)
 
-    def _check_years(self, data: Data) -> None:
-        years = data.get("year", np.zeros(0))
-        if years.dtype.kind in "iuf" and (is_gap := np.diff(years) != 1).any():
-            at = is_gap.argmax()
-            raise self._error(
-                f"needs every year in order, but {years[at + 1]} follows {years[at]}. Sort the "
-                "data, and give a catch for each year."
-            )
-
-    def _constrained(
-        self, declared: dict[str, Parameter], fixed: Mapping[str, float]
-    ) -> dict[str, Parameter]:
-        """Apply the user's fixed values and priors."""
-        priors = {n: prior for n, prior in (self.priors or {}).items() if n not in self._derived}
-        known = [name for name in declared if name not in self._unconstrained]
-        for name in {**priors, **fixed}:
-            if name not in known:
-                raise self._error(
-                    f"has no parameter {name!r} to constrain. {suggestion(name, known)}"
-                )
-        for name, value in fixed.items():
-            start = np.full(np.shape(declared[name].start), value)
-            declared[name] = replace(declared[name], start=start, fixed=True)
-        for name, prior in priors.items():
-            if declared[name].fixed is True:
-                raise self._held_with_prior(name)
-            declared[name] = replace(declared[name], prior=prior)
-        return declared
-
-    def _with_priors(self, medians: Mapping[str, float]) -> Iterator[tuple[str, Self]]:
-        """Yield the model with priors on those of these parameters that are free of any."""
-        taken = {**(self.priors or {}), **(self.fixed or {})}
-        if new := {name: float(f"{medians[name]:.2g}") for name in medians if name not in taken}:
-            keys = ", ".join(f"{n} = {{ median = {m:g}, log_sd = 0.5 }}" for n, m in new.items())
-            priors = {**(self.priors or {}), **{name: (new[name], 0.5) for name in new}}
-            yield f"priors = {{ {keys} }}", replace(self, priors=priors)
-
-    def _remedies(self, data: Data, weak: Sequence[str]) -> Iterator[tuple[str, LikelihoodModel]]:
-        declared = self.parameters(data)
-        names = (name for name in weak if name not in self._unconstrained)
-        yield from self._with_priors({name: np.ravel(declared[name].start)[0] for name in names})
-
     def predicted_index(self, fit: Fit, data: Data) -> Array:
         """Return the median of each index in every year, on (year, index); NaN if not fitted."""
         return self.index_medians(fit, data)[: len(data["catch"])]
@@ -183,7 +193,3 @@ class BuiltIn(LikelihoodModel):
         """Return a fit's yearly course, which the store keeps for figures."""
         biomass, msy, umsy = (fit.quantities[name] for name in ("biomass_series", "msy", "umsy"))
         return self._course(fit, data, "biomass_series", msy / umsy, data["catch"] / biomass / umsy)
-
-    def for_years(self, years: Array) -> Self:
-        """Return the model as it would have been set up with only these years of data."""
-        return self

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ccda_dask.models.bases.likelihood import LikelihoodModel
+from ccda_dask.models.bases.likelihood import LikelihoodModel, is_inherited
 from ccda_dask.models.contract import Data
 from ccda_dask.models.terms.specification import Specification, States, Values
 
@@ -40,8 +40,8 @@ class StateSpaceModel(LikelihoodModel):
         """Name the states, with a rough value or row for each year, on a scale where 1 is much."""
 
     @abstractmethod
-    def first(self, parameters: Values, now: Data) -> Mapping[str, tuple[Any, Any]]:
-        """Return the mean and the standard deviation of each state at the first step."""
+    def first(self, parameters: Values, now: Data) -> Mapping[str, tuple[Any, Any] | None]:
+        """Return each state's mean and standard deviation at the first step, or None if flat."""
 
     @abstractmethod
     def transition(
@@ -52,6 +52,10 @@ class StateSpaceModel(LikelihoodModel):
     @abstractmethod
     def observe(self, parameters: Values, state: Values, now: Data) -> Any:
         """Return the terms of this step's observations, as `nll` would: NaN is a missing one."""
+
+    def correlations(self, parameters: Values) -> Values:
+        """Return the correlation matrix of the errors in `transition`, for any vector state."""
+        return {}
 
     def flows(self, parameters: Values, state: Values, now: Data) -> Values:
         """Return what this step adds to totals over the year, such as the catch, by name."""
@@ -80,6 +84,7 @@ class StateSpaceModel(LikelihoodModel):
         """State the model on these data. Refits keep the base fit's single numbers."""
         stated = super().specify(data)
         single = {name: array for name, array in stated.inputs.others.items() if not array.ndim}
+        is_independent = is_inherited(self.correlations, StateSpaceModel.correlations)
         states = States(
             guesses=self.states(data),
             steps=self.steps,
@@ -88,6 +93,8 @@ class StateSpaceModel(LikelihoodModel):
             observe=self.observe,
             flows=self.flows,
             observe_totals=self.observe_totals,
+            has_totals=not is_inherited(self.flows, StateSpaceModel.flows),
+            correlations=None if is_independent else self.correlations,
             yearly_of=partial(self._yearly_of, data),
         )
         yearly = self.yearly(data) if states.guesses else {}

@@ -50,6 +50,9 @@ def _search(bound: Bound, rules: Rules, held: Sequence[str] = ()) -> tuple[Fit, 
     points = np.where(free, points, points[:, :1])
     end, nll = bound.solve(points, free, bound.lanes(len(starts)), rules)
     lane, message, weak = _choose(end, layout)
+    if (on_bounds := np.flatnonzero(layout.on_bounds(end.position[:, lane]))).size:
+        where = f"It is a boundary fit, with {_values(end, layout, lane, on_bounds)}."
+        message = f"{message} {where}".strip()
     fit = replace(bound.fit_of(end, nll, lane), message=message)
     if fit.converged and not rules.is_format_1 and not held:
         fit = bound.after(fit).described(fit, end.position[:, lane], rules)

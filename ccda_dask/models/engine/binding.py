@@ -83,7 +83,7 @@ class Bound:
 
     def restart(self, base: Fit) -> Array:
         """Return the point from which a refit starts."""
-        return self.layout.pack(self.specification.restart(base))
+        return self.layout.off_bounds(self.layout.pack(self.specification.restart(base)))
 
     def refit(self, base: Fit, rules: Rules, replicate: Replicate | None) -> Fit:
         """Fit the specification's data from a fit to other data."""
@@ -119,6 +119,9 @@ class Bound:
         if TILT in lanes:
             own = {TILT: lanes[TILT][:, self.padding.parameters]}
             tilt = redrawing.tilt(self.layout.bounded, end.position, own)
+        end.position[:], signs = self.layout.unfolded(end.position)
+        if (signs < 0).any():
+            end.hessian[:] *= signs * signs[:, None]
         return end, end.objective - priors - (0 if rules.is_format_1 else marked) - tilt
 
     def fit_of(self, end: Solution, nll: Array, lane: int) -> Fit:

@@ -141,6 +141,8 @@ class Centre:
         The parameters' shapes, and the base fit on the optimiser's scale.
     pull, root
         The mean gradient of any other penalties, and the square root of their mean Hessian.
+    mixing
+        Correlates the draws of the `Normal` entries, if any are not independent.
     """
 
     terms: Shapes
@@ -150,9 +152,11 @@ class Centre:
     position: Array
     pull: Array | None = None
     root: Array | None = None
+    mixing: Any = None
 
     def shifts(self, draws: Array) -> Array:
         """Return what is added to the targets, given standard normal draws on (entry, lane)."""
+        draws = draws if self.mixing is None else self.mixing @ draws
         return self.sds[:, None] * draws - self.residuals[:, None]
 
     def lanes(self, replicates: Sequence[Replicate]) -> Arrays:

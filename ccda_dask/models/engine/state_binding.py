@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import scipy
 
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError, listing, whole_number
@@ -16,10 +17,12 @@ from ccda_dask.fitting.optimiser import Solution
 from ccda_dask.fitting.solvers.derivatives import Problem
 from ccda_dask.fitting.solvers.program import Form, Program
 from ccda_dask.fitting.solvers.quasi_newton import STATES
+from ccda_dask.fitting.xla.libraries import jax
 from ccda_dask.models.contract import Data, Fit, checked_sampler
 from ccda_dask.models.engine import redrawing
 from ccda_dask.models.engine.binding import Bound
 from ccda_dask.models.engine.padding import Padding, years_to_add
+from ccda_dask.models.engine.path_equations import PathEquations
 from ccda_dask.models.engine.redrawing import SHIFTS, TILT, Centre, Shapes
 from ccda_dask.models.engine.remembering import identified
 from ccda_dask.models.engine.state_equations import (
@@ -27,21 +30,23 @@ from ccda_dask.models.engine.state_equations import (
     ERRORS,
     PADDING,
     PROCESS,
-    Equations,
     by_name,
 )
+from ccda_dask.models.engine.step_equations import StepEquations
 from ccda_dask.models.terms.parameters import Layout, labels_of
-from ccda_dask.models.terms.specification import Specification, States
+from ccda_dask.models.terms.specification import Paths, RandomStates, Specification
 
 # The mean gradient over this many replicates places the refits to 0.03 of a standard error.
 _DRAWS = 1024
+# The step of differences in the states, in standard errors.
+_STATE_STEP = 1e-4
 
 
 @dataclass(frozen=True)
 class StateBound(Bound):
     """Its ``penalties`` end with the process errors. ``part`` is any that are not `Normal`."""
 
-    states: States
+    states: RandomStates
     shapes: Shapes
     part: Program | None
 
@@ -114,11 +119,14 @@ class StateBound(Bound):
         return by_name(self.shapes, [entry.ravel() for entry in entries], -1)
 
     def described(self, fit: Fit, position: Array, rules: Rules) -> Fit:
-        """Add the states' variance to the standard errors. That of a derived one is not known.
+        """Add the states' variance to the standard errors. Dense blocks give that of them all.
 
-        A series keeps the parameters' part alone, under a name that starts with ``_``.
+        Otherwise that of a derived quantity is not known, and a series keeps the parameters' part
+        alone, under a name that starts with ``_``.
         """
         fit = super().described(fit, position, rules)
+        if self.program.has_blocks:
+            return replace(fit, standard_errors=self._whole_errors(fit, position))
         series = {name: error for name, error in fit.standard_errors.items() if np.ndim(error)}
         has_single = len(series) < len(fit.standard_errors)
         variances = self.program.state_variances(position, self.lane) if has_single else {}
@@ -129,14 +137,40 @@ class StateBound(Bound):
         parts = {f"_{name}": self.padding.in_years(name, series[name]) for name in series}
         return replace(fit, standard_errors=errors | parts)
 
+    def _whole_errors(self, fit: Fit, position: Array) -> dict[str, Any]:
+        variances = {name: error**2 for name, error in fit.standard_errors.items()}
+        for batch in map(self._completed, self.program.around(position, self.lane, _STATE_STEP)):
+            for name in variances:
+                variances[name] += (((batch[name] - batch[name][0]) / _STATE_STEP) ** 2).sum(axis=0)
+        errors = {name: np.sqrt(variance) for name, variance in variances.items()}
+        return {
+            name: self.padding.in_years(name, error) if error.ndim else float(error)
+            for name, error in errors.items()
+        }
+
+    def _mixing(self, fit: Fit, priors: int, steps: int) -> Any:
+        """Return the sparse matrix that correlates the draws, which follow those of the priors."""
+        if self.states.correlations is None:
+            return None
+        with jax.enable_x64(True):
+            matrices = jax.tree.map(np.asarray, self.states.correlations(fit.parameters))
+        parts, is_later = [scipy.sparse.eye_array(priors)], np.sign(np.arange(steps))
+        later, first = map(scipy.sparse.diags_array, (1.0 * is_later, 1.0 - is_later))
+        for name, shape in self.shapes.items():
+            identity = np.eye(*shape or [1])
+            root = np.linalg.cholesky(matrices.get(name, identity))
+            parts.append(scipy.sparse.kron(root, later) + scipy.sparse.kron(identity, first))
+        return scipy.sparse.block_diag(parts, "csr")
+
     def _centre(self, fit: Fit, position: Array, residuals: Array, sds: Array) -> Centre:
         """Cancel the mean gradient over the model's own replicates.
 
         It is not zero, because the Laplace determinant pulls even when no residual does.
         """
         errors, spreads = fit.quantities[PROCESS][:, :, self.padding.added :].swapaxes(0, 1)
+        mixing = self._mixing(fit, sds.size, errors[0].size)
         residuals, sds = np.append(residuals, -errors), np.append(sds, spreads)
-        centre = Centre(self.penalties, residuals, sds, self.layout.shapes, position)
+        centre = Centre(self.penalties, residuals, sds, self.layout.shapes, position, mixing=mixing)
         rng, width, gradients = np.random.default_rng(0), self.program.width, []
         specification, points = self.specification, np.repeat(position[:, None], width, 1)
         draw = checked_sampler(specification.name, specification.sampler(fit), specification.data)
@@ -150,7 +184,7 @@ class StateBound(Bound):
         return replace(self._tilted(centre, fit, self.part) if self.part else centre, pull=pull)
 
 
-def _guesses(model: str, states: States, layout: Layout) -> Arrays:
+def _guesses(model: str, states: RandomStates, layout: Layout) -> Arrays:
     guesses = {name: np.asarray(guess, dtype=float) for name, guess in states.guesses.items()}
     are_valid = all(g.ndim in (1, 2) and g.size and np.isfinite(g).all() for g in guesses.values())
     if not are_valid or len(set(map(len, guesses.values()))) != 1:
@@ -187,7 +221,8 @@ def bind_states(specification: Specification) -> StateBound:
         PADDING: np.array(float(added)),
         TILT: np.zeros((2, layout.free.size)),
     }
-    equations = Equations(specification, states, layout, shapes)
+    kind: Any = PathEquations if isinstance(states, Paths) else StepEquations
+    equations = kind(specification, states, layout, shapes)
     forms = {array: values.shape for array, values in lane.items()}
     (penalties, has_others), identity = identified(
         specification,
@@ -197,7 +232,7 @@ def bind_states(specification: Specification) -> StateBound:
         partial(equations.whole, lane),
     )
     quantities = partial(equations.quantities, penalties)
-    program, part = MarginalProgram(equations.chain(penalties), quantities, identity), None
+    program, part = MarginalProgram(equations.density(penalties), quantities, identity), None
     if has_others:
 
         def others(point: Any, arrays: Data) -> list[Any]:

@@ -14,6 +14,9 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, check_known
 from ccda_dask.fitting.terms import Normal, Penalty
 
+# Distances from a closed bound, on the optimiser's scale.
+_ON_BOUND, _CLEAR = 0.01, 0.1
+
 
 class Prior(NamedTuple):
     """A lognormal prior. It acts on the logarithm of the parameter, so its mode is ``median``."""
@@ -40,6 +43,9 @@ class Parameter:
         True, or an array that is True, where the value stays at ``start``.
     prior
         ``(median, log_sd)`` of a lognormal prior, for a parameter that is positive.
+    closed
+        Whether the estimate may lie on a bound, as a variance may lie on zero. The bound is then
+        an ordinary optimum. With only ``lower``, the scale is logarithmic above ``scale``.
     """
 
     start: ArrayLike
@@ -48,6 +54,18 @@ class Parameter:
     scale: ArrayLike = 1.0
     fixed: ArrayLike = False
     prior: tuple[float, float] | None = None
+    closed: bool = False
+
+    def folding(self) -> Array:
+        """Return (a, b, c) of a closed one's map ``a + b sinh² u + c sin² u``, or else zeros."""
+        table = np.zeros((3, *np.shape(self.start)))
+        if self.closed and self.lower is not None:
+            table[0] = self.lower
+            if self.upper is None:
+                table[1] = self.scale
+            else:
+                table[2] = self.upper - self.lower
+        return table.reshape(3, -1)
 
     def coefficients(self) -> Array:
         """Return (a, b, c, d) of the map ``a + (b u + c exp u) / (1 + d exp u)`` from ``u``."""
@@ -68,6 +86,10 @@ class Parameter:
         """Map to the optimiser's scale. A value outside the bounds gives NaN or infinity."""
         value = np.full(np.shape(self.start), natural, float)
         with np.errstate(all="ignore"):
+            if self.closed and self.lower is not None:
+                if self.upper is None:
+                    return np.arcsinh(np.sqrt((value - self.lower) / np.asarray(self.scale)))
+                return np.arcsin(np.sqrt((value - self.lower) / (self.upper - self.lower)))
             if self.lower is not None and self.upper is not None:
                 return np.log((value - self.lower) / (self.upper - value))
             if self.lower is not None:
@@ -100,6 +122,10 @@ class Layout:
                     f"Model {model!r} starts {name!r} at {parameter.start!s}. Give a finite value "
                     f"strictly between its bounds, {parameter.lower} and {parameter.upper}."
                 )
+            if parameter.closed and parameter.lower is None:
+                raise InputError(
+                    f"Model {model!r} declares {name!r} closed. Give it a lower bound."
+                )
             if parameter.prior is not None and (parameter.lower is None or parameter.lower < 0):
                 raise InputError(
                     f"Model {model!r} has a lognormal prior on {name!r}, which can be zero or "
@@ -119,6 +145,10 @@ class Layout:
     @cached_property
     def _coefficients(self) -> Array:
         return np.hstack([parameter.coefficients() for parameter in self._parameters.values()])
+
+    @cached_property
+    def _folding(self) -> Array:
+        return np.hstack([parameter.folding() for parameter in self._parameters.values()])
 
     @cached_property
     def labels(self) -> list[str]:
@@ -143,7 +173,8 @@ class Layout:
     @property
     def structure(self) -> tuple[Any, ...]:
         """All that a compiled program depends on, besides any priors that it holds."""
-        return self.shapes, hashlib.sha256(self._coefficients.tobytes()).hexdigest()
+        maps = self._coefficients.tobytes() + self._folding.tobytes()
+        return self.shapes, hashlib.sha256(maps).hexdigest()
 
     def _vector(self, values: Mapping[str, Any]) -> Array:
         parts = (p.unbounded(values.get(name, p.start)) for name, p in self._parameters.items())
@@ -165,8 +196,38 @@ class Layout:
     def natural(self, vector: Any) -> Any:
         """Map NumPy or JAX columns to the natural scales. One formula keeps compilation short."""
         offset, scale, growth, saturation = self._coefficients[..., None]
-        exponential = vector.__array_namespace__().exp(vector * np.abs(np.sign(growth)))
-        return offset + (scale * vector + growth * exponential) / (1 + saturation * exponential)
+        xp = vector.__array_namespace__()
+        exponential = xp.exp(vector * np.abs(np.sign(growth)))
+        usual = offset + (scale * vector + growth * exponential) / (1 + saturation * exponential)
+        if not self._folding.any():
+            return usual
+        lower, rise, span = self._folding[..., None]
+        folded = lower + rise * xp.sinh(vector * (rise > 0)) ** 2 + span * xp.sin(vector) ** 2
+        return xp.where(rise + span > 0, folded, usual)
+
+    def unfolded(self, points: Array) -> tuple[Array, Array]:
+        """Return the columns that `pack` would give for the same values, and their slopes in these.
+
+        A closed parameter has the same value on both sides of its bound.
+        """
+        _, rise, span = self._folding[..., None]
+        turned = np.where(span > 0, points - np.pi * np.round(points / np.pi), points)
+        signs = np.where((rise + span > 0) & (turned < 0), -1.0, 1.0)
+        return signs * turned, signs
+
+    def on_bounds(self, vector: Array) -> Array:
+        """Say which free entries of an unfolded vector lie on a bound."""
+        _, rise, span = self._folding
+        distance = np.where(span > 0, np.minimum(vector, np.pi / 2 - vector), vector)
+        return self.free & (rise + span > 0) & (distance < _ON_BOUND)
+
+    def off_bounds(self, vector: Array) -> Array:
+        """Move a start away from any closed bound, where the gradient is zero whatever the data."""
+        _, rise, span = self._folding
+        moved = np.where(span > 0, np.clip(vector, _CLEAR, np.pi / 2 - _CLEAR), vector)
+        return np.where(
+            self.free, np.where(rise > 0, np.maximum(vector, 4 * _CLEAR), moved), vector
+        )
 
     def split(self, natural: Any) -> dict[str, Any]:
         """Return the values in a vector by name."""

@@ -1,7 +1,7 @@
 """All that the engine knows of a model: a frozen statement of it, for one data set."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal, Protocol
 
 from ccda_dask.core.arrays import Array
@@ -46,8 +46,8 @@ class Inputs:
 
 
 @dataclass(frozen=True, kw_only=True)
-class States:
-    """Random states, and the equations of one step, which `StateSpaceModel` describes.
+class RandomStates:
+    """What the engine knows of random states, however their equations are given.
 
     Attributes
     ----------
@@ -60,18 +60,69 @@ class States:
         How many of the data's years come before the states. Series are NaN in them.
     first_names
         The name of the prior that is each state's first distribution, if it has one.
+    correlations
+        From the parameters to the correlation matrix of the process errors of any vector state.
     """
 
     guesses: Values
-    steps: int
+    steps: int = 1
+    yearly_of: Callable[[Data], Values]
+    skipped: int = 0
+    first_names: Mapping[str, str] = field(default_factory=dict)
+    correlations: Callable[[Values], Values] | None = None
+
+    @property
+    def equations(self) -> list[Callable[..., Any]]:
+        """The functions that are compiled."""
+        functions = (getattr(self, key.name) for key in fields(self) if key.name != "yearly_of")
+        return list(filter(callable, functions))
+
+
+@dataclass(frozen=True, kw_only=True)
+class States(RandomStates):
+    """States with the equations of one step, which `StateSpaceModel` describes.
+
+    Without ``has_totals``, the ``flows`` are none.
+    """
+
     first: Callable[..., Any]
     transition: Callable[..., Any]
     observe: Callable[..., Any]
     flows: Callable[..., Any]
     observe_totals: Callable[..., Any]
-    yearly_of: Callable[[Data], Values]
-    skipped: int = 0
-    first_names: Mapping[str, str] = field(default_factory=dict)
+    has_totals: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Paths(RandomStates):
+    """States whose equations take all the years, and many fits, at once.
+
+    Every array has the fits on a further, last axis. The states are on (year, entry, fit), with the
+    entries of ``guesses`` end to end. Years of padding must add nothing to anything.
+
+    Attributes
+    ----------
+    prepare
+        From the parameters and the inputs to all that the others need, as a nest of float arrays.
+        The inputs include ``year_number``, which is 0 in the first real year, and ``targets``,
+        which the bootstrap takes from the process errors.
+    joint
+        Of that and the states: each fit's negative log density of the states and the observations.
+    errors
+        Of the same: the process errors and their standard deviations, both 0 where there is none.
+    lags
+        How many years apart two states can be that one term holds.
+    curvature
+        Of the same and a weight for each fit, which is 1 for the exact Hessian in the states and
+        0 for Gauss-Newton's. It gives the blocks on (year, entry, entry, fit) that tie a year to
+        itself and to each of the next ``lags``. By default ``joint`` is differentiated.
+    """
+
+    prepare: Callable[[Values, Data], Any]
+    joint: Callable[[Any, Any], Any]
+    errors: Callable[[Any, Any], tuple[Any, Any]]
+    lags: int = 1
+    curvature: Callable[[Any, Any, Any], list[Any]] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,7 +170,7 @@ class Specification:
     priors: Mapping[str, Prior] = field(default_factory=dict)
     remedies: Callable[[Sequence[str]], Iterable[tuple[str, "Specifier"]]] = lambda _: ()
     sampler: Callable[[Fit], Sampler]
-    states: States | None = None
+    states: States | Paths | None = None
     dynamics: Literal["", "production"] = ""
     source: Any
     promise: Promise | None
@@ -136,10 +187,7 @@ class Specification:
     @property
     def equations(self) -> list[Callable[..., Any]]:
         """The functions that are compiled."""
-        if (states := self.states) is None:
-            return [self.terms, self.quantities]
-        of_a_step = states.first, states.transition, states.observe, states.flows
-        return [self.terms, self.quantities, *of_a_step, states.observe_totals]
+        return [self.terms, self.quantities, *(self.states.equations if self.states else ())]
 
 
 class Specifier(Protocol):

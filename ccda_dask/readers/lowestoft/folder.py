@@ -81,7 +81,9 @@ def _runs(years: Array) -> str:
 
 def _fleet_line(title: str, table: AgeTable, note: str = "") -> str:
     is_missing = ~(table.values > 0)
-    ages = "biomass" if table.ages[0] < 0 else f"age{'s' * (len(table.ages) > 1)} {span(table.ages)}"
+    ages = (
+        "biomass" if table.ages[0] < 0 else f"age{'s' * (len(table.ages) > 1)} {span(table.ages)}"
+    )
     line = f"{title}: {span(table.years)}, {ages}{note}"
     if is_missing.any():
         line += f"; {is_missing.sum()} of {is_missing.size} values are missing, zero or negative"
@@ -124,7 +126,9 @@ def read_folder(
     everywhere, is_caught = np.ones(caught.shape, bool), caught > 0
     for kind in _OF_THE_STOCK:
         is_given = kind in tables
-        data[kind] = _checked(kind, tables[kind], years, ages, everywhere) if is_given else 0.0 * everywhere
+        data[kind] = (
+            _checked(kind, tables[kind], years, ages, everywhere) if is_given else 0.0 * everywhere
+        )
     if assumed := [NAMES[kind][0] for kind in _SPAWNING if kind not in tables]:
         warn(
             "spawning_time",
@@ -148,7 +152,9 @@ def read_folder(
 
     summary = [f"Years: {span(years)}. Ages: {span(ages)}", _fleet_line("Catch at age", catch)]
     for name, survey in zip(names, surveys, strict=True):
-        summary.append(_fleet_line(f"Survey {name!r}", survey.table, f", at {survey.timing:.3g} of the year"))
+        summary.append(
+            _fleet_line(f"Survey {name!r}", survey.table, f", at {survey.timing:.3g} of the year")
+        )
     if (late := data["year"][data["year"] > catch.years[-1]]).size:
         summary.append(f"There are surveys but no catch in {span(late)}")
     read = (f"{path.name} ({kind.replace('_', ' ')})" for kind, path in paths.items())

@@ -46,7 +46,9 @@ def files_of(folder: Path) -> tuple[dict[str, Path], list[str]]:
         alike = [path for path in paths if kind_of(path) == kind]
         alike = [path for path in alike if path.stem.lower() in names] or alike
         if len(alike) > 1:
-            fleets = " Several catch fleets cannot be fitted: add them up." * (kind == "catch_at_age")
+            fleets = " Several catch fleets cannot be fitted: add them up." * (
+                kind == "catch_at_age"
+            )
             raise InputError(
                 f"{folder} has {listing(path.name for path in alike)}, which are all named as the "
                 f"{kind.replace('_', ' ')}. Keep one.{fleets}"
