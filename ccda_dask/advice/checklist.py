@@ -7,7 +7,7 @@ import xarray as xr
 
 from ccda_dask.advice.data_checks import STALE_YEARS
 from ccda_dask.advice.priors import priors_of
-from ccda_dask.advice.remarks import remarks_of
+from ccda_dask.advice.remarks import outside_remarks
 from ccda_dask.advice.residual_checks import FEWEST, fit_checks
 from ccda_dask.advice.stock_status import without_status
 from ccda_dask.advice.warnings import NEGLIGIBLE, RHO_LIMITS, loses_replicates, rejected_models
@@ -34,6 +34,11 @@ TOPICS = {
     ),
     "catches": Topic(
         "No catch stands out from its neighbours", "A catch may be wrong", ("odd_catch",)
+    ),
+    "interim": Topic(
+        "Every refit can supply the interim catches",
+        "An interim catch cannot be taken",
+        ("interim_short",),
     ),
     "fit": Topic("The base fits follow their indices", "The models miss the data", ("misfit",)),
     "index": Topic(
@@ -130,7 +135,7 @@ def _not_checked(cube: xr.Dataset, advice: xr.Dataset) -> dict[str, str]:
     fits, retro = part_of(cube, "fits"), part_of(cube, "retrospective")
     tested = fit_checks(fits)["p_value"].min(("index", "check")) if "predicted" in fits else None
     rho = without(retro.get("mohns_rho"), "Mohn's rho")
-    is_built_in = "biomass" in fits and not remarks_of(cube)
+    is_built_in = "biomass" in fits and not outside_remarks(cube)
     has_no_priors = is_built_in and not keeps_penalties(cube)
     no_abc = "" if advice["buffer"].notnull().any() else "No ABC was asked for"
     no_catches = "" if catches_of(cube) else "The store has no catches"
@@ -179,6 +184,8 @@ def checklist(cube: xr.Dataset, advice: xr.Dataset) -> list[tuple[str, str, str]
     failed, unknown, rows = grouped_warnings(advice), _not_checked(cube, advice), []
     measured = _measured(advice)
     for key, topic in TOPICS.items():
+        if key == "interim" and "interim" not in advice.attrs:
+            continue
         fails, figures = measured.get(key, (False, ""))
         if fails or topic.heading in failed:
             rows.append((topic.test, "fail", figures if fails else topic.heading))

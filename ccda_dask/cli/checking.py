@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from ccda_dask.cli import options as shared
+from ccda_dask.cli.folders import check_folder
 from ccda_dask.cli.notices import Notices, printable, tell
 from ccda_dask.core.errors import InputError, warn
 
@@ -84,6 +85,8 @@ def _check_models(path: Path, replicates: int) -> None:
 def check(path: Path, replicates: int, **options: Any) -> int:
     """Show how a table is read; or check that each model of a study recovers its parameters."""
     columns = shared.table_keys(path, options)
+    if path.is_dir():
+        return check_folder(path, options)
     with Notices().caught():
         if columns is not None:
             return _check_table(path, columns, options)

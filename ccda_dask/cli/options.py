@@ -11,8 +11,10 @@ from typing import Any
 import click
 
 from ccda_dask.cli.notices import tell
+from ccda_dask.readers.lowestoft.names import refuse_single_file
 
 Decorator = Callable[[Any], Any]
+ONE_INTERIM = "Each stock has its own interim catch. Give --interim to `ccda analyze` on its store."
 
 
 def _all_of(*decorators: Decorator) -> Decorator:
@@ -46,6 +48,11 @@ def amounts(text: str) -> list[float]:
             "Write thousands without a comma."
         )
     return values
+
+
+def interim_catches(text: str) -> list[float]:
+    """Parse the catches of the years after the data, or none."""
+    return [] if text == "none" else amounts(text)
 
 
 def share(text: str) -> float:
@@ -83,6 +90,17 @@ def probabilities(text: str) -> Any:
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 decimal = click.option("--decimal", type=click.Choice([".", ","]), help="The table's decimal mark.")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask cluster.")
+study = click.option(
+    "--study",
+    type=click.Path(path_type=Path),
+    metavar="STUDY.toml",
+    help="The store's study, if its own models give their step to a later year.",
+)
+opening = _all_of(
+    click.option("--models", type=names, metavar="LIST", help="Only these models."),
+    study,
+    scheduler,
+)
 workers = click.option("--workers", type=int, help="Local workers. [default: one for each core]")
 csv = click.option(
     "--csv",
@@ -109,7 +127,7 @@ precision = click.option(
 )
 
 table = _all_of(
-    click.argument("path", type=click.Path(path_type=Path), metavar="STUDY.toml|TABLE"),
+    click.argument("path", type=click.Path(path_type=Path), metavar="STUDY.toml|TABLE|FOLDER"),
     click.argument("more", type=click.Path(path_type=Path), nargs=-1, metavar="[TABLE]..."),
     click.option(
         "--models",
@@ -127,6 +145,9 @@ table = _all_of(
         metavar="HISTORY|COLUMN",
         help="hard, moderate or light, or the column that gives it. [default: not known]",
     ),
+    click.option("--fmsy", type=float, help="For a folder: your own Fmsy, as an Fbar."),
+    click.option("--btrigger", type=float, help="For a folder: your own MSY Btrigger."),
+    click.option("--blim", type=float, help="For a folder: your own Blim."),
     click.option("--year", metavar="COLUMN", help="The table's years, if not found by name."),
     click.option("--catch", metavar="LIST", help="The table's catch, or fleets to add up."),
     click.option("--indices", type=names, metavar="LIST", help="The table's indices."),
@@ -139,6 +160,7 @@ table = _all_of(
     click.option("--interval", type=share, metavar="SHARE", help="Of the bounds. [default: 95%]"),
     decimal,
 )
+REFERENCES = ("fmsy", "btrigger", "blim")
 KNOWN = ("resilience", "fished")
 fitting = _all_of(
     click.option("--store", metavar="PATH", help="A folder or URL. [default: NAME.zarr]"),
@@ -151,9 +173,12 @@ fitting = _all_of(
     click.option("--max-replicates", type=int, help="The cap for --precision. [default: 20000]"),
     click.option("--timeout", type=float, help="Seconds allowed for one fit of a plain model."),
     click.option("--retry", is_flag=True, help="Refit what raised, timed out or crashed."),
+    click.option(
+        "--complete", is_flag=True, help="Add to an older store what forecasts need of its refits."
+    ),
     click.option("--wait", type=float, help="Seconds to wait without workers. [default: 600]"),
 )
-FITTING = ("replicates", "seed", "redraw", "timeout", "retry", "wait")
+FITTING = ("replicates", "seed", "redraw", "timeout", "retry", "complete", "wait")
 
 advice = _all_of(
     click.option("--quantity", help="The quantity of interest. [default: ofl]"),
@@ -164,6 +189,12 @@ advice = _all_of(
         metavar="P",
         help="equal, aic, bic, updated, a list, or name=value pairs. "
         "[default: the study's, else equal]",
+    ),
+    click.option(
+        "--interim",
+        type=interim_catches,
+        metavar="LIST",
+        help="The catches assumed for the years after the data, or none. [default: the study's]",
     ),
     click.option("--method", type=click.Choice(["ccda", "ccma"]), help="[default: ccda]"),
     click.option("--target", type=click.Choice(["base", "mean"]), help="For CCMA. [default: base]"),
@@ -227,7 +258,7 @@ def warm_up(options: dict[str, Any]) -> None:
 
 
 def table_keys(path: Path, options: dict[str, Any]) -> dict[str, Any] | None:
-    """Return the keys of [data] that the flags give a table, or None for a study file."""
+    """Return the keys of [data] that the flags give a table, or None for a study or a folder."""
     keys = "year", "catch", "indices", "index_se", "index_error", "interval", "decimal"
     columns = given(options, *keys)
     # A study's paths start from its first table, and a command's from the working directory.
@@ -236,19 +267,35 @@ def table_keys(path: Path, options: dict[str, Any]) -> dict[str, Any] | None:
         columns["files"] = [path.name, *others]
     if Path(columns.get("index_se", "").partition("#")[0]).is_file():
         columns["index_se"] = os.path.relpath(columns["index_se"], path.parent)
+    if path.is_dir():
+        if flags := [*columns, *given(options, "models", *KNOWN, "by")]:
+            raise click.UsageError(
+                f"A folder of Lowestoft files takes no {flags[0].replace('_', '-')}, which is for "
+                "tables. For other models than the default, write a study file."
+            )
+        return None
+    if given(options, *REFERENCES):
+        raise click.UsageError("--fmsy, --btrigger and --blim are for a folder of Lowestoft files.")
+    refuse_single_file(path)
     is_study = path.suffix.lower() == ".toml"
     if is_study and (columns or given(options, "models", *KNOWN, "by")):
         raise click.UsageError("A study file names its own models and columns. Set them there.")
+    if options.get("by") and options.get("interim"):
+        raise click.UsageError(ONE_INTERIM)
     if options["models"] == []:
         raise click.UsageError("Name some models, as in --models schaefer,fox, or leave that out.")
     return None if is_study else columns
 
 
 def study_of(path: Path, columns: dict[str, Any] | None, options: dict[str, Any]) -> Any:
-    """Return the study of a study file, or of a table whose `table_keys` are ``columns``."""
+    """Return the study of a study file, a folder, or a table whose `table_keys` are ``columns``."""
     from ccda_dask.study.loading import load_study
     from ccda_dask.study.tables import table_study
 
+    if path.is_dir():
+        from ccda_dask.study.folders import folder_study
+
+        return folder_study(path, **given(options, *REFERENCES))
     if columns is None:
         return load_study(path)
     return table_study(path, options["models"], **given(options, *KNOWN), **columns)

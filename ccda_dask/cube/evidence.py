@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ccda_dask.core.arrays import Arrays
 from ccda_dask.cube import schema
 from ccda_dask.cube.location import Location
-from ccda_dask.cube.manifest import Table
+from ccda_dask.cube.manifest import Table, node_name
 from ccda_dask.cube.store import Store
 
 RECENT_YEARS = 3
+_SPAWNING = ("spawning_biomass_series", "ssb_series")
 
 
 def _labels(store: Store, dim: str, size: int) -> Any:
@@ -56,7 +58,7 @@ def _fits(store: Store) -> xr.Dataset:
         is_named = "index_names" in manifest.data
         names = np.ravel(read("observed/index_names")) if is_named else labels["index"]
         labels["index"] = [str(name) for name in names]
-    fits.attrs["spawning"] = int("spawning_biomass_series" in manifest.quantities)
+    fits.attrs["spawning"] = int(any(name in manifest.quantities for name in _SPAWNING))
     fits = fits.assign_coords(labels)
     if "next_predicted" in held:
         fits = _with_next_survey(store, fits)
@@ -120,6 +122,9 @@ def evidence_attrs(store: Store) -> dict[str, Any]:
     parts = {"catches": catches, "fits": fits, "retrospective": retrospective}
     attrs: dict[str, Any] = {f"stored_{name}": _packed(part) for name, part in parts.items()}
     if (catches or fits) and (years := store.manifest.axes.get("year")):
+        # Data by age go on to the last year of any survey.
+        if catches and "catch_at_age" in store.manifest.data:
+            years = catches["catch_series"].dropna("year")["year"].values.tolist()
         attrs["next_year"] = int(years[-1]) + 1
     return attrs
 
@@ -140,6 +145,16 @@ def catches_of(cube: xr.Dataset) -> xr.Dataset:
         recent = catches["catch_series"].dropna("year")[-RECENT_YEARS:].mean()
         catches["recent_catch"] = recent.assign_attrs(long_name="the mean of the last catches")
     return catches
+
+
+def read_observed(store: Store) -> Arrays:
+    """Read the data that a store's models were fitted to."""
+    return {name: store.read(f"observed/{node_name(name)}") for name in store.manifest.data}
+
+
+def observed_of(cube: xr.Dataset) -> Arrays:
+    """Return the data of a cube's store, or nothing if the cube has lost its way to them."""
+    return dict(cube.encoding.get("observed", dict)())
 
 
 def part_of(cube: xr.Dataset, name: str) -> xr.Dataset:

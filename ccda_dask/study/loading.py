@@ -21,6 +21,7 @@ from ccda_dask.models.bases.likelihood import is_batched
 from ccda_dask.models.contract import Ensemble, Model
 from ccda_dask.readers.stock.arrays import Reader, read_stock
 from ccda_dask.readers.tables import files
+from ccda_dask.study.by_age import folder_of
 from ccda_dask.study.model_spec import ModelSpec
 from ccda_dask.study.model_types import TYPES
 from ccda_dask.study.own_models import with_own_data
@@ -82,7 +83,8 @@ def build(
     read: Reader | None = None,
 ) -> Study:
     """Make the study that ``text`` describes. Errors give its lines if they are ``numbered``."""
-    spec = checked(StudySpec, document, source)
+    by_age = folder_of(document, folder, source)
+    spec = checked(StudySpec, by_age.rest, source)
     rows = enumerate(text.splitlines(), 1)
     places = [f"{source}, line {n}" for n, line in rows if re.match(r"\s*\[\[\s*models", line)]
     if not numbered or len(places) != len(spec.models):
@@ -94,8 +96,7 @@ def build(
 
     of_stocks = [entry.kind for entry in entries if issubclass(entry.kind, BuiltIn)]
     required = bool(of_stocks)
-    data: dict[str, Array] = {}
-    summary: list[str] = []
+    data, summary = by_age.data, by_age.summary
     if spec.data is not None:
         used = [name for entry in entries for name in entry.covariates_used]
         covariates = list(dict.fromkeys([*spec.data.covariates, *used]))
@@ -103,7 +104,7 @@ def build(
         gaps = required and all(kind.allows_missing_catch for kind in of_stocks)
         data, summary = read_stock(wanted, folder, required=required, gaps=gaps, read=read)
         data = with_timing_settled(data, entries)
-    elif required:
+    elif required and not by_age.data:
         raise InputError(f'{source} has no [data] table. Add one, with files = ["..."].')
 
     groups = [_built(entry, folder, data, places[at]) for at, entry in enumerate(entries)]

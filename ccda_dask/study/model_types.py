@@ -9,12 +9,14 @@ from pydantic import create_model
 from ccda_dask.core.errors import InputError
 from ccda_dask.models.age.model import CatchAtAge
 from ccda_dask.models.age.selectivity import Selectivity
+from ccda_dask.models.age.state_space.model import StateSpaceAge
 from ccda_dask.models.biomass.beverton_holt import BevertonHolt
 from ccda_dask.models.biomass.production import Fox, PellaTomlinson, Schaefer
 from ccda_dask.models.biomass.recruitment import BevertonHoltMsy, Ricker
 from ccda_dask.models.biomass.state_production import StateSpaceProduction
 from ccda_dask.models.contract import Model
 from ccda_dask.models.distributions import InverseGaussian, Lognormal
+from ccda_dask.readers.lowestoft.config import read_sam_config
 from ccda_dask.readers.stock.keys import Names, Spec
 from ccda_dask.study.model_spec import ModelSpec
 from ccda_dask.study.own_models import CommandSpec, PythonSpec, Ss3Spec
@@ -41,7 +43,7 @@ class BuiltInSpec(ModelSpec):
     """A model of the class ``kind``, which is given the keys that the study sets."""
 
     def _settings(self) -> dict[str, Any]:
-        others = {"type", "name", "p", "factorial", "parameterization"}
+        others = {"type", "name", "p", "factorial", "parameterization", "config"}
         return self.model_dump(exclude=others, exclude_unset=True) | {
             "name": self.name or self.type
         }
@@ -75,6 +77,18 @@ class StockSpec(BuiltInSpec):
         return kind.factorial(self.factorial, **self._settings())
 
 
+class ConfiguredSpec(BuiltInSpec):
+    """A model whose keys come from SAM's configuration, except those that the study sets."""
+
+    config: str | None = None
+    priors: dict[str, PriorSpec] = {}
+
+    def build(self, folder: Path) -> list[Model]:
+        """Make the model."""
+        configured = read_sam_config(folder / self.config) if self.config else {}
+        return [self.kind(**configured | self._settings())]
+
+
 def _table(kind: Any, base: Any = StockSpec, **keys: Any) -> Any:
     """Return the table of a class's fields. The ``keys``, and those of ``base``, come first."""
     own: dict[str, Any] = {
@@ -103,6 +117,7 @@ TYPES: dict[str, type[ModelSpec]] = {
         selectivity=(_table(Selectivity, Spec, form=(str, ...)), None),
         priors=(dict[str, PriorSpec], {}),
     ),
+    "state-space-age": _table(StateSpaceAge, ConfiguredSpec),
     "python": PythonSpec,
     "command": CommandSpec,
     "ss3": Ss3Spec,

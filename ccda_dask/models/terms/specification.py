@@ -147,7 +147,11 @@ class Specification:
     sampler
         Does for a fit what all its replicates share, and returns a function that draws one.
     dynamics
-        ``"production"`` says that `population.production` carries the fits into later years.
+        The family whose step carries the fits into later years: ``"production"`` or ``"ages"``.
+    remarks
+        From a base fit to what the advice must say of it. ``bases`` words the rate of fishing of
+        each catch limit, ``status`` what the status is held against, and ``points`` has any
+        reference points by name, with None for one that does not exist.
     source, promise
         The object that holds the functions' settings, and what `self_contained` says of its class.
     key
@@ -171,7 +175,8 @@ class Specification:
     remedies: Callable[[Sequence[str]], Iterable[tuple[str, "Specifier"]]] = lambda _: ()
     sampler: Callable[[Fit], Sampler]
     states: States | Paths | None = None
-    dynamics: Literal["", "production"] = ""
+    dynamics: Literal["", "production", "ages", "catch-at-age"] = ""
+    remarks: Callable[[Fit], Mapping[str, Any]] | None = None
     source: Any
     promise: Promise | None
     key: Any = None

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
-from ccda_dask.core.errors import InputError, check_known, listing, warn
+from ccda_dask.core.errors import InputError, check_known, listener, listing, warn
+from ccda_dask.core.rules import holding
 from ccda_dask.readers.lowestoft.names import CONFIG, NAMES, files_of
 from ccda_dask.readers.lowestoft.tables import AgeTable, Survey, read_surveys, read_table, span
 
@@ -92,10 +93,7 @@ def _fleet_line(title: str, table: AgeTable, note: str = "") -> str:
     return line
 
 
-def read_folder(
-    folder: Path, weights: Mapping[str, Path] | None = None
-) -> tuple[Arrays, list[str]]:
-    """Return the arrays of `read_lowestoft`, and lines that say what was read."""
+def _files(folder: Path) -> tuple[dict[str, Path], list[str]]:
     paths, unread = files_of(folder)
     if lacking := [kind for kind in _NEEDED if kind not in paths]:
         wanted = (f"{kind.replace('_', ' ')} ({' or '.join(NAMES[kind][:2])})" for kind in lacking)
@@ -103,6 +101,20 @@ def read_folder(
             f"{folder} has no Lowestoft file of the {', the '.join(wanted)}. Name the files as in "
             "cn.dat or canum.txt."
         )
+    return paths, unread
+
+
+def first_age_of(folder: Path) -> int:
+    """Return the youngest age of the catch."""
+    with holding(listener, lambda _: None):
+        return read_table(_files(folder)[0]["catch_at_age"]).ages[0]
+
+
+def read_folder(
+    folder: Path, weights: Mapping[str, Path] | None = None
+) -> tuple[Arrays, list[str]]:
+    """Return the arrays of `read_lowestoft`, and lines that say what was read."""
+    paths, unread = _files(folder)
     surveys = read_surveys(paths["surveys"])
     tables = {kind: read_table(path) for kind, path in paths.items() if kind != "surveys"}
     catch, names = tables["catch_at_age"], _names(surveys)

@@ -235,7 +235,7 @@ class StateSpaceAge(Constrained):
         """State the model on these data."""
         stated, structure = super().specify(data), self.structure(data)
         density, yearly = Density(structure), self._yearly(structure, data)
-        rough = rough_stock(structure, yearly)
+        rough, outlook = rough_stock(structure, yearly), Outlook(self, structure, data)
 
         def correlations(p: Values) -> Values:
             return {"log_f": f_correlations(structure, p["f_correlation"])}
@@ -261,7 +261,10 @@ class StateSpaceAge(Constrained):
             states=states,
             inputs=inputs,
             quantities=partial(self._estimates, density),
-            derived=Outlook(self, structure, data),
+            derived=outlook,
+            remarks=outlook.remarks,
+            # The step of a year keeps the oldest fish.
+            dynamics="ages" if structure.has_plus_group else "",
             sampler=lambda fit: partial(_drawn, self.error_roots(fit, data), fit, data),
             key=repr(structure) if promise_of(self) is built_in else None,
         )

@@ -13,7 +13,7 @@ import numpy as np
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError
 from ccda_dask.models.age.state_space.structure import Structure
-from ccda_dask.models.contract import Data
+from ccda_dask.models.contract import Data, Fit
 from ccda_dask.population.ages import aged
 from ccda_dask.population.dynamics import DEPLETED
 from ccda_dask.population.equilibrium import Schedule
@@ -180,6 +180,45 @@ class Outlook:
             parents = step.biomass({**state, "numbers_at_age": coming})
         coming[:, 0] = recruits_of(state, parents) * np.exp(sds[:, 0] ** 2 / 2)
         return recent | {"numbers_at_age": coming, "unseen_sd_at_age": sds}
+
+    def remarks(self, fit: Fit) -> dict[str, Any]:
+        """Return the ``remarks`` of a `Specification`."""
+        model, ages = self.model, self.data["age"][self.structure.fbar]
+        spans = {
+            name: "{} to {}".format(*self.data["year"][positions][[0, -1]])
+            for name, positions in self.years.items()
+        }
+        names = {"spr": f"F{100 * model.spr:g}%", "f0.1": "F0.1", "fmsy": "Fmsy"}
+        meanings = {
+            "spr": f"which leaves {100 * model.spr:g}% of the unfished spawning biomass per recruit",
+            "f0.1": "where yield per recruit rises a tenth as steeply as at first",
+            "fmsy": f"on the {model.recruitment.title()} curve",
+        }
+        f = f"your Fmsy of {model.fmsy:g}" if model.fmsy else names[model.basis]
+        schedule = (
+            f"the selectivity of {spans['selectivity']} and the biology of {spans['biology']}"
+        )
+        basis = f"{f} ({'' if model.fmsy else meanings[model.basis] + ', '}with {schedule})"
+        if model.btrigger:
+            b = f"your Btrigger of {model.btrigger:,.10g}"
+        elif model.basis == "fmsy" and not model.fmsy:
+            b = "the spawning biomass at that F on the curve"
+        else:
+            b = f"the spawning biomass at that F with the mean recruitment of {spans['recruitment']}"
+        status = (
+            f"F is the mean of ages {ages[0]} to {ages[-1]}, Fmsy stands for {f}, and Bmsy for {b}"
+        )
+        if model.blim:
+            status += f"; your Blim is {model.blim:,.10g}"
+        state = {name: np.asarray(values)[None] for name, values in fit.quantities.items()}
+        bases = BASES if self.structure.has_curve else BASES[:-1]
+        points = {names[basis]: self.f_of(basis, state).item() for basis in bases}
+        points |= {"Bmsy": state["bmsy"].item(), "Btrigger": state["btrigger"].item()}
+        return {
+            "bases": {"ofl": basis},
+            "status": status,
+            "points": {name: value if value > 0 else None for name, value in points.items()},
+        }
 
     @np.errstate(all="ignore")
     def __call__(self, quantities: State) -> Arrays:
