@@ -203,8 +203,12 @@ class StateSpaceAge(Constrained):
         return []
 
     def quantities(self, parameters: Values, data: Data) -> Values:
-        """Refuse, since the estimates need a structure. `specify` supplies them with one."""
-        raise NotImplementedError("Use specify(data).quantities.")
+        """Return the series at any parameters and states. To give more, override `specify`."""
+        stated = self.specify(data)
+        inputs = {**stated.inputs.yearly, **stated.inputs.others, PADDING: np.zeros(())}
+        with jax.enable_x64(True):
+            arguments = jax.tree.map(jnp.asarray, (dict(parameters), inputs))
+            return jax.tree.map(np.asarray, stated.quantities(*arguments))
 
     def _estimates(self, density: Density, p: Values, inputs: Data) -> Values:
         structure, states = density.structure, jnp.hstack([p["log_n"], p["log_f"]])
@@ -228,7 +232,7 @@ class StateSpaceAge(Constrained):
         }
         if structure.has_curve:
             ssb = jnp.exp(inputs["log_usual_ssb"])
-            estimates["_curve"] = [p["recruits"], p["compensation"], ssb]
+            estimates["_curve"] = jnp.stack([p["recruits"], p["compensation"], ssb])
         return estimates
 
     def specify(self, data: Data) -> Specification:
