@@ -1,7 +1,7 @@
 """Gaussian elimination of a Hessian of dense blocks, at a cost linear in the years.
 
-The Hessian is held as rows on (year, entry, column, lane). A year's columns are its own states,
-and then those of each later year that it is tied to: one, if the Hessian is block tridiagonal.
+The Hessian is two arrays on (year, entry, column, lane). The columns of ``own`` are the year's own
+states, and those of ``across`` the next year's, and then those of any later ones that it is tied to.
 Nothing here calls LAPACK, whose batched calls can deadlock, and all is arithmetic across lanes.
 """
 
@@ -44,19 +44,19 @@ def inverted(rows: Any) -> tuple[Any, Any]:
 
 
 @one_kernel
-def factored(rows: Any) -> tuple[Any, Any]:
-    """Eliminate the years in order. Return factors in the shape of the rows, and the pivots."""
-    _, size, columns, lanes = rows.shape
-    reach = columns - size
+def factored(own: Any, across: Any) -> tuple[Any, Any]:
+    """Eliminate the years in order. Return each one's result of `inverted`, and the pivots."""
+    _, size, reach, lanes = across.shape
 
-    def year(owed: Any, own: Any) -> Any:
-        own = own - _padded(owed[:size], 0, size)
-        factor, pivots = inverted(own)
-        update = _product(own[:, size:].swapaxes(0, 1), factor[:, size:])
+    def year(owed: Any, blocks: Any) -> Any:
+        diagonal, ties = blocks[0] - owed[:size, :size], blocks[1]
+        ties = ties - _padded(owed[:size, size:], 0, size) if reach > size else ties
+        factor, pivots = inverted(jnp.concatenate([diagonal, ties], axis=1))
+        update = _product(ties.swapaxes(0, 1), factor[:, size:])
         still_owed = _padded(owed[size:, size:], size, size) if reach > size else 0
         return update + still_owed, (factor, pivots)
 
-    return jax.lax.scan(year, jnp.zeros((reach, reach, lanes)), rows)[1]
+    return jax.lax.scan(year, jnp.zeros((reach, reach, lanes)), (own, across))[1]
 
 
 @one_kernel

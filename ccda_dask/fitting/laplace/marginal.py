@@ -61,11 +61,12 @@ class MarginalProgram:
         functions: dict[str, Callable[..., Any]] = {
             "settle": settle,
             "gradient": lambda at, data: method.value_and_gradient(chain, at, data, data[STATES]),
+            "followed": lambda at, data, by: method.followed(chain, at, data, data[STATES], by),
             "rows": lambda at, data: method.rows_of(chain, at, data, data[STATES]),
             "quantities": quantities,
             "sensitivities": sensitivities,
         }
-        self._call = Executables(functions, ["settle"], identity)
+        self._call = Executables(functions, [] if self.has_blocks else ["settle"], identity)
         self.kind = self._call.kind
 
     def _settled(
@@ -145,6 +146,31 @@ class MarginalProgram:
         points = np.repeat(position[:, None], chosen.shape[-1], axis=-1)
         return in_batches(both, self.width, points, data | {"_chosen": chosen})
 
+    def _gradients_beside(
+        self, position: Array, data: Arrays, jobs: Array, lane: Array, axis: Array, moves: Array
+    ) -> Array:
+        """Return the gradient of ``jobs[lane]``, after the tiny ``moves[lane, :, axis]``."""
+        points = position[:, jobs[lane]] + moves[lane, :, axis].T
+        if not self.has_blocks:
+            return self.value_and_gradient(points, data, jobs[lane])[1]
+        gradients = np.zeros(points.shape)
+        for first in range(0, jobs.size, self.width):
+            batch = np.minimum(np.arange(first, first + self.width), jobs.size - 1)
+            lanes = {name: array.take(jobs[batch], axis=-1) for name, array in data.items()}
+            arguments = position[:, jobs[batch]], lanes, np.ascontiguousarray(moves[batch].T)
+            states = np.asarray(self._call("followed", *arguments))
+            # With one axis of every job in each call, a whole batch's data need no new copy.
+            wanted = np.flatnonzero((lane >= first) & (lane <= batch[-1]))
+            wanted, held = wanted[np.argsort(axis[wanted], kind="stable")], np.arange(self.width)
+            inputs = self._call.on_device(lanes)
+            for start in range(0, wanted.size, self.width):
+                chosen = wanted.take(np.arange(start, start + self.width), mode="clip")
+                if not np.array_equal(own := lane[chosen] - first, held):
+                    inputs, held = {n: array.take(own, axis=-1) for n, array in lanes.items()}, own
+                moved = {STATES: np.moveaxis(states[axis[chosen], ..., own], 0, -1)}
+                gradients[:, chosen] = self._call("gradient", points[:, chosen], inputs | moved)[1]
+        return gradients
+
     def _hessians(self, now: Search, data: Arrays, jobs: Array, *, central: bool) -> Array:
         """Take differences of the exact gradient along the axes that each search has learnt.
 
@@ -154,10 +180,10 @@ class MarginalProgram:
         # A fixed parameter gets an axis of its own, which sorts first.
         axes = np.linalg.eigh(now.inverse[..., jobs].T - ~free[:, None] * np.eye(free.shape[1]))[1]
         lane, axis = np.nonzero(np.sort(free, axis=1))
-        position, step = now.position[:, jobs[lane]], _DIFFERENCE * axes[lane, :, axis].T
-        change = self.value_and_gradient(position + step, data, jobs[lane])[1]
+        beside = partial(self._gradients_beside, now.position, data, jobs, lane, axis)
+        change = beside(_DIFFERENCE * axes)
         if central:
-            change = (change - self.value_and_gradient(position - step, data, jobs[lane])[1]) / 2
+            change = (change - beside(-_DIFFERENCE * axes)) / 2
         else:
             change -= now.gradient[:, jobs[lane]]
         images = axes.copy()
@@ -182,7 +208,9 @@ class MarginalProgram:
         first = np.zeros(self.width, int)
         batch = jax.tree.map(lambda array: array.take(first, axis=-1), (start, data))
         settling = (*batch, batch[1][STATES], np.float64(SETTLED))
-        self._call.prepare({"settle": settling, "gradient": batch, "quantities": batch})
+        following = {"followed": (*batch, np.zeros((size, size, self.width)))}
+        examples = {"settle": settling, "gradient": batch, "quantities": batch}
+        self._call.prepare(examples | following if self.has_blocks else examples)
         is_first = hessians[0] is None
         guess = 10 * np.eye(size)
         known = np.stack([guess if hessian is None else hessian for hessian in hessians], -1)

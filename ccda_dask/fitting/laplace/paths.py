@@ -68,9 +68,34 @@ def differentiated(joint: Callable[[Any, Any], Any], lags: int) -> Callable[...,
     return curvature
 
 
+def _hessian(path: Path, setting: Any, states: Any, exact: Any = 1.0) -> tuple[Any, Any]:
+    own, *later = path.curvature(setting, states, exact)
+    return own, jnp.concatenate(later, axis=2)
+
+
+def _slope(path: Path, setting: Any, states: Any) -> tuple[Any, Any]:
+    value, pull_back = jax.vjp(lambda at: path.joint(setting, at), states)
+    return value, pull_back(jnp.ones_like(value))[0]
+
+
 def rows_of(path: Path, points: Any, data: Lanes, states: Any) -> Any:
-    """Return the exact Hessian in the states, as `blocks` holds it."""
-    return jnp.concatenate(path.curvature(path.prepare(points, data), by_year(states), 1.0), 2)
+    """Return the exact Hessian in the states: the two arrays of `blocks`, side by side."""
+    return jnp.concatenate(_hessian(path, path.prepare(points, data), by_year(states)), axis=2)
+
+
+def followed(path: Path, points: Any, data: Lanes, states: Any, moves: Any) -> Any:
+    """Return the settled states after each of some tiny moves of the points, on a first axis.
+
+    One step of Newton's method is exact to first order, so all the moves share one factorisation.
+    """
+    mode = by_year(states)
+    factors = blocks.factored(*_hessian(path, path.prepare(points, data), mode))[0]
+
+    def follow(move: Any) -> Any:
+        step = blocks.solved(factors, _slope(path, path.prepare(points + move, data), mode)[1])
+        return (mode - step).swapaxes(0, 1).reshape(states.shape)
+
+    return jax.lax.map(follow, moves)
 
 
 def settle(
@@ -80,10 +105,9 @@ def settle(
     setting = path.prepare(points, data)
 
     def newton(trial: list[Any], exact: Any) -> tuple[Any, list[Any], Any]:
-        value, pull_back = jax.vjp(lambda at: path.joint(setting, at), *trial)
-        rows = jnp.concatenate(path.curvature(setting, *trial, exact.astype(float)), axis=2)
-        factors, pivots = blocks.factored(rows)
-        step = blocks.solved(factors, pull_back(jnp.ones_like(value))[0] - by_year(force))
+        value, gradient = _slope(path, setting, *trial)
+        factors, pivots = blocks.factored(*_hessian(path, setting, trial[0], exact.astype(float)))
+        step = blocks.solved(factors, gradient - by_year(force))
         return value, [step], pivots.min(axis=(0, 1)) > 0
 
     (mode,), is_found = descended(newton, [by_year(states)], [by_year(force)], tolerance)
@@ -102,11 +126,10 @@ def value_and_gradient(path: Path, points: Any, data: Lanes, states: Any) -> tup
     )
 
     def expanded(at: Any, mode: Any) -> Any:
-        own, *later = path.curvature(at, mode, 1.0)
-        return path.joint(at, mode), own, jnp.concatenate(later, axis=2)
+        return path.joint(at, mode), *_hessian(path, at, mode)
 
     (value, *hessian), pull_back = jax.vjp(expanded, setting, states)
-    factors, pivots = blocks.factored(jnp.concatenate(hessian, axis=2))
+    factors, pivots = blocks.factored(*hessian)
     own, across = blocks.selected_inverse(factors)
     ones = jnp.ones_like(value)
     direct, through_states = pull_back((ones, own / 2, across))

@@ -145,6 +145,12 @@ class Executables:
                         wait=wait,
                     )
 
+    @staticmethod
+    def on_device(arrays: Any) -> Any:
+        """Copy arrays once, for many calls."""
+        with jax.enable_x64(True):
+            return jax.device_put(arrays)
+
     def __call__(self, name: str, *arguments: Any) -> Any:
         """Call one of the functions, in float64."""
         if self._ready.get(name) is None:

@@ -15,6 +15,11 @@ from ccda_dask.fitting.xla.libraries import jnp
 from ccda_dask.models.age.state_space.density import Density, Pool, Setting, Stock, later, only
 
 
+def _kept(vectors: Any) -> Any:
+    """Divide by 1, since XLA keeps a quotient, but works out a sum anew for each entry of a block."""
+    return vectors / ~jnp.isnan(vectors)
+
+
 @dataclass
 class _Year:
     """The parts of the block that ties a year to itself.
@@ -43,7 +48,7 @@ class _Year:
     def vector(self, in_n: Any, in_f: Any) -> Any:
         """Return a gradient in the states, from those in each age's n and log F."""
         in_n, in_f = jnp.broadcast_arrays(in_n, in_f)
-        return jnp.concatenate([in_n, self.by_state(in_f)], axis=-2)
+        return _kept(jnp.concatenate([in_n, self.by_state(in_f)], axis=-2))
 
     def gradient(self, pool: Pool) -> Any:
         return self.vector(pool.share, -pool.share * pool.fished)
@@ -54,7 +59,7 @@ class _Year:
         self.nn -= bent
         self.nf += bent * pool.fished
         self.ff += bent * pool.fished * (1 - pool.fished)
-        self.pairs.append((gradient, (weight + pull) / 2 * gradient + beside))
+        self.pairs.append((gradient, _kept((weight + pull) / 2 * gradient + beside)))
 
 
 def _observations(density: Density, setting: Setting, stock: Stock, exact: Any) -> _Year:
@@ -142,7 +147,7 @@ def curvature(density: Density, setting: Setting, states: Any, exact: Any) -> li
     own_f[ages + np.array(structure.f_state)[fished], fished] = 1
 
     def by_column(values: Any, shift: int = 0) -> Any:
-        return jnp.pad(values, [(0, 0), (shift, size - ages - shift), (0, 0)])[:, None]
+        return _kept(jnp.pad(values, [(0, 0), (shift, size - ages - shift), (0, 0)]))[:, None]
 
     walk = jnp.pad(setting["f_precision"], [(ages, 0), (ages, 0), (0, 0)])
     to_next = (
