@@ -10,6 +10,7 @@ import numpy as np
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError, listing, suggestion
 from ccda_dask.fitting.xla.libraries import jax, jnp
+from ccda_dask.models.age.state_space.assessment import assessment_of
 from ccda_dask.models.age.state_space.curvature import curvature
 from ccda_dask.models.age.state_space.density import Density, f_correlations
 from ccda_dask.models.age.state_space.outlook import AT_AGE, BASES, Outlook
@@ -28,6 +29,7 @@ from ccda_dask.models.contract import Data, Fit, built_in, promise_of
 from ccda_dask.models.engine.state_equations import PADDING
 from ccda_dask.models.terms.parameters import Parameter
 from ccda_dask.models.terms.specification import Inputs, Paths, Specification, Values
+from ccda_dask.population.assessment import Assessment
 
 _BY_YEAR_AND_AGE = (
     *("catch_at_age", "catch_weight", "stock_weight", "maturity", "natural_mortality"),
@@ -290,6 +292,10 @@ class StateSpaceAge(Constrained):
     def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
         """Redraw the catches and the surveys around the fit's states."""
         return _drawn(self.error_roots(fit, data), fit, data, rng)
+
+    def assessment(self, fit: Fit, data: Data, stock: str = "stock") -> Assessment:
+        """Return a fit in the form that `project` takes."""
+        return assessment_of(Outlook(self, self.structure(data), data), fit, stock)
 
     def history(self, fit: Fit, data: Data) -> Arrays:
         """Return a fit's yearly course. Its reference points are those of the years to come."""

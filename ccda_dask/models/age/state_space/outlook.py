@@ -95,7 +95,7 @@ class Outlook:
         """Return a quantity without its years of padding."""
         return quantities[name][:, -len(self.data["year"]) :]
 
-    def _schedules(self, state: State) -> tuple[Schedule, Schedule]:
+    def schedules(self, state: State) -> tuple[Schedule, Schedule]:
         """Return the schedules of the spawners, and of the catch."""
         m, timing = state["natural_mortality_at_age"], state["f_before_spawning_at_age"]
         # A schedule has one timing for both kinds of death, so this makes up the difference.
@@ -115,7 +115,7 @@ class Outlook:
     @np.errstate(all="ignore")
     def f_of(self, basis: str, state: State) -> Array:
         """Return the Fbar of one of `BASES`, or NaN where there is none."""
-        spawning, catch = self._schedules(state)
+        spawning, catch = self.schedules(state)
         if basis == "spr":
             return spawning.f_at_spr(self.model.spr)
         if basis == "f0.1":
@@ -147,7 +147,7 @@ class Outlook:
     def _references(self, quantities: State, state: State) -> Arrays:
         model, ones = self.model, np.ones(len(state["recruit_alpha"]))
         fmsy = model.fmsy * ones if model.fmsy else self.f_of(model.basis, state)
-        per_recruit = self._schedules(state)[0].spawning_per_recruit(fmsy)
+        per_recruit = self.schedules(state)[0].spawning_per_recruit(fmsy)
         recruits = self._series(quantities, "recruitment_series")[:, self.years["recruitment"]]
         is_on_curve = model.basis == "fmsy" and not model.fmsy
         usual = self._on_curve(state, per_recruit) if is_on_curve else recruits.mean(axis=1)
