@@ -7,7 +7,7 @@ import xarray as xr
 
 from ccda_dask.advice.data_checks import STALE_YEARS
 from ccda_dask.advice.priors import priors_of
-from ccda_dask.advice.remarks import remarks_of
+from ccda_dask.advice.remarks import outside_remarks
 from ccda_dask.advice.residual_checks import FEWEST, fit_checks
 from ccda_dask.advice.stock_status import without_status
 from ccda_dask.advice.warnings import NEGLIGIBLE, RHO_LIMITS, loses_replicates, rejected_models
@@ -140,7 +140,7 @@ def _not_checked(cube: xr.Dataset, advice: xr.Dataset) -> dict[str, str]:
     fits, retro = part_of(cube, "fits"), part_of(cube, "retrospective")
     tested = fit_checks(fits)["p_value"].min(("index", "check")) if "predicted" in fits else None
     rho = without(retro.get("mohns_rho"), "Mohn's rho")
-    is_built_in = "biomass" in fits and not remarks_of(cube)
+    is_built_in = "biomass" in fits and not outside_remarks(cube)
     has_no_priors = is_built_in and not keeps_penalties(cube)
     no_abc = "" if advice["buffer"].notnull().any() else "No ABC was asked for"
     no_catches = "" if catches_of(cube) else "The store has no catches"

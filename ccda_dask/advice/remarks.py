@@ -1,4 +1,4 @@
-"""What Stock Synthesis models mean by their OFL, and what their bootstrap leaves out."""
+"""What models mean by their OFL and status, and what Stock Synthesis's bootstrap leaves out."""
 
 import json
 from collections import defaultdict
@@ -7,11 +7,12 @@ from typing import Any
 
 import xarray as xr
 
+from ccda_dask.advice.wording import amount
 from ccda_dask.core.errors import listing
 
 
 def remarks_of(cube: xr.Dataset) -> dict[str, Any]:
-    """Return the remarks of each of the cube's Stock Synthesis models. An old store's are empty."""
+    """Return the remarks of each model that makes any. An old store's are empty."""
     models = json.loads(cube.attrs.get("model_fingerprints", "{}"))
     remarks = json.loads(cube.attrs.get("remarks", "{}"))
     return {
@@ -21,31 +22,58 @@ def remarks_of(cube: xr.Dataset) -> dict[str, Any]:
     }
 
 
+def outside_remarks(cube: xr.Dataset) -> dict[str, Any]:
+    """Return those of the models that another program fits."""
+    return {name: said for name, said in remarks_of(cube).items() if not said.get("is_likelihood")}
+
+
 def years_of(cube: xr.Dataset, quantity: str) -> dict[str, int]:
     """Return those that are known of the advice's year, and the year after the data."""
     after = cube.attrs.get("next_year")
-    stated = {each.get("years", {}).get(quantity) for each in remarks_of(cube).values()} or {after}
+    dated = (remarks.get("years", {}) for remarks in outside_remarks(cube).values())
+    stated = {years.get(quantity) for years in dated} or {after}
     years = {"advice_year": stated.pop() if len(stated) == 1 else None, "status_year": after}
     return {name: year for name, year in years.items() if year}
 
 
 def _by_basis(cube: xr.Dataset, quantity: str) -> dict[tuple[str, str], list[str]]:
-    found = defaultdict(list)
-    for name, each in remarks_of(cube).items():
-        if basis := each.get("bases", {}).get(quantity):
-            found[basis, each["doubt"]].append(name)
-    return found
+    models = defaultdict(list)
+    for name, remarks in remarks_of(cube).items():
+        if basis := remarks.get("bases", {}).get(quantity):
+            models[basis, remarks.get("doubt", "")].append(name)
+    return models
 
 
 def basis_of(cube: xr.Dataset, quantity: str) -> str:
     """Say at what rate of fishing the models take the quantity, if they chose one."""
-    found = _by_basis(cube, quantity)
-    is_common = [len(models) for models in found.values()] == [cube.sizes["pivot"]]
+    bases = _by_basis(cube, quantity)
+    is_common = [len(models) for models in bases.values()] == [cube.sizes["pivot"]]
     parts = (
-        f"{basis} in {'every model' if is_common else listing(m)}"
-        for (basis, _), m in found.items()
+        f"{basis} in {'every model' if is_common else listing(models)}"
+        for (basis, _), models in bases.items()
     )
-    return f"It is the dead catch at {', and at '.join(parts)}." if found else ""
+    return f"It is the dead catch at {', and at '.join(parts)}." if bases else ""
+
+
+def status_basis(cube: xr.Dataset) -> Iterator[str]:
+    """Say what stands for Fmsy and Bmsy, and where the base fits put each reference point."""
+    models, points = defaultdict(list), defaultdict(dict[str, Any])
+    for name, remarks in remarks_of(cube).items():
+        if words := remarks.get("status"):
+            models[words].append(name)
+        for point, value in remarks.get("points", {}).items():
+            points[point][name] = value
+    for words, names in models.items():
+        yield f"In {'every model' if len(names) == cube.sizes['pivot'] else listing(names)}, {words}."
+    spans = []
+    for point, by_model in points.items():
+        values = [value for value in by_model.values() if value is not None]
+        ends = dict.fromkeys(amount(float(f"{end(values):.3g}")) for end in (min, max) if values)
+        having = [name for name, value in by_model.items() if value is not None]
+        whose = f" in {listing(having)}" * (len(having) < cube.sizes["pivot"])
+        spans.append(f"{point} {' to '.join(ends)}{whose}" if values else f"no {point}")
+    if spans:
+        yield f"The base fits have {'; '.join(spans)}."
 
 
 def doubted_bases(cube: xr.Dataset, quantity: str) -> Iterator[str]:
@@ -60,7 +88,7 @@ def doubted_bases(cube: xr.Dataset, quantity: str) -> Iterator[str]:
 
 def fixed_priors(cube: xr.Dataset) -> Iterator[str]:
     """Word what Stock Synthesis cannot redraw."""
-    if remarks_of(cube):
+    if outside_remarks(cube):
         yield (
             "Stock Synthesis redraws only the data. Every refit has the same priors and "
             "recruitment penalties, so where those matter the intervals are too narrow and the "

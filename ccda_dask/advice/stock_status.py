@@ -21,7 +21,7 @@ from ccda_dask.cube.schema import DIMS
 
 QUADRANTS = ("neither", "overfished only", "overfishing only", "both")
 _SOURCES = {"b_bmsy": ("b_bmsy",), "f_fmsy": ("f_fmsy", "u_umsy")}
-_SERIES = ("biomass_series", "spawning_biomass_series")
+_SERIES = ("biomass_series", "spawning_biomass_series", "ssb_series")
 _CLOUD_REPLICATES = 2000
 
 
@@ -86,7 +86,7 @@ def biomass_of(mixture: Mixture) -> xr.DataArray | None:
         output_dtypes=[float],
         dask_gufunc_kwargs={"output_sizes": {"statistic": len(LEVELS)}},
     )
-    meaning = name.removesuffix("_series").replace("_", " ")
+    meaning = "biomass" if name == _SERIES[0] else "spawning biomass"
     return quantiles.T.assign_coords(statistic=list(LEVELS)).assign_attrs(long_name=meaning)
 
 

@@ -122,5 +122,6 @@ def run(path: Path, **options: Any) -> int:
             folder = options["store"] or f"{path.stem}-stores"
             return run_and_present(table, folder, options, notices, _fitted)
         study = shared.study_of(path, columns, options)
-        _fit_and_present(study, options["store"] or f"{path.stem}.zarr", options, notices)
+        name = path.resolve().name if path.is_dir() else path.stem
+        _fit_and_present(study, options["store"] or f"{name}.zarr", options, notices)
     return 0

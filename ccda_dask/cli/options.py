@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from ccda_dask.cli.notices import tell
+from ccda_dask.readers.lowestoft.names import refuse_single_file
 
 Decorator = Callable[[Any], Any]
 ONE_INTERIM = "Each stock has its own interim catch. Give --interim to `ccda analyze` on its store."
@@ -126,7 +127,7 @@ precision = click.option(
 )
 
 table = _all_of(
-    click.argument("path", type=click.Path(path_type=Path), metavar="STUDY.toml|TABLE"),
+    click.argument("path", type=click.Path(path_type=Path), metavar="STUDY.toml|TABLE|FOLDER"),
     click.argument("more", type=click.Path(path_type=Path), nargs=-1, metavar="[TABLE]..."),
     click.option(
         "--models",
@@ -144,6 +145,9 @@ table = _all_of(
         metavar="HISTORY|COLUMN",
         help="hard, moderate or light, or the column that gives it. [default: not known]",
     ),
+    click.option("--fmsy", type=float, help="For a folder: your own Fmsy, as an Fbar."),
+    click.option("--btrigger", type=float, help="For a folder: your own MSY Btrigger."),
+    click.option("--blim", type=float, help="For a folder: your own Blim."),
     click.option("--year", metavar="COLUMN", help="The table's years, if not found by name."),
     click.option("--catch", metavar="LIST", help="The table's catch, or fleets to add up."),
     click.option("--indices", type=names, metavar="LIST", help="The table's indices."),
@@ -160,6 +164,7 @@ table = _all_of(
     click.option("--interval", type=share, metavar="SHARE", help="Of the bounds. [default: 95%]"),
     decimal,
 )
+REFERENCES = ("fmsy", "btrigger", "blim")
 KNOWN = ("resilience", "fished")
 fitting = _all_of(
     click.option("--store", metavar="PATH", help="A folder or URL. [default: NAME.zarr]"),
@@ -257,7 +262,7 @@ def warm_up(options: dict[str, Any]) -> None:
 
 
 def table_keys(path: Path, options: dict[str, Any]) -> dict[str, Any] | None:
-    """Return the keys of [data] that the flags give a table, or None for a study file."""
+    """Return the keys of [data] that the flags give a table, or None for a study or a folder."""
     keys = "year", "catch", "indices", "index_se", "index_error", "interval", "decimal"
     columns = given(options, *keys, "effort", "sum_over", "columns", "last_year")
     # A study's paths start from its first table, and a command's from the working directory.
@@ -266,6 +271,16 @@ def table_keys(path: Path, options: dict[str, Any]) -> dict[str, Any] | None:
         columns["files"] = [path.name, *others]
     if Path(columns.get("index_se", "").partition("#")[0]).is_file():
         columns["index_se"] = os.path.relpath(columns["index_se"], path.parent)
+    if path.is_dir():
+        if flags := [*columns, *given(options, "models", *KNOWN, "by")]:
+            raise click.UsageError(
+                f"A folder of Lowestoft files takes no {flags[0].replace('_', '-')}, which is for "
+                "tables. For other models than the default, write a study file."
+            )
+        return None
+    if given(options, *REFERENCES):
+        raise click.UsageError("--fmsy, --btrigger and --blim are for a folder of Lowestoft files.")
+    refuse_single_file(path)
     is_study = path.suffix.lower() == ".toml"
     if is_study and (columns or given(options, "models", *KNOWN, "by")):
         raise click.UsageError("A study file names its own models and columns. Set them there.")
@@ -277,10 +292,14 @@ def table_keys(path: Path, options: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def study_of(path: Path, columns: dict[str, Any] | None, options: dict[str, Any]) -> Any:
-    """Return the study of a study file, or of a table whose `table_keys` are ``columns``."""
+    """Return the study of a study file, a folder, or a table whose `table_keys` are ``columns``."""
     from ccda_dask.study.loading import load_study
     from ccda_dask.study.tables import table_study
 
+    if path.is_dir():
+        from ccda_dask.study.folders import folder_study
+
+        return folder_study(path, **given(options, *REFERENCES))
     if columns is None:
         return load_study(path)
     return table_study(path, options["models"], **given(options, *KNOWN), **columns)

@@ -58,6 +58,8 @@ def statements_of(model: Any, fit: Fit, data: Arrays) -> dict[str, Any]:
     """
     remarks = model.quantity_remarks(fit) if hasattr(model, "quantity_remarks") else {}
     stated = model.specify(data) if isinstance(model, LikelihoodModel) else None
+    if stated and stated.remarks:
+        remarks = {"is_likelihood": True, **stated.remarks(fit), **remarks}
     for name, axes in stated.axes.items() if stated else ():
         if not name.startswith("_") and axes not in ((), (axis_of(name),)):
             raise InputError(

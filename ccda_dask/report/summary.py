@@ -8,6 +8,7 @@ import xarray as xr
 
 from ccda_dask.advice.warnings import NEGLIGIBLE
 from ccda_dask.core.errors import listing
+from ccda_dask.advice.remarks import status_basis
 from ccda_dask.cube.evidence import RECENT_YEARS, part_of
 from ccda_dask.report.numbers import chance, number
 
@@ -119,6 +120,7 @@ def status_lines(cube: xr.Dataset, advice: xr.Dataset) -> Iterator[str]:
                 f"models put B/Bmsy at {biomass} and F/Fmsy at {fishing}. Those ranges leave out "
                 "each model's own uncertainty."
             )
+    yield from status_basis(cube)
 
 
 def missing_statistics(retro: xr.Dataset) -> Iterator[str]:

@@ -22,6 +22,7 @@ from ccda_dask.models.contract import Ensemble, Model
 from ccda_dask.readers.stock.arrays import Reading, reading_of
 from ccda_dask.readers.stock.sources import Reader
 from ccda_dask.readers.tables import files
+from ccda_dask.study.by_age import folder_of
 from ccda_dask.study.model_spec import ModelSpec
 from ccda_dask.study.model_types import TYPES
 from ccda_dask.study.own_models import with_own_data
@@ -88,7 +89,8 @@ def build(
     read: Reader | None = None,
 ) -> Study:
     """Make the study that ``text`` describes. Errors give its lines if they are ``numbered``."""
-    spec = checked(StudySpec, document, source)
+    by_age = folder_of(document, folder, source)
+    spec = checked(StudySpec, by_age.rest, source)
     rows = enumerate(text.splitlines(), 1)
     places = [f"{source}, line {n}" for n, line in rows if re.match(r"\s*\[\[\s*models", line)]
     if not numbered or len(places) != len(spec.models):
@@ -100,14 +102,14 @@ def build(
 
     of_stocks = [entry.kind for entry in entries if issubclass(entry.kind, BuiltIn)]
     required = bool(of_stocks)
-    reading = Reading({}, [])
+    reading = Reading(by_age.data, by_age.summary)
     if spec.data is not None:
         used = [name for entry in entries for name in entry.covariates_used]
         covariates = list(dict.fromkeys([*spec.data.covariates, *used]))
         wanted = spec.data.model_copy(update={"covariates": covariates})
         gaps = required and all(kind.allows_missing_catch for kind in of_stocks)
         reading = reading_of(wanted, folder, required=required, gaps=gaps, read=read)
-    elif required:
+    elif required and not by_age.data:
         raise InputError(f'{source} has no [data] table. Add one, with files = ["..."].')
     data, entries = with_averages_timed(reading.data, entries, reading.averaged)
     data = with_timing_settled(data, entries)

@@ -1,0 +1,95 @@
+"""Studies of a folder of Lowestoft files: their keys, and the default ensemble by age."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ccda_dask.core.arrays import Arrays
+from ccda_dask.readers.lowestoft.config import read_sam_config
+from ccda_dask.readers.lowestoft.folder import read_folder
+from ccda_dask.readers.lowestoft.names import CONFIG
+from ccda_dask.readers.stock.keys import Spec
+from ccda_dask.study.spec import checked
+
+TYPE = "state-space-age"
+# The thesis's sigma of spawning biomass among the assessments of one stock is 0.403.
+_MODEL_ERROR = 0.4
+_LOW_M, _HIGH_M = 0.8, 1.25
+# A curve ties together as many years as the recruits are old, at the square of that in time.
+_OLDEST_ON_A_CURVE = 2
+
+
+class LowestoftSpec(Spec):
+    """``[data]``, for a folder of Lowestoft files."""
+
+    lowestoft: str
+    weights: dict[str, str] = {}
+
+
+class _Document(Spec):
+    data: LowestoftSpec
+
+
+class Folder(NamedTuple):
+    """A study's document without its ``[data]``, and the arrays and the summary of its folder."""
+
+    rest: Mapping[str, Any]
+    data: Arrays
+    summary: list[str]
+
+
+def folder_of(document: Mapping[str, Any], home: Path, source: str) -> Folder:
+    """Read a study's Lowestoft folder. If it names none, its document is left whole."""
+    keys = document.get("data")
+    if not (isinstance(keys, Mapping) and "lowestoft" in keys):
+        return Folder(document, {}, [])
+    spec = checked(_Document, {"data": keys}, source).data
+    weights = {fleet: home / name for fleet, name in spec.weights.items()}
+    rest = {name: table for name, table in document.items() if name != "data"}
+    return Folder(rest, *read_folder(home / spec.lowestoft, weights))
+
+
+def default_by_age(
+    folder: Path, first_age: int, references: Mapping[str, float]
+) -> tuple[dict[str, Any], list[str]]:
+    """Return the study of a folder, with paths from that folder, and lines that describe it.
+
+    docs/state-space-age.md gives the reasons.
+    """
+    has_config = os.path.lexists(folder / CONFIG)
+    own = read_sam_config(folder / CONFIG) if has_config else {}
+    curve = "beverton-holt" if first_age <= _OLDEST_ON_A_CURVE else "constant"
+    is_walk = own.get("recruitment", "random-walk") == "random-walk"
+    other: dict[str, Any] = {
+        "recruitment": curve if is_walk else "random-walk",
+        "f_correlation": "equal" if own.get("f_correlation", "ar1") == "ar1" else "ar1",
+    }
+    other |= {"recruitment_breaks": []} if own.get("recruitment_breaks") else {}
+    models = [
+        {"name": "base", "p": 0.4},
+        {"name": "low-m", "p": 0.2, "m_multiplier": _LOW_M},
+        {"name": "high-m", "p": 0.2, "m_multiplier": _HIGH_M},
+        {"name": "other-process", "p": 0.2, **other},
+    ]
+    document = {
+        "data": {"lowestoft": "."},
+        "model_defaults": {
+            "type": TYPE,
+            **({"config": CONFIG} if has_config else {}),
+            **references,
+        },
+        "models": models,
+        "run": {"drop_failed": True, "series": ["ssb_series", "fbar_series"]},
+        "analysis": {"model_error": _MODEL_ERROR, "cap": "max_abc"},
+    }
+    setup = (
+        f"as {CONFIG} sets it up" if has_config else f"with the usual keys, for want of a {CONFIG}"
+    )
+    return document, [
+        f"Models: 'base' is the state-space model {setup}. 'low-m' and 'high-m' have {_LOW_M:g} and "
+        f"{_HIGH_M:g} times its natural mortality. 'other-process' has {other['recruitment']} "
+        f"recruitment, and {other['f_correlation']} correlations among the changes in F.",
+        f"The model error is {_MODEL_ERROR:g} unless you set another. That is the log-sd of spawning "
+        "biomass among assessments of the same stock, in Privitera-Johnson's thesis (2019).",
+    ]
