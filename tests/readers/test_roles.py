@@ -191,6 +191,12 @@ SPELLINGS = {
     "effort, by its file": beside("Fishing_Effort_2020.txt", Total=EFFORT),
     "effort, with a fleet's name": beside("codEffort.csv", JPN_LL=EFFORT),
     "effort, in days": beside("days-at-sea.csv", days=EFFORT),
+    "effort, abbreviated": beside("b.csv", NOMINAL_EFF=EFFORT),
+    "a cruise's number": beside("b.csv", CRUISE=[100 * y + y % 7 for y in YEARS], BTS=INDEX),
+    "a survey's number": beside("b.csv", survey_no=list(range(5, 95, 3)), survey_biomass=INDEX),
+    "across, in brackets": {
+        "t.csv": across(["", *(f"[{y}]" for y in YEARS)], ["CPUE", *INDEX], ["catch", *CATCH])
+    },
     "two totals": {
         "effort.csv": csv({"Year": YEARS, "All": EFFORT}),
         "catch.csv": csv({"Year": YEARS, "All": CATCH}),
@@ -249,6 +255,7 @@ DOUBTS = {
         2,
     ),
     "a unit of effort": ({"t.csv": csv({"year": YEARS, "catch": CATCH, "boat days": EFFORT})}, 0),
+    "a fleet's unit of effort": (beside("b.csv", trawl_boatdays=EFFORT), 0),
     "one known and one not": (beside("b.csv", GB_fall=INDEX, zork=STRAY), 1),
     "two estimates": (beside("survey.csv", mean=INDEX, median=STRAY), 1),
     "two efforts": (beside("effort.csv", a=STRAY, b=EFFORT), 1),
@@ -354,6 +361,12 @@ def test_each_of_several_indices_has_a_sign_of_its_own(checked, file, columns):
     indices = checked(beside(file, **columns)).json["indices"]
     assert indices == {name: cells for name, cells in columns.items() if "cv" not in name}
     assert "whether to take 'zork'" in checked(beside(file, **columns, zork=STRAY[::-1])).err
+
+
+def test_an_index_that_repeats_another_in_other_units_gets_a_warning(checked):
+    columns = {"cpue1": INDEX, "cpue2": STRAY, "cpue3": times(2.2, INDEX)}
+    (warning,) = checked(beside("b.csv", **columns)).json["warnings"]
+    assert "'cpue1', 'cpue3' are multiples" in warning
 
 
 def test_a_name_in_two_files_is_settled_by_the_file(checked):

@@ -132,6 +132,7 @@ class _Stock:
             effort.from_effort(efforts, catch, bool(spec.effort), roles.as_effort) if catch else []
         )
         rates = effort.beside(rates, series)
+        indices.tell_of_repeats(series)
         self.averaged = [rate.name for rate in rates]
         return series + rates
 

@@ -105,14 +105,9 @@ def from_effort(
 
 def beside(rates: Sequence[Index], others: Sequence[Index]) -> list[Index]:
     """Return the rates that no other index already is, under names that none has."""
-
-    def is_same(rate: Index, other: Index) -> bool:
-        _, here, there = np.intersect1d(rate.years, other.years, return_indices=True)
-        return here.size > 2 and np.log(rate.values[here] / other.values[there]).std() < 0.01
-
     kept, taken = [], {index.name for index in others}
     for rate in rates:
-        if same := [other.name for other in others if is_same(rate, other)]:
+        if same := [other.name for other in others if rate.repeats(other)]:
             problem = f"the catch over {rate.column.name!r} repeats {same[0]!r}, and is left out."
             rate.column.table.warn("columns", problem)
         else:

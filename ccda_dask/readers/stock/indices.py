@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,25 @@ class Index(NamedTuple):
         """Return it in some of its years."""
         yearly = (array if array is None else array[kept] for array in self[2:-1])
         return Index._make([self.name, self.column, *yearly, self.origin])
+
+    def repeats(self, other: "Index") -> bool:
+        """Say whether it is a multiple of another, to within 1%, in the years that both have."""
+        _, here, there = np.intersect1d(self.years, other.years, return_indices=True)
+        return here.size > 2 and np.log(self.values[here] / other.values[there]).std() < 0.01
+
+
+def tell_of_repeats(indices: Sequence[Index]) -> None:
+    """Warn of an index that is another in other units, which would count its evidence twice."""
+    # Sorting by the spread puts such a pair side by side.
+    filled = [index for index in indices if index.years.size > 2]
+    ordered = sorted(filled, key=lambda index: (index.years.size, np.log(index.values).std()))
+    for first, second in pairwise(ordered):
+        if first.repeats(second):
+            warn(
+                "columns",
+                f"{listing(sorted([first.name, second.name]))} are multiples of each other, so "
+                "one survey may count twice. If so, list one of them with --indices.",
+            )
 
 
 def _observed(column: Column, *, is_part: bool = False) -> Column:

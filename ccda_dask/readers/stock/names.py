@@ -59,16 +59,17 @@ _ERRORS = {
     "stdevfac",
 }
 _VARIANCE = {"var", "variance"}
-_COUNTS = {"effort", "records", "n", "samples", "hauls", "tows", "hooks", "days", "id"}
+_EFFORT = {"effort", "eff", "esfuerzo", "esforço", "esforco", "sforzo", "aufwand"}
+_COUNTS = {*_EFFORT, "records", "n", "samples", "hauls", "tows", "hooks", "days", "id"}
 _EFFORT_UNITS = {
     "hours", "hrs", "trips", "boats", "vessels", "sets", "pots", "traps", "fishers", "kw", "kwdays",
-    "grt", "gt", "hp", "stations", "nobs", "count",
+    "grt", "gt", "hp", "stations", "nobs", "count", "das",
 }  # fmt: skip
 _UNRELATED = {
     "temperature", "temp", "sst", "nao", "amo", "pdo", "enso", "salinity", "oxygen", "chl", "rain",
     "rainfall", "wind", "depth", "lat", "latitude", "lon", "longitude", "price", "cost", "revenue",
     "usd", "eur", "fuel", "quota", "tac", "code", "key", "version", "recruitment", "recruits",
-    "fbar", "mortality", "unnamed",
+    "fbar", "mortality", "mort", "unnamed",
 }  # fmt: skip
 _ASSESSED = {"recruitment", "recruits", "rec", "r", "f", "fbar", "fishing pressure", "harvest rate"}
 _ESTIMATES = {"est", "estimate", "estimated", "fit", "mean", "median", "biomass", "density"}
@@ -84,8 +85,7 @@ _SURVEY_WORDS = {
 }  # fmt: skip
 _FILES = {
     "index": r"cpue|lpue|index|indices|survey|abund|biomass|catch ?rate|per unit|\b(idx|ind)\b",
-    "effort": r"effort|\beff\b|esfuerzo|esfor[cç]o|sforzo|aufwand"
-    r"|\b(days|hours|hooks|trips|boats|vessels)\b",
+    "effort": rf"effort|\b({'|'.join(sorted(_EFFORT))}|days|hours|hooks|trips|boats|vessels)\b",
     "catch": r"(?<!by)catch|landing|yield|removal|captur",
 }
 NOUNS = {
@@ -169,7 +169,8 @@ def is_effort(name: str) -> bool:
     """Say whether a name is that of fishing effort."""
     is_spicts = (match := SPICT.fullmatch(bare(name))) and match[1] == "e"
     said = words(name)
-    return bool(is_spicts or "effort" in said) and not (is_error(name) or said & {"per", "catch"})
+    is_other = is_error(name) or said & {"per", "catch", "cpue", "lpue"}
+    return bool(is_spicts or said & _EFFORT) and not is_other
 
 
 def _has_rate_unit(name: str) -> bool:
@@ -272,7 +273,8 @@ def is_rate(name: str) -> bool:
 
 def is_count(name: str) -> bool:
     """Say whether a name is that of a number of samples, or of a unit of effort."""
-    return bool(words(name) & (_COUNTS | _EFFORT_UNITS)) and not is_rate(name)
+    is_compound = any(word.endswith(("days", "hours", "hooks", "trips")) for word in words(name))
+    return bool(is_compound or words(name) & (_COUNTS | _EFFORT_UNITS)) and not is_rate(name)
 
 
 def is_assessed(name: str) -> bool:

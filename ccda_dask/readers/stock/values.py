@@ -41,14 +41,20 @@ def is_row_number(column: Column) -> bool:
 
 
 def is_code(column: Column) -> bool:
-    """Say whether a column never changes, has only a few whole numbers, or follows the year."""
+    """Say whether a column never changes, has only a few whole numbers, or follows the year.
+
+    A cruise's number such as 199103 follows the year, as does any count in even steps.
+    """
     values = _numbers(column)
     values, years = values[~np.isnan(values)], column.years[~np.isnan(values)]
     if values.size < _FEWEST:
         return False
     count = np.unique(values).size
-    is_few = count <= min(_MOST_CODES, values.size / 3) or np.ptp(values - years) == 0
-    return count == 1 or (unit_of(values) == 1 and is_few)
+    is_few = count <= min(_MOST_CODES, values.size / 3)
+    is_dated = any((values // 10**digits == years).all() for digits in range(5))
+    is_serial = values.size > 2 * _FEWEST and np.ptp(np.diff(values)) == 0 and values[1] > values[0]
+    is_coded = is_few or is_dated or is_serial or np.ptp(values - years) == 0
+    return count == 1 or (unit_of(values) == 1 and bool(is_coded))
 
 
 def has_gaps(column: Column) -> bool:

@@ -20,9 +20,9 @@ _FOOTNOTE = (
     r"[*†‡§^¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜ⁽⁾]+\d?\)?|[a-z]\)?"
     r"|[(\[]\w{1,2}[)\]]|\(?(?:prov|prel|est)[a-z]*\.?\)?"
 )
-# R puts an X before a heading that is a number.
+# R puts an X before a heading that is a number, and FAO's FishStatJ puts it in brackets.
 _WRITTEN_YEAR = re.compile(
-    rf"(?:[*†]+ ?|[xy]|fy ?)?(\d{{4}})"
+    rf"(?:[*†]+ ?|[xy\[]|fy ?)?(\d{{4}})\]?"
     rf"(?: ?[-/\N{{EN DASH}}_] ?(\d{{4}}|\d\d?))?( ?(?:{_FOOTNOTE}))?",
     re.I,
 )
@@ -71,7 +71,7 @@ def _with_plain_years(table: Table, column: str) -> Table:
             f"{split[0]!r} is called {years[split[0]]}, and so on. The advice is for the season "
             "that starts in its year, and times count from the season's start.",
         )
-    if marked := [cell for cell in years if not (cell[-1].isdecimal() and cell[0].isalnum())]:
+    if marked := [cell for cell in years if not re.fullmatch(r"\w.*\d|\[\d+\]", cell)]:
         table.warn(
             "years",
             f"the marks on {listing(marked[:8])} are ignored. Check that each is a whole year.",
