@@ -97,6 +97,7 @@ def _changes(levels: Array) -> Array:
     return np.concatenate([np.diff(np.log(levels[:4])), np.diff(levels[4:])]).round(12) + 0.0
 
 
+@np.errstate(all="ignore")
 def _errors_of_change(old: Analysis, new: Analysis, ra: float) -> Array:
     """Return the Monte Carlo error of each whole change, by a jackknife of groups of replicates.
 
@@ -210,7 +211,8 @@ def compare(
     xarray.Dataset
         The OFLs ``old`` and ``new``, the ``parts`` of ``ln(new/old)``, and its
         ``monte_carlo_error``. ``level``, ``change`` and ``change_error`` have the same for each
-        ``measure``. It also has both series of ``biomass``, and a ``row`` for each change in the data.
+        ``measure``. It also has both series of ``biomass``, and a ``row`` for each change in the
+        data.
     """
     check_known(options, [option.name for option in fields(Options)], "compare has no option")
     cubes = (

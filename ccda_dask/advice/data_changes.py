@@ -9,14 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from ccda_dask.advice.wording import percent
-from ccda_dask.core.arrays import Array, Arrays
-from ccda_dask.core.errors import InputError
+from ccda_dask.core.arrays import Arrays
+from ccda_dask.core.errors import InputError, years_in_words
 from ccda_dask.cube.evidence import catches_of, observed_of
 
 _SAME = 1e-9
 # A revision of the catches rarely moves most years by more than this.
 _ANOTHER_STOCK = 0.1
-_LABELS = ("year", "age", "index_names")
+_LABELS = ("year", "age", "index_names", "survey_names")
 
 
 class Change(NamedTuple):
@@ -45,13 +45,8 @@ def check_same_stock(old: xr.Dataset, new: xr.Dataset) -> None:
         )
 
 
-def _spans(years: Array) -> str:
-    runs = np.split(years, np.flatnonzero(np.diff(years) != 1) + 1)
-    return ", ".join(f"{run[0]:g}" + f" to {run[-1]:g}" * (run.size > 1) for run in runs)
-
-
 def _by_year(data: Arrays) -> dict[str, pd.DataFrame]:
-    """Return the arrays that have a row for each year, by name. Each index is one of its own."""
+    """Return the arrays that have a row for each year, by name. Each index or survey is apart."""
     years = np.ravel(data.get("year", ()))
     tables: dict[str, pd.DataFrame] = {}
     for name, values in data.items():
@@ -66,6 +61,9 @@ def _by_year(data: Arrays) -> dict[str, pd.DataFrame]:
                 f"{name} {label}": table[[at]].set_axis([0], axis=1)
                 for at, label in enumerate(names)
             }
+        elif name == "survey_at_age" and values.ndim == 3 and "survey_names" in data:
+            surveys = zip(data["survey_names"], values.swapaxes(0, 1), strict=True)
+            tables |= {f"{name} {n}": pd.DataFrame(v, years, data["age"]) for n, v in surveys}
         else:
             is_by_age = table.shape[1] == np.size(data.get("age", ()))
             tables[name] = table.set_axis(data["age"], axis=1) if is_by_age else table
@@ -82,10 +80,10 @@ def _of_series(name: str, earlier: pd.DataFrame, later: pd.DataFrame) -> Iterato
             shares = (after / before - 1)[is_other & is_revised[:, None]]
         shares = shares[np.isfinite(shares)]
         largest = percent(shares[abs(shares).argmax()]) if shares.size else ""
-        yield Change(name, "revised", _spans(years[is_revised]), largest)
+        yield Change(name, "revised", years_in_words(years[is_revised]), largest)
     for change, chosen in ("added", is_seen & ~was_seen), ("removed", was_seen & ~is_seen):
         if chosen.any():
-            yield Change(name, change, _spans(years[chosen]))
+            yield Change(name, change, years_in_words(years[chosen]))
 
 
 def data_changes(old: xr.Dataset, new: xr.Dataset) -> list[Change]:

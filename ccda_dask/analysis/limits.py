@@ -26,7 +26,7 @@ class Limits:
     def __init__(self, analysis: Analysis) -> None:
         self._analysis, cap = analysis, analysis.options.cap
         self.ofl, self.ofl_limit = _lowest({"": analysis.solve(0).optimum} | self._median(0))
-        self._caps = {} if cap is None else {cap: analysis.of(cap).solve(0).optimum}
+        self.caps = {} if cap is None else {cap: analysis.of(cap).solve(0).optimum}
 
     def _median(self, ra: float) -> dict[str, float]:
         is_capped = self._analysis.options.cap_at_median
@@ -44,10 +44,11 @@ class Limits:
         held = order_mean(sample.order_means(ra).ravel(), shares.ravel(), ra)
         return {"": error * optimum, _OFL_ENSEMBLE: error * held} | self._median(ra)
 
-    def abc(self, ra: float) -> tuple[float, str]:
-        """Return the ABC, and what caps it."""
+    def abc(self, ra: float, *, is_capped: bool = True) -> tuple[float, str]:
+        """Return the ABC and what caps it; or else what it would be without the ``cap`` option."""
         error = self._analysis.error.order_mean(ra)
-        levels = self._levels(ra, error) | self._caps | {"the OFL": self.ofl}
+        caps = self.caps if is_capped else {}
+        levels = self._levels(ra, error) | caps | {"the OFL": self.ofl}
         # The weights can jump as ra rises, and the optimum with them.
         for lower in sorted(
             rung for rung in {*LADDER, *self._analysis.options.ra} if 0 < rung < ra

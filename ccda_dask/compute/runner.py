@@ -145,10 +145,8 @@ def run(
                     fit_pending(queue, Run(final, token, callers), planner, shown)
                 fits = planner.total
                 if complete:
-                    commit, ready = (
-                        partial(_commit, request, found=None),
-                        Run(final, token, callers),
-                    )
+                    commit = partial(_commit, request, found=None)
+                    ready = Run(final, token, callers)
                     final, repeated = complete_store(queue, ready, bases, commit, shown)
                     fits += repeated
     cube = with_steps(request.view(lazy_cube(final)), models)

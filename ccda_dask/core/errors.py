@@ -1,6 +1,7 @@
 """The errors and warnings that users are meant to read, and helpers to word them."""
 
 import difflib
+import itertools
 import numbers
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -63,6 +64,13 @@ def collected() -> Iterator[list[CcdaWarning]]:
 def listing(names: Iterable[object]) -> str:
     """Quote names and join them with commas."""
     return ", ".join(repr(str(name)) for name in names) or "none"
+
+
+def years_in_words(years: Iterable[float]) -> str:
+    """Word sorted years, with each run of them as a range."""
+    groups = itertools.groupby(enumerate(years), key=lambda pair: pair[1] - pair[0])
+    runs = ([year for _, year in group] for _, group in groups)
+    return ", ".join(f"{run[0]:g} to {run[-1]:g}" if run[1:] else f"{run[0]:g}" for run in runs)
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

@@ -46,6 +46,16 @@ def _under_interim(cube: xr.Dataset, result: xr.Dataset, interim: Any) -> xr.Dat
     )
 
 
+def _of_ofl(cube: xr.Dataset, result: xr.Dataset) -> Analysis:
+    """Return the analysis of the OFL, under a result's options."""
+    options = options_behind(cube, with_ra(result))
+    if not is_ofl(options.quantity):
+        # The result's "ofl" and "abc" are of another quantity, and so are no catches.
+        cap = options.cap or completed(study_of(cube), {"quantity": "ofl"}).get("cap")
+        options = replace(options, quantity="ofl", cap=cap)
+    return Analysis(cube, options)
+
+
 def _limits(cube: xr.Dataset, result: xr.Dataset) -> tuple[float, list[float], str | None]:
     """Return the OFL, any ABC at a result's first ``ra`` above 0, and the quantity of its cap."""
     result = with_ra(result)
@@ -53,13 +63,9 @@ def _limits(cube: xr.Dataset, result: xr.Dataset) -> tuple[float, list[float], s
     if "ofl" in result and is_ofl(result.attrs["quantity"]):
         abcs = result["abc"].sel(ra=averse).values.tolist()
         return float(result["ofl"]), abcs, result.attrs["cap"]
-    options = options_behind(cube, result)
-    if not is_ofl(options.quantity):
-        # The result's "ofl" and "abc" are of another quantity, and so are no catches.
-        cap = options.cap or completed(study_of(cube), {"quantity": "ofl"}).get("cap")
-        options = replace(options, quantity="ofl", cap=cap)
-    limits = Limits(Analysis(cube, options))
-    return limits.ofl, [limits.abc(ra)[0] for ra in averse], options.cap
+    analysis = _of_ofl(cube, result)
+    limits = Limits(analysis)
+    return limits.ofl, [limits.abc(ra)[0] for ra in averse], analysis.options.cap
 
 
 def _usual_catches(cube: xr.Dataset, result: xr.Dataset) -> dict[float, str]:
@@ -73,8 +79,13 @@ def _abc_rule(cube: xr.Dataset, result: xr.Dataset, years: int) -> Scenario:
     _, abcs, cap = _limits(cube, result)
     if not abcs:
         raise InputError("The ABC rule needs a risk aversion above 0. Add one, as in --ra 0,2.")
-    follows = "max_abc" if cap == "max_abc" else "ofl"
-    return Scenario("abc_rule", np.full(years, abcs[0]), "the ABC rule", follows=follows)
+    follows = {"ofl": abcs[0]}
+    if cap == "max_abc":
+        limits = Limits(analysis := _of_ofl(cube, result))
+        ra = next(ra for ra in analysis.options.ra if ra > 0)
+        follows = {"ofl": limits.abc(ra, is_capped=False)[0], **limits.caps}
+    levels = np.full(years, abcs[0])
+    return Scenario("abc_rule", levels, "the ABC rule", follows=tuple(follows.items()))
 
 
 def _largest_catch(cube: xr.Dataset, mixture: Mixture, years: int, risk: float, seed: int) -> float:
@@ -138,7 +149,7 @@ def catch_options(
         Catches by year, whose last goes on to the end; or several such lists.
     abc_rule
         Add a scenario that starts at the ABC of the result's first ``ra`` above 0. Each refit's
-        later catches rise and fall with its own OFL, or with its maxABC if that is the cap.
+        later catches rise and fall with its own OFL, and a cap at maxABC moves with its maxABC.
     risk
         Add ``largest_catch``, the constant catch whose chance of overfishing is at most this in
         every year. It is computed at once.

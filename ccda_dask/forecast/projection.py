@@ -72,6 +72,11 @@ def _with_error(plan: _Plan, fits: Fits, pivot: str, numbers: Array) -> tuple[Fi
     return Fits(fits.dynamics, state, tuple(places[copies] for places in fits.places)), size
 
 
+def _moved(catch: float, before: Array, after: Array) -> Array:
+    """Move a catch in proportion to a limit. A limit that has risen from zero no longer binds."""
+    return np.where(before > 0, catch * after / before, np.where(after > 0, np.inf, 0))
+
+
 def _years_of(
     scenario: Scenario, dynamics: Dynamics, state: State, size: Array, draws: Array
 ) -> Iterator[tuple[State, Array, Array]]:
@@ -82,9 +87,9 @@ def _years_of(
     for year, (level, of_year) in enumerate(zip(scenario.levels, draws, strict=True)):
         wanted = np.full(size.size, 0.0 if sets_f else level)
         if scenario.follows and year:
-            # A maxABC may start at zero, and the OFL then sets the scale.
-            scale = np.where(first[scenario.follows] > 0, first[scenario.follows], first["ofl"])
-            wanted *= np.nan_to_num(dynamics.limits(state)[scenario.follows] / scale)
+            now = dynamics.limits(state)
+            moved = [_moved(catch, first[name], now[name]) for name, catch in scenario.follows]
+            wanted = np.nan_to_num(np.min(moved, axis=0), posinf=0)
         f = level * unit if sets_f else dynamics.f_for(state, wanted / size, of_year)
         changes, caught = dynamics.step(state, f, of_year)
         state = {**state, **changes, "f_fmsy": f / state["fmsy"]}

@@ -14,14 +14,15 @@ _MOST_YEARS, _MOST_SCENARIOS = 100, 200
 class Scenario(NamedTuple):
     """A ``level`` for each year: a catch, or a multiple of each fit's Fmsy or of its last F.
 
-    Under the ABC rule, the catch moves from that level with the limit that it ``follows``.
+    The ABC rule ``follows`` some limits. Each has a catch for the first year, which later moves in
+    proportion to it, and the lowest is taken.
     """
 
     kind: Literal["catch", "abc_rule", "fmsy", "last_f"]
     levels: Array
     label: str = ""
     is_constant_catch: bool = False
-    follows: str = ""
+    follows: tuple[tuple[str, float], ...] = ()
 
 
 def checked_years(years: int) -> int:

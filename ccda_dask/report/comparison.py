@@ -39,7 +39,7 @@ def change_table(result: xr.Dataset) -> tuple[list[str], list[list[str]]]:
             continue
         changes, error = np.r_[changes.sum(), changes], result["change_error"].sel(measure=name)
         if name.startswith("p_"):
-            ends, words = map(chance, levels[[0, -1]]), [f"{100 * step:+.1f}" for step in changes]
+            ends, words = map(chance, levels[[0, -1]]), [f"{100 * step:+z.1f}" for step in changes]
         else:
             ends, words = map(number, levels[[0, -1]]), list(map(percent, np.expm1(changes)))
         unit = "%" * (not name.startswith("p_"))

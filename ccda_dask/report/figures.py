@@ -15,6 +15,7 @@ from ccda_dask.advice.priors import priors_of
 from ccda_dask.advice.stock_status import cloud_of, stock_status
 from ccda_dask.analysis.mass import mass_function
 from ccda_dask.analysis.tables import risk_tables
+from ccda_dask.cube.interim import interim_of
 from ccda_dask.plot import style
 
 _CLOUD = 600
@@ -115,6 +116,8 @@ def of_stock(cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset) -> Iterator
                 " The cloud is the ensemble: the last year's fishing, and the biomass that it left."
                 " Each corner gives its quadrant's share."
             )
+            if interim_of(advice):
+                caption += " It comes after the interim catches, and so later than the paths' ends."
         yield picture(plot.kobe, fits, style.tall(models, 3.8), caption, status=status, cloud=cloud)
 
 

@@ -180,6 +180,23 @@ def test_every_kind_of_scenario_agrees_with_a_plain_projection(no_computing):
     np.testing.assert_allclose(options["caught"].sel(scenario="the ABC rule")[0], abc)
 
 
+def test_the_abc_rule_regains_its_buffer_as_a_capped_stock_rebuilds():
+    sizes = np.array([1000, 1400])
+    cube = cube_of({"a": 0}, r=0.6, k=sizes[None, None], n=2.0, biomass=0.2 * sizes)
+    advice = ccda.advise(cube, cap="max_abc")
+    options = ccda.catch_options(cube, advice, abc_rule=True, years=12).squeeze()
+    buffered, capped = ccda.advise(cube)["abc"].item(1), advice["abc"].item(1)
+    biomass, catches = 0.2 * sizes, []
+    for _ in range(12):
+        growth, share = biomass / (0.2 * sizes), np.minimum(4 * biomass / sizes, 1)
+        catches.append(np.minimum(buffered * growth, capped * growth * share / 0.8))
+        biomass = biomass + 0.6 * biomass * (1 - biomass / sizes) - catches[-1]
+    assert catches[0] == pytest.approx([capped] * 2)
+    assert catches[-1][1] == pytest.approx(buffered * growth[1])
+    ends = options["caught"].sel(statistic=["lower", "upper"])
+    np.testing.assert_allclose(ends, np.sort(catches), rtol=1e-6)
+
+
 def test_intervals_hold_the_model_error_over_many_blocks():
     """At a fixed F, the catch has the whole error, and the biomass over Bmsy a known part of it."""
     cube = cube_of({"a": 0}, r=np.full((1, 1, 4600), 1e-9), k=1000, n=2.0, biomass=400)

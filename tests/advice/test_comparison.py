@@ -5,8 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import ccda_dask as ccda
+from ccda_dask.advice import data_changes
+from tests.models.age.stocks import simulated_by_age
 from tests.support import ccda_here, public_data, simulated_stock
 
 pytestmark = pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
@@ -89,6 +92,19 @@ def test_models_that_differ_and_data_that_were_revised(run):
     with pytest.raises(ccda.InputError, match="different stocks"):
         ccda.compare(old, tonnes)
     assert ccda.compare(old, tonnes, same_stock=True)["new"] > 1.5 * result["new"]
+
+
+def test_each_survey_by_age_has_its_own_changes(monkeypatch):
+    later = simulated_by_age()
+    earlier = later | {"survey_at_age": later["survey_at_age"].copy()}
+    earlier["survey_at_age"][-1, 0] = np.nan
+    earlier["survey_at_age"][10, 1, 2] /= 1.2
+    cubes = [xr.Dataset(attrs={"data": data}) for data in (earlier, later)]
+    monkeypatch.setattr(data_changes, "observed_of", lambda cube: cube.attrs["data"])
+    assert data_changes.data_changes(*cubes) == [
+        ("survey_at_age spring", "added", "2013", ""),
+        ("survey_at_age late summer", "revised", "2000", "+20.0%"),
+    ]
 
 
 @pytest.mark.parametrize("shared", [0, 0.8])

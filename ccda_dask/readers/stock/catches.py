@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccda_dask.core.errors import InputError, listing, warn
+from ccda_dask.core.errors import InputError, listing, warn, years_in_words
 from ccda_dask.readers.stock import names
 from ccda_dask.readers.stock.columns import Column, ambiguous, names_of
 from ccda_dask.readers.stock.remedies import choices, flag
@@ -20,7 +20,6 @@ from ccda_dask.readers.stock.totals import (
     by_fleet,
     check_seasons,
     gaps_of,
-    years_in_words,
 )
 
 REMEDY = 'catch = "..." under [data], or with --catch'

@@ -7,13 +7,12 @@ from statistics import NormalDist
 import numpy as np
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.core.errors import InputError, listing, warn
+from ccda_dask.core.errors import InputError, listing, warn, years_in_words
 from ccda_dask.readers.stock import names
 from ccda_dask.readers.stock.columns import Column, matching, named
 from ccda_dask.readers.stock.indices import MISSING_CODES, Index
 from ccda_dask.readers.stock.intervals import level_of, numbers_in
 from ccda_dask.readers.stock.keys import DataSpec
-from ccda_dask.readers.stock.totals import years_in_words
 
 KINDS = {
     "log": "of the logarithm",

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.core.errors import InputError, listing, warn
+from ccda_dask.core.errors import InputError, listing, warn, years_in_words
 from ccda_dask.readers.stock import names, totals
 from ccda_dask.readers.stock.columns import Column
 from ccda_dask.readers.stock.remedies import choices, flag
-from ccda_dask.readers.stock.totals import added, years_in_words
+from ccda_dask.readers.stock.totals import added
 from ccda_dask.readers.tables.numerals import is_missing
 from ccda_dask.readers.tables.table import bare
 

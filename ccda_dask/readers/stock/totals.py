@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.core.errors import InputError, listing, warn
+from ccda_dask.core.errors import InputError, listing, warn, years_in_words
 from ccda_dask.readers.stock import names
 from ccda_dask.readers.stock.columns import Column
 from ccda_dask.readers.stock.remedies import choices, flag
@@ -25,12 +25,6 @@ TOLERANCE = 0.005
 # Rounding that is coarser than this share of a total is no evidence of a sum.
 _COARSEST = 0.02
 _MONTH = 1 / 12 - 1e-6
-
-
-def years_in_words(years: Sequence[int] | Array) -> str:
-    """Word sorted years, with each run of them as a range."""
-    runs = np.split(np.array(years), np.flatnonzero(np.diff(years) != 1) + 1)
-    return ", ".join(f"{run[0]} to {run[-1]}" if run.size > 1 else f"{run[0]}" for run in runs)
 
 
 def _sums(pairs: Iterable[tuple[int, float]]) -> Yearly:

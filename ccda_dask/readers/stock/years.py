@@ -3,10 +3,9 @@
 import numpy as np
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.core.errors import InputError, warn
+from ccda_dask.core.errors import InputError, warn, years_in_words
 from ccda_dask.readers.stock.catches import Catch
 from ccda_dask.readers.stock.sheet import MOST_YEARS, span
-from ccda_dask.readers.stock.totals import years_in_words
 
 # One catch this many years from all the others has a mistyped year.
 _FAR = 60
