@@ -9,7 +9,8 @@ import xarray as xr
 from ccda_dask.advice.averaged_inputs import has_max_abc, max_abc_by_approach
 from ccda_dask.advice.checklist import lacks
 from ccda_dask.advice.early_catches import early_catches
-from ccda_dask.advice.remarks import basis_of, years_of
+from ccda_dask.advice.ices_by_age import NEEDS, has_trigger, ices_by_age
+from ccda_dask.advice.remarks import basis_of, status_basis, years_of
 from ccda_dask.advice.sensitivity import sensitivity
 from ccda_dask.advice.stock_status import status_of, without_status
 from ccda_dask.advice.warnings import bias_of, concerns
@@ -26,7 +27,7 @@ from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE
 from ccda_dask.cube.dynamics import is_production, state_names
 from ccda_dask.cube.evidence import catches_of
 from ccda_dask.cube.interim import SHORT
-from ccda_dask.forecast.ices_rule import ices_advice, ices_reason
+from ccda_dask.forecast.ices_rule import RULE, ices_advice, ices_reason
 from ccda_dask.pstar.buffers import multiplier, p_star_of
 
 
@@ -98,12 +99,15 @@ def _stock(analysis: Analysis) -> xr.Dataset:
     cube, quantity, stock = analysis.cube, analysis.options.quantity, xr.Dataset()
     if not without_status(cube):
         projected = state_names(cube) if is_production(cube) else []
-        mixture = analysis.for_status().mixture(["b_bmsy", "f_fmsy", "u_umsy", *projected])
+        by_age = [*state_names(cube), *NEEDS] if quantity == "ofl" and has_trigger(cube) else []
+        mixture = analysis.for_status().mixture(["b_bmsy", "f_fmsy", "u_umsy", *projected, *by_age])
         stock = status_of(mixture).compute()
         if quantity == "ofl" and projected:
             median = stock["b_bmsy"].sel(statistic="median").item()
             about = {"long_name": "the catch by the ICES rule", "reason": ices_reason(median)}
-            stock["ices_advice"] = (), ices_advice(mixture, median), about
+            stock["ices_advice"] = (), ices_advice(mixture, median), about | {"rule": RULE}
+        if by_age:
+            stock = stock.assign(ices_by_age(mixture).data_vars)
     if SHORT in cube:
         mixture = analysis.mixture()
         is_short = (analysis.cube[SHORT] > 0) & mixture.usable
@@ -181,6 +185,7 @@ def advice_of(analysis: Analysis) -> xr.Dataset:
     return result.assign_attrs(
         **years_of(analysis.cube, options.quantity),
         basis=basis_of(analysis.cube, options.quantity),
+        status_basis=" ".join(status_basis(analysis.cube)),
         lacks=lacks(analysis.cube),
         early_catches=early_catches(analysis.cube),
         model_error=options.model_error,

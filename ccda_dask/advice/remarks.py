@@ -52,21 +52,29 @@ def basis_of(cube: xr.Dataset, quantity: str) -> str:
         f"{basis} in {'every model' if is_common else listing(models)}"
         for (basis, _), models in bases.items()
     )
-    return f"It is the dead catch at {', and at '.join(parts)}." if bases else ""
+    subject = "The OFL" if quantity == "ofl" else "It"
+    return f"{subject} is the dead catch at {', and at '.join(parts)}." if bases else ""
+
+
+def reference_points(cube: xr.Dataset) -> dict[str, dict[str, float | None]]:
+    """Return the base fits' reference points by name and model, or None where there is none."""
+    points = defaultdict(dict[str, Any])
+    for name, remarks in remarks_of(cube).items():
+        for point, value in remarks.get("points", {}).items():
+            points[point][name] = value
+    return dict(points)
 
 
 def status_basis(cube: xr.Dataset) -> Iterator[str]:
     """Say what stands for Fmsy and Bmsy, and where the base fits put each reference point."""
-    models, points = defaultdict(list), defaultdict(dict[str, Any])
+    models = defaultdict(list)
     for name, remarks in remarks_of(cube).items():
         if words := remarks.get("status"):
             models[words].append(name)
-        for point, value in remarks.get("points", {}).items():
-            points[point][name] = value
     for words, names in models.items():
         yield f"In {'every model' if len(names) == cube.sizes['pivot'] else listing(names)}, {words}."
     spans = []
-    for point, by_model in points.items():
+    for point, by_model in reference_points(cube).items():
         values = [value for value in by_model.values() if value is not None]
         ends = dict.fromkeys(amount(float(f"{end(values):.3g}")) for end in (min, max) if values)
         having = [name for name, value in by_model.items() if value is not None]

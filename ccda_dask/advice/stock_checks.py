@@ -30,7 +30,8 @@ def implausible(fits: xr.Dataset) -> Iterator[str]:
         yield (
             f"Bmsy is up to {far.max():.0f} times the highest biomass in the years that are "
             f"fitted, for {listing(far.index)}. It is an extrapolation, and so are B/Bmsy and "
-            "maxABC. Add earlier data, or a prior on the stock's size or on its recruitment."
+            "maxABC. Add earlier data, or a prior on the stock's size or on its recruitment. A "
+            "state-space model by age takes other recruitment_years, or your own Btrigger."
         )
 
 

@@ -7,6 +7,7 @@ import xarray as xr
 
 from ccda_dask.advice.checklist import grouped_warnings
 from ccda_dask.advice.priors import prior_rows, priors_of
+from ccda_dask.advice.remarks import reference_points
 from ccda_dask.advice.residual_checks import fit_checks
 from ccda_dask.advice.wording import percent
 from ccda_dask.analysis.model_probabilities import parameter_counts
@@ -34,7 +35,8 @@ _OF_THE_OFL = (
     "ofl", "ofl_limit", "ofl_lower", "ofl_median", "ofl_upper", "p_star_abc", "implied_sigma",
     "sigma_abc", "sigma_abc_place", "delta_aic",
 )  # fmt: skip
-_IF_KNOWN = ("recent_catch", "ices_advice", "interim_short", "p_interim_short")
+_IF_KNOWN = ("recent_catch", "ices_advice", "p_below_blim", "interim_short", "p_interim_short")
+_STATED = ("basis", "status_basis", "lacks", "early_catches", "model_error", "overfished_below")
 _MEANS = ("arithmetic_mean", "geometric_mean", "harmonic_mean")
 _STATISTICS = ("median", *_MEANS, "sd", "cv", "skewness")
 
@@ -88,10 +90,8 @@ def document(
         **({"stock_status": _status(result)} if "b_bmsy" in result else {}),
         "advice_year": result.attrs.get("advice_year"),
         "interim": interim_of(result),
-        **{
-            name: result.attrs[name]
-            for name in ("basis", "lacks", "early_catches", "model_error", "overfished_below")
-        },
+        **{name: result.attrs[name] for name in _STATED},
+        "reference_points": reference_points(cube),
         **(
             {"ices_reason": result["ices_advice"].attrs["reason"]}
             if "ices_advice" in result

@@ -35,8 +35,7 @@ def _show_options(advice: "xr.Dataset", result: "xr.Dataset") -> None:
     from ccda_dask.cli.printing import say, table
     from ccda_dask.report import forecasts, summary
 
-    lines = summary.timeline(advice.attrs), summary.model_error_line(advice)
-    for line in filter(None, (*lines, *forecasts.option_notes(result))):
+    for line in (*summary.option_lines(advice), *forecasts.option_notes(result)):
         say(line)
     for title, rows in (forecasts.chance_tables(result) | forecasts.value_tables(result)).items():
         table(title, ["catch or rule", *map(str, result["year"].values)], rows)
@@ -103,7 +102,8 @@ def options_(store: str, output: Path | None, **flags: Any) -> None:
 
             tell(f"Wrote {write_options(shown_name(store), advice, result, output)}.")
         if flags["as_json"]:
-            printing.print_json({"store": store, **_options_document(result), **notices.as_json()})
+            about = {"store": store, "status_basis": advice.attrs["status_basis"]}
+            printing.print_json(about | _options_document(result) | notices.as_json())
         else:
             _show_options(advice, result)
 

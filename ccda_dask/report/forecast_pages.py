@@ -39,7 +39,7 @@ def write_options(name: str, advice: xr.Dataset, options: xr.Dataset, path: Path
     check_replaceable(path)
     section = options_section(options, list(_FORECASTS))
     section["tables"] |= forecasts.value_tables(options)
-    lines = summary.timeline(advice.attrs), summary.model_error_line(advice)
+    lines = summary.option_lines(advice)
     values = {"lines": lines, "warnings": grouped_warnings(advice), "options": section}
     return write_page(path, "forecast.html", {"title": f"Catch options from {name}", **values})
 

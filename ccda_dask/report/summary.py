@@ -81,6 +81,12 @@ def model_error_line(advice: xr.Dataset) -> str:
     )
 
 
+def option_lines(advice: xr.Dataset) -> list[str]:
+    """Say what catch options rest on: the timeline, the reference points and the model error."""
+    lines = timeline(advice.attrs), advice.attrs["status_basis"], model_error_line(advice)
+    return list(filter(None, lines))
+
+
 def max_abc_line(advice: xr.Dataset) -> str:
     """Give maxABC by each approach that the models allow."""
     if "max_abc" not in advice:
@@ -110,6 +116,8 @@ def status_lines(cube: xr.Dataset, advice: xr.Dataset) -> Iterator[str]:
                 f"{label}{f' in {when}' if when else ''} is {median} (90%: {lower} to {upper}). "
                 f"The chance of {state} is {chance(advice[share])}."
             )
+        if "p_below_blim" in advice:
+            yield f"The chance of being below Blim is {chance(advice['p_below_blim'])}."
     elif "b_bmsy" in (fits := part_of(cube, "fits")):
         last = fits[["b_bmsy", "f_fmsy"]].dropna("year", how="all").isel(year=-1).dropna("model")
         spans = (f"{each.min():.2f} to {each.max():.2f}" for each in last.data_vars.values())

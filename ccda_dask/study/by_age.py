@@ -3,12 +3,13 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from ccda_dask.core.arrays import Arrays
+from ccda_dask.core.errors import collected, warn
 from ccda_dask.readers.lowestoft.config import read_sam_config
 from ccda_dask.readers.lowestoft.folder import read_folder
 from ccda_dask.readers.lowestoft.names import CONFIG
+from ccda_dask.readers.stock.arrays import Reading
 from ccda_dask.readers.stock.keys import Spec
 from ccda_dask.study.spec import checked
 
@@ -31,23 +32,21 @@ class _Document(Spec):
     data: LowestoftSpec
 
 
-class Folder(NamedTuple):
-    """A study's document without its ``[data]``, and the arrays and the summary of its folder."""
-
-    rest: Mapping[str, Any]
-    data: Arrays
-    summary: list[str]
-
-
-def folder_of(document: Mapping[str, Any], home: Path, source: str) -> Folder:
-    """Read a study's Lowestoft folder. If it names none, its document is left whole."""
+def folder_of(
+    document: Mapping[str, Any], home: Path, source: str
+) -> tuple[Mapping[str, Any], Reading]:
+    """Return a study without its Lowestoft folder, and what is read from that, if it names one."""
     keys = document.get("data")
     if not (isinstance(keys, Mapping) and "lowestoft" in keys):
-        return Folder(document, {}, [])
+        return document, Reading({}, [])
     spec = checked(_Document, {"data": keys}, source).data
     weights = {fleet: home / name for fleet, name in spec.weights.items()}
     rest = {name: table for name, table in document.items() if name != "data"}
-    return Folder(rest, *read_folder(home / spec.lowestoft, weights))
+    with collected() as notices:
+        data, summary = read_folder(home / spec.lowestoft, weights)
+    for notice in notices:
+        warn(notice.code, str(notice))
+    return rest, Reading(data, summary, assumptions=notices)
 
 
 def default_by_age(

@@ -19,7 +19,7 @@ from ccda_dask.core.probabilities import (
 from ccda_dask.models.bases.built_in import BuiltIn
 from ccda_dask.models.bases.likelihood import is_batched
 from ccda_dask.models.contract import Ensemble, Model
-from ccda_dask.readers.stock.arrays import Reading, reading_of
+from ccda_dask.readers.stock.arrays import reading_of
 from ccda_dask.readers.stock.sources import Reader
 from ccda_dask.readers.tables import files
 from ccda_dask.study.by_age import folder_of
@@ -89,8 +89,8 @@ def build(
     read: Reader | None = None,
 ) -> Study:
     """Make the study that ``text`` describes. Errors give its lines if they are ``numbered``."""
-    by_age = folder_of(document, folder, source)
-    spec = checked(StudySpec, by_age.rest, source)
+    rest, reading = folder_of(document, folder, source)
+    spec = checked(StudySpec, rest, source)
     rows = enumerate(text.splitlines(), 1)
     places = [f"{source}, line {n}" for n, line in rows if re.match(r"\s*\[\[\s*models", line)]
     if not numbered or len(places) != len(spec.models):
@@ -102,14 +102,13 @@ def build(
 
     of_stocks = [entry.kind for entry in entries if issubclass(entry.kind, BuiltIn)]
     required = bool(of_stocks)
-    reading = Reading(by_age.data, by_age.summary)
     if spec.data is not None:
         used = [name for entry in entries for name in entry.covariates_used]
         covariates = list(dict.fromkeys([*spec.data.covariates, *used]))
         wanted = spec.data.model_copy(update={"covariates": covariates})
         gaps = required and all(kind.allows_missing_catch for kind in of_stocks)
         reading = reading_of(wanted, folder, required=required, gaps=gaps, read=read)
-    elif required and not by_age.data:
+    elif required and not reading.data:
         raise InputError(f'{source} has no [data] table. Add one, with files = ["..."].')
     data, entries = with_averages_timed(reading.data, entries, reading.averaged)
     data = with_timing_settled(data, entries)
@@ -128,8 +127,7 @@ def build(
     _check_analysis(spec.analysis, list(seen), source)
     by_name = None if p is None else dict(zip(seen, p, strict=True))
     models = Ensemble([model for group in groups for model in group], by_name, text)
-    if spec.data is not None:
-        models.assumptions = [(notice.code, str(notice)) for notice in reading.assumptions]
+    models.assumptions = [(notice.code, str(notice)) for notice in reading.assumptions]
     tell_of_timing(models, data)
     data, lines_of_models = with_own_data(models, data)
     return Study(models, data, p, spec.run.model_dump(), reading.summary + lines_of_models)

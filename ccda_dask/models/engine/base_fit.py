@@ -91,6 +91,7 @@ def _choose(end: Solution, layout: Layout) -> tuple[int, str, list[str]]:
 
 def _values(end: Solution, layout: Layout, lane: int, chosen: Array, verb: str = "=") -> str:
     values = layout.natural(end.position)[:, lane]
+    values = np.where(layout.on_bounds(end.position[:, lane]), values.round(3), values)
     return ", ".join(
         f"{layout.labels[at]} {verb} {values[at]:{',.0f' if 1e3 <= values[at] < 1e9 else '.3g'}}"
         for at in chosen

@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
-from ccda_dask.core.errors import InputError, check_known, listener, listing, warn
-from ccda_dask.core.rules import holding
+from ccda_dask.core.errors import InputError, check_known, collected, listing, warn
 from ccda_dask.readers.lowestoft.names import CONFIG, NAMES, files_of
 from ccda_dask.readers.lowestoft.tables import AgeTable, Survey, read_surveys, read_table, span
 
@@ -106,7 +105,7 @@ def _files(folder: Path) -> tuple[dict[str, Path], list[str]]:
 
 def first_age_of(folder: Path) -> int:
     """Return the youngest age of the catch."""
-    with holding(listener, lambda _: None):
+    with collected():
         return read_table(_files(folder)[0]["catch_at_age"]).ages[0]
 
 
@@ -127,7 +126,7 @@ def read_folder(
     ages = range(min(held[0] for held in aged), max(held[-1] for held in aged) + 1)
     if ages[-1] > catch.ages[-1]:
         warn(
-            "survey_ages",
+            "columns",
             f"A survey reaches age {ages[-1]}, but the catch only age {catch.ages[-1]}. The "
             "catch's last age is then no plus group. If it is one, cut the survey to that age.",
         )
@@ -143,8 +142,8 @@ def read_folder(
         )
     if assumed := [NAMES[kind][0] for kind in _SPAWNING if kind not in tables]:
         warn(
-            "spawning_time",
-            f"{folder} has no file {listing(assumed)}, so none of that mortality is taken to come "
+            "timing",
+            f"The folder has no file {listing(assumed)}, so none of that mortality is taken to come "
             "before spawning. Add the file if some does.",
         )
     for kind in (kind for kind in _OF_THE_CATCH if kind in tables):

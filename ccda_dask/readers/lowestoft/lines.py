@@ -11,6 +11,9 @@ from ccda_dask.readers.tables import files, numerals
 
 # The marks of R code in a comment, which SAM would run.
 _CODE = re.compile(r"#.*?(@|<-)")
+# A spreadsheet's error, such as #REF!, is a cell and starts no comment.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")
+_THOUSANDS = r'(?<![^ \t;"])-?\d{{1,3}}([{}\u00a0\u2009\u202f]\d{{3}})+([.,]\d*)?(?![^ \t;"])'
 _FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d+$)")
 
 
@@ -53,8 +56,14 @@ class Line:
     def values(self, count: int, what: str) -> list[float]:
         """Return the first ``count`` numbers, with NaN for NA. Any further cells are surplus."""
         cells = self.cells[:count]
+        marked = re.search(_THOUSANDS.format("," * (self.decimal == ".")), self.text)
+        if marked and marked[0] != self.text:
+            raise self.error(f"{marked[0]!r} may have marks of thousands. Write it without them.")
         if wrong := [cell for cell in cells if not self._is_value(cell)]:
-            raise self.error(f"expected {what}, but {wrong[0]!r} is not a number. Correct it.")
+            mark = " with this file's decimal comma" * (self.decimal == ",")
+            raise self.error(
+                f"expected {what}, but {wrong[0]!r} is not a number{mark}. Correct it."
+            )
         if len(cells) < count:
             raise self.error(
                 f"expected {what}, which is {count} numbers, but there are {len(cells)}. "
@@ -90,12 +99,12 @@ def read_lines(path: Path, titles: int = 0) -> list[Line]:
     rows = files.decoded(path, files.read_bytes(path)).split("\n")
     if titles and (coded := [at for at, row in enumerate(rows, 1) if _CODE.search(row)]):
         warn(
-            "code_in_comment",
-            f"{path}, line {coded[0]}: this comment may hold R code, which SAM would run. It is "
+            "rows",
+            f"{path.name}, line {coded[0]}: this comment may hold R code, which SAM would run. It is "
             "not run here. Write what it would change into the file, and give any weights under "
             "[data] in a study file.",
         )
-    texts = {at: row.partition("#")[0].strip() for at, row in enumerate(rows, 1) if at > titles}
+    texts = {at: _COMMENT.sub("", row).strip() for at, row in enumerate(rows, 1) if at > titles}
     texts = {at: text for at, text in texts.items() if text.strip('\t ;,"')}
     decimal = _decimal_mark(list(texts.values()))
     lines = [Line(path, at, text, decimal) for at, text in texts.items()]
@@ -109,9 +118,17 @@ def read_lines(path: Path, titles: int = 0) -> list[Line]:
     return lines
 
 
-def check_aligned(rows: list[Line]) -> None:
-    """Refuse a row whose numbers surplus cells would let slip into the wrong columns."""
+def check_aligned(rows: list[Line], columns: int) -> None:
+    """Refuse a row whose numbers have slipped out of these columns, and tell of any beyond them."""
     usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     for row in rows:
         if row.has_gap and len(row.cells) < usual:
             raise row.error("a cell is empty, so the ages are in doubt. Write NA there.")
+    if longer := [row for row in rows if any(map(numerals.is_number, row.cells[columns:]))]:
+        first, count = longer[0], len(longer)
+        warn(
+            "columns",
+            f"{first.path.name}, line {first.number}: this row{f' and {count - 1} more' * (count > 1)} "
+            f"{'have' if count > 1 else 'has'} numbers beyond the {columns} that the header asks "
+            "for. They are left out, as in SAM. If they are data, correct the header or the rows.",
+        )

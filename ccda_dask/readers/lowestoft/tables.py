@@ -67,15 +67,18 @@ def _ages(line: Line, *, may_be_biomass: bool = False) -> range:
     if may_be_biomass and first < 0 and last < 0:
         return range(-1, 0)
     if not 0 <= first <= last <= _OLDEST:
-        raise line.error(f"expected the first and the last age, but found {first} and {last}.")
+        raise line.error(
+            f"expected the first and the last age, but found {first} and {last}. Check that the "
+            "file starts with just two lines of text."
+        )
     return range(first, last + 1)
 
 
 def _values(rows: list[Line], years: range, columns: int, what: str) -> Array:
     values = np.array([row.values(columns, what) for row in rows])
-    check_aligned(rows)
     if len(years) > 1 and values[:, 0].tolist() == list(years):
         raise rows[0].error("each row starts with its year. Remove that column.")
+    check_aligned(rows, columns)
     return values
 
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ccda_dask.readers.lowestoft.names import NAMES
+
 
 def simulated_by_age(years=24, ages=6, first_age=1, seed=0):
     """A stock with Beverton-Holt recruitment, and two surveys of which the second stops short."""
@@ -20,7 +22,7 @@ def simulated_by_age(years=24, ages=6, first_age=1, seed=0):
         ssb = (numbers * weight * maturity)[max(year - max(first_age, 1), 0)].sum()
         recruits = 1500 * ssb / (800 + ssb) * rng.lognormal(0, 0.35)
         numbers[year] = np.r_[recruits, left[:-2], left[-2:].sum()] * rng.lognormal(0, 0.15, ages)
-    total, times = f + m, np.array([0.1, 0.6])
+    total, times = f + m, np.array([0.125, 0.625])
     catch = numbers * f / total * (1 - np.exp(-total)) * rng.lognormal(0, 0.15, f.shape)
     surveys = 0.01 * numbers[:, None] * np.exp(-times[:, None] * total[:, None])
     surveys *= rng.lognormal(0, 0.2, surveys.shape)
@@ -40,4 +42,77 @@ def simulated_by_age(years=24, ages=6, first_age=1, seed=0):
         "catch_weight": 1.0 * weight,
         "f_before_spawning": np.full(f.shape, 0.2),
         "m_before_spawning": np.full(f.shape, 0.3),
+    }
+
+
+def like_cod():
+    """Return such a stock, and keys under which it shares North Sea cod's compiled programs."""
+    data = simulated_by_age(52)
+    data["survey_at_age"][:, 0, -1], data["fleet_ages"][1, 1] = np.nan, 5
+    return data, {
+        "f_keys": [0, 1, 2, 3, 4, 5],
+        "f_variance_keys": [0, 1, 1, 1, 1, 1],
+        "catchability_keys": [[0, 1, 2, 3, 4, -1], [5, 6, 7, 8, -1, -1]],
+        "variance_keys": [[0, 1, 2, 2, 2, 2], [3, 4, 4, 4, 4, -1], [5, 6, 6, 6, -1, -1]],
+        "scaled_years": list(range(2000, 2013)),
+        "fbar_ages": [2, 4],
+    }
+
+
+def _rows(values):
+    return [" ".join("NA" if np.isnan(x) else repr(float(x)) for x in row) for row in values]
+
+
+def _spanned(values, labels, axis):
+    """Cut an array to the first and the last of these labels that have a value."""
+    (held,) = np.nonzero(~np.isnan(values).all(axis=1 - axis))
+    kept = np.arange(held[0], held[-1] + 1)
+    return values.take(kept, axis), f"{labels[held[0]]} {labels[held[-1]]}"
+
+
+def write_table(path, data, values):
+    values, years = _spanned(values, data["year"], 0)
+    values, ages = _spanned(values, data["age"], 1)
+    path.write_text("\n".join(["A title", "1 2", years, ages, "1", *_rows(values), ""]))
+
+
+def write_folder(folder, data, names=None):
+    """Write Lowestoft files under SAM's names, or under those that ``names`` gives for them."""
+    folder.mkdir(exist_ok=True)
+    paths = {own: folder / (names or {}).get(own, f"{own}.dat") for own, *_ in NAMES.values()}
+    for kind, (own, *_) in NAMES.items():
+        if kind in data:
+            write_table(paths[own], data, data[kind])
+    lines = ["Surveys", str(100 + len(data["survey_names"]))]
+    for at, (name, time) in enumerate(zip(data["survey_names"], data["survey_times"], strict=True)):
+        first, last = data["fleet_ages"][at + 1]
+        ages = [0] if first < 0 else np.arange(first, last + 1) - data["age"][0]
+        values, years = _spanned(data["survey_at_age"][:, at, ages], data["year"], 0)
+        effort = 2.0 ** (np.arange(len(values)) % 3)[:, None]
+        lines += [str(name), years, f"1 1 {time / 2} {min(1.5 * time, 1)}", f"{first} {last}"]
+        lines += _rows(np.c_[effort, np.nan_to_num(effort * values, nan=-1)])
+    paths["survey"].write_text("\n".join([*lines, ""]))
+    return folder
+
+
+def write_config(path, settings):
+    """Write SAM's settings, each of which is a value, a row, or rows."""
+    parts = (
+        f"${name}\n# A comment\n"
+        + "\n".join(" ".join(map(str, row)) for row in np.atleast_2d(rows))
+        for name, rows in settings.items()
+    )
+    path.write_text("\n\n".join(parts) + "\n")
+    return path
+
+
+def with_biomass_index(data, index):
+    """Add a survey of the spawning biomass."""
+    column = np.full((len(index), 1, data["age"].size), np.nan)
+    column[:, 0, 0] = index
+    return data | {
+        "survey_at_age": np.hstack([data["survey_at_age"], column]),
+        "survey_names": np.append(data["survey_names"], "eggs"),
+        "survey_times": np.append(data["survey_times"], 0.3),
+        "fleet_ages": np.vstack([data["fleet_ages"], [-1, -1]]),
     }

@@ -208,6 +208,9 @@ class Outlook:
         status = (
             f"F is the mean of ages {ages[0]} to {ages[-1]}, Fmsy stands for {f}, and Bmsy for {b}"
         )
+        if not model.btrigger:
+            trigger = f"{_TRIGGER_OVER_LIMIT:g} times Blim" if model.blim else "half of Bmsy"
+            status += f"; maxABC cuts F below a Btrigger of {trigger}"
         if model.blim:
             status += f"; your Blim is {model.blim:,.10g}"
         state = {name: np.asarray(values)[None] for name, values in fit.quantities.items()}
@@ -231,4 +234,4 @@ class Outlook:
         step = ByAge(draws=2 * self.structure.ages, first_age=self.structure.first_age)
         state |= self._numbers(quantities, state, step)
         state |= step.limits(state)
-        return state | ({"b_blim": state["biomass"] / self.model.blim} if self.model.blim else {})
+        return state | ({"blim": np.full(len(fishing), self.model.blim)} if self.model.blim else {})
