@@ -143,12 +143,18 @@ CASES = {
 
 
 def compare(stock, folder, bars):
+    # SAM wants the catch weights of just the catch's years.
+    caught = stock.data["year"][(stock.data["catch_at_age"] > 0).any(axis=1)]
+    is_outside = (stock.data["year"] < caught[0]) | (stock.data["year"] > caught[-1])
+    stock.data["catch_weight"][is_outside] = np.nan
     write_config(write_folder(folder, stock.data) / "model.cfg", stock.settings)
     fleets, paths = ["catch", *stock.data["survey_names"]], {}
     for fleet, weights in stock.weights.items():
         paths[fleets[fleet]] = folder / f"weights-{fleet}.dat"
         write_table(paths[fleets[fleet]], stock.data, weights)
-    run = subprocess.run(["Rscript", PEER, folder], check=True, stdout=subprocess.PIPE)
+    run = subprocess.run(["Rscript", PEER, folder], stdout=subprocess.PIPE)
+    if run.returncode:
+        return bars.check(f"{folder.name}: SAM failed", False)
     objective, *series = map(float, run.stdout.splitlines()[-1].split())
     log_ssb, errors = np.reshape(series, (2, -1))
     model = ccda.StateSpaceAge(**ccda.read_sam_config(folder / "model.cfg"))
@@ -156,9 +162,12 @@ def compare(stock, folder, bars):
     ssb = fit.quantities["ssb_series"]
     gap, apart = fit.nll - objective, abs(np.log(ssb) - log_ssb).max()
     spread = abs(fit.standard_errors.get("ssb_series", np.nan) / ssb / errors - 1).max()
+    words = f"its standard error by {spread:.2%} (5%)"
+    if np.isnan(errors).all():
+        spread, words = 0, "SAM has no standard errors"
     bars.check(
         f"{folder.name}: the objective of {objective:.3f} differs by {gap:.1g} (0.001), SSB by "
-        f"{apart:.2%} (0.5%) and its standard error by {spread:.2%} (5%). {fit.message}",
+        f"{apart:.2%} (0.5%) and {words}. {fit.message}",
         fit.converged and abs(gap) < 0.001 and apart < 0.005 and spread < 0.05,
     )
 

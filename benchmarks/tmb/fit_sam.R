@@ -1,4 +1,4 @@
-# Fits SAM from its own starting values.
+# Fits SAM from its own starting values, but for those of recruitment.
 # Usage: Rscript fit_sam.R FOLDER, which has SAM's files, a model.cfg, and any weights of the catch
 # and the surveys as weights-0.dat, weights-1.dat and so on.
 # Prints the objective, then the logarithm of each year's SSB, then the standard errors of those.
@@ -18,7 +18,13 @@ data <- setup.sam.data(
   natural.mortality = read("nm"), land.frac = 1 + 0 * read("cw")
 )
 conf <- loadConf(data, file.path(folder, "model.cfg"), patch = TRUE)
-fit <- sam.fit(data, conf, defpar(data, conf), silent = TRUE, newtonsteps = 0)
+start <- defpar(data, conf)
+# From zeros, SAM's search on a curve fails. These come from the size of the catch.
+numbers <- 3 * mean(rowSums(pmax(fleets[[1]], 0), na.rm = TRUE))
+biomass <- numbers * median(read("cw"))
+if (conf$stockRecruitmentModelCode %in% 1:2) start$rec_pars <- log(c(numbers, 1) / biomass)
+if (conf$stockRecruitmentModelCode == 3) start$rec_pars[] <- log(numbers)
+fit <- sam.fit(data, conf, start, silent = TRUE, newtonsteps = 0)
 is_ssb <- names(fit$sdrep$value) == "logssb"
 results <- c(fit$opt$objective, fit$sdrep$value[is_ssb], fit$sdrep$sd[is_ssb])
 cat("\n", format(results, digits = 12), "\n")

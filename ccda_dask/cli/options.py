@@ -168,7 +168,9 @@ REFERENCES = ("fmsy", "btrigger", "blim")
 KNOWN = ("resilience", "fished")
 fitting = _all_of(
     click.option("--store", metavar="PATH", help="A folder or URL. [default: NAME.zarr]"),
-    click.option("--replicates", type=int, help="Data sets for each model. [default: 500]"),
+    click.option(
+        "--replicates", type=int, help="Data sets for each model. [default: 500; 128 for a folder]"
+    ),
     click.option("--seed", type=int, help="[default: the study's or the store's, else 1]"),
     redraw,
     workers,

@@ -26,6 +26,7 @@ class Base:
     record: ModelRecord
     drawn: Arrays
     seconds: float
+    together: int = 1
 
 
 def fit_bases(
@@ -149,7 +150,7 @@ def _prepared(
         draws={name: values.shape for name, values in result.drawn.items()},
     )
     # The base fit of a batched model is nearly all compilation, and says nothing about a refit.
-    return Base(ready, record, result.drawn, 0.0 if caller.batched else seconds)
+    return Base(ready, record, result.drawn, 0.0 if caller.batched else seconds, result.together)
 
 
 def _check_together(records: Sequence[ModelRecord], series: Sequence[str]) -> None:

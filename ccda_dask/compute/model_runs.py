@@ -21,6 +21,7 @@ from ccda_dask.core.seeds import generator
 from ccda_dask.core.status import Status
 from ccda_dask.models.bases.likelihood import LikelihoodModel, is_batched
 from ccda_dask.models.contract import Fit, as_array, check_data, checked_sampler, promise_of
+from ccda_dask.models.engine.batch import fewest_refits
 from ccda_dask.models.engine.remembering import during_run
 from ccda_dask.models.pickling import pickled
 from ccda_dask.models.terms.parameters import labels_of
@@ -51,7 +52,10 @@ class Failure(NamedTuple):
 
 
 class BaseFit(NamedTuple):
-    """A base fit: in plain arrays, pickled with its model; replicate 0; what it fitted, and how."""
+    """A base fit: in plain arrays, pickled with its model; replicate 0; what it fitted, and how.
+
+    ``together`` is the fewest refits that are worth a task.
+    """
 
     fit: Fit
     packed: bytes
@@ -59,6 +63,7 @@ class BaseFit(NamedTuple):
     fitted: Arrays
     history: Arrays
     statements: Mapping[str, Any] = {}
+    together: int = 1
 
 
 def same(first: Array, second: Array) -> bool:
@@ -223,7 +228,8 @@ class Caller:
             fitted = {name: values for name, values in self.data.items() if name in drawn}
         history = history_of(model, fit, self._fresh()) if self.rules.tries_remedies else {}
         statements = statements_of(model, fit, self._fresh())
-        return BaseFit(plain, based.packed, drawn, fitted, history, statements)
+        together = fewest_refits(model.specify(self._fresh())) if self.batched else 1
+        return BaseFit(plain, based.packed, drawn, fitted, history, statements, together)
 
     def simulate(self, replicate: int) -> Arrays:
         """Return the arrays that this pivot redraws, for one replicate."""

@@ -44,4 +44,5 @@ class PendingWork:
         """Return a planner of these fits."""
         seconds = {base.record.name: base.seconds for base in bases}
         guess = np.array([seconds.get(name, 0.0) for name in manifest.names])
-        return Planner(self._blocks(manifest), self.count(manifest), guess)
+        together = max((base.together for base in bases), default=1)
+        return Planner(self._blocks(manifest), self.count(manifest), guess, together)

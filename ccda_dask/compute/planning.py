@@ -27,10 +27,14 @@ class Planner:
         How many fits are pending for each candidate.
     guess
         The seconds that one fit of each candidate may take, until that is measured.
+    together
+        If above 1, the fewest replicates to part from a block, since fewer would take as long.
     """
 
-    def __init__(self, blocks: Iterable[tuple[Block, Array]], pending: Array, guess: Array) -> None:
-        self.total = int(pending.sum())
+    def __init__(
+        self, blocks: Iterable[tuple[Block, Array]], pending: Array, guess: Array, together: int = 1
+    ) -> None:
+        self.total, self._together = int(pending.sum()), together
         self._blocks = iter(blocks)
         self._parts: deque[tuple[Block, Array]] = deque()
         self._suspects: deque[tuple[Block, Array]] = deque()
@@ -66,6 +70,9 @@ class Planner:
             if cells.sum(axis=1) @ per_cell > (max(2 * target, _QUICK) if whole else target):
                 elapsed = np.cumsum((cells * per_cell[:, None]).T)
                 rest = _after(cells, int(np.count_nonzero(cells.T.ravel()[elapsed <= target])))
+                if self._together > 1:
+                    place = np.cumsum(cells.any(axis=0))
+                    rest &= (place > self._together) & (place[-1] >= 2 * self._together)
                 if rest.any():
                     self._parts.appendleft((block, rest))
                     cells, whole = cells & ~rest, False

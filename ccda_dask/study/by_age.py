@@ -17,6 +17,10 @@ TYPE = "state-space-age"
 # The thesis's sigma of spawning biomass among the assessments of one stock is 0.403.
 _MODEL_ERROR = 0.4
 _LOW_M, _HIGH_M = 0.8, 1.25
+# The data can choose between two processes, but not among levels of natural mortality.
+_GROUPS = {("base", "other-process"): 0.6, ("low-m",): 0.2, ("high-m",): 0.2}
+# Beyond this many, the Monte Carlo error of the OFL is a trifle beside the model error.
+_REPLICATES = 128
 # A curve ties together as many years as the recruits are old, at the square of that in time.
 _OLDEST_ON_A_CURVE = 2
 
@@ -66,11 +70,12 @@ def default_by_age(
     }
     other |= {"recruitment_breaks": []} if own.get("recruitment_breaks") else {}
     models = [
-        {"name": "base", "p": 0.4},
-        {"name": "low-m", "p": 0.2, "m_multiplier": _LOW_M},
-        {"name": "high-m", "p": 0.2, "m_multiplier": _HIGH_M},
-        {"name": "other-process", "p": 0.2, **other},
+        {"name": "base"},
+        {"name": "low-m", "m_multiplier": _LOW_M},
+        {"name": "high-m", "m_multiplier": _HIGH_M},
+        {"name": "other-process", **other},
     ]
+    groups = [{"p": p, "models": list(names)} for names, p in _GROUPS.items()]
     document = {
         "data": {"lowestoft": "."},
         "model_defaults": {
@@ -79,8 +84,12 @@ def default_by_age(
             **references,
         },
         "models": models,
-        "run": {"drop_failed": True, "series": ["ssb_series", "fbar_series"]},
-        "analysis": {"model_error": _MODEL_ERROR, "cap": "max_abc"},
+        "run": {
+            "replicates": _REPLICATES,
+            "drop_failed": True,
+            "series": ["ssb_series", "fbar_series"],
+        },
+        "analysis": {"model_error": _MODEL_ERROR, "cap": "max_abc", "p": groups},
     }
     setup = (
         f"as {CONFIG} sets it up" if has_config else f"with the usual keys, for want of a {CONFIG}"

@@ -14,7 +14,10 @@ from ccda_dask.fitting.xla.compiler import working_seconds
 from ccda_dask.models.contract import Data, Fit
 from ccda_dask.models.engine.binding import Bound
 from ccda_dask.models.engine.programs import bind
-from ccda_dask.models.terms.specification import Specifier
+from ccda_dask.models.terms.specification import Specification, Specifier
+
+# Lanes stand idle while the slowest fits finish. After this many refills, that costs little.
+_REFILLS = 4
 
 
 class Batch(NamedTuple):
@@ -23,6 +26,12 @@ class Batch(NamedTuple):
     positions: Array
     values: dict[str, Array]
     seconds: float
+
+
+def fewest_refits(specification: Specification) -> int:
+    """Return the least that is worth a batch. With dense blocks, one fit takes as long as a dozen."""
+    program = bind(specification).program if specification.states else None
+    return _REFILLS * program.width if program and program.has_blocks else 1
 
 
 def _is_possible(members: Sequence[Bound], member: Array, quantities: Arrays) -> Array:

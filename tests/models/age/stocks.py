@@ -5,7 +5,7 @@ import numpy as np
 from ccda_dask.readers.lowestoft.names import NAMES
 
 
-def simulated_by_age(years=24, ages=6, first_age=1, seed=0):
+def simulated_by_age(years=24, ages=6, first_age=1, seed=0, survival_sd=0.15):
     """A stock with Beverton-Holt recruitment, and two surveys of which the second stops short."""
     rng, age = np.random.default_rng(seed), np.arange(ages)
     weight = (0.2 + age) ** 1.5 * rng.lognormal(0, 0.05, (years, ages))
@@ -21,7 +21,8 @@ def simulated_by_age(years=24, ages=6, first_age=1, seed=0):
         left = numbers[year - 1] * np.exp(-f[year - 1] - m[year - 1])
         ssb = (numbers * weight * maturity)[max(year - max(first_age, 1), 0)].sum()
         recruits = 1500 * ssb / (800 + ssb) * rng.lognormal(0, 0.35)
-        numbers[year] = np.r_[recruits, left[:-2], left[-2:].sum()] * rng.lognormal(0, 0.15, ages)
+        numbers[year] = np.r_[recruits, left[:-2], left[-2:].sum()]
+        numbers[year] *= rng.lognormal(0, survival_sd, ages)
     total, times = f + m, np.array([0.125, 0.625])
     catch = numbers * f / total * (1 - np.exp(-total)) * rng.lognormal(0, 0.15, f.shape)
     surveys = 0.01 * numbers[:, None] * np.exp(-times[:, None] * total[:, None])
@@ -45,9 +46,9 @@ def simulated_by_age(years=24, ages=6, first_age=1, seed=0):
     }
 
 
-def like_cod():
+def like_cod(**options):
     """Return such a stock, and keys under which it shares North Sea cod's compiled programs."""
-    data = simulated_by_age(52)
+    data = simulated_by_age(52, **options)
     data["survey_at_age"][:, 0, -1], data["fleet_ages"][1, 1] = np.nan, 5
     return data, {
         "f_keys": [0, 1, 2, 3, 4, 5],

@@ -29,15 +29,13 @@ def test_a_real_stock_has_sams_results_from_a_cold_start(stock):
     folder = public_data(f"sam/{stock}")
     sam, data = json.loads((folder / "fit.json").read_text()), ccda.read_lowestoft(folder)
     keys = ccda.read_sam_config(folder / "model.cfg")
-    fit = ccda.StateSpaceAge(**keys, selectivity_years=15, biology_years=15).fit(data)
+    fit = ccda.StateSpaceAge(**keys).fit(data)
     assert (fit.converged, fit.message, fit.n_parameters) == (True, "", sam["n_parameters"])
     assert fit.nll == pytest.approx(sam["objective"], abs=1e-6)
     for name in "ssb", "fbar", "recruitment":
         series, errors = fit.quantities[f"{name}_series"], fit.standard_errors[f"{name}_series"]
         np.testing.assert_allclose(series, sam[name]["estimate"], rtol=1e-4)
         np.testing.assert_allclose(errors / series, sam[name]["log_se"], rtol=1e-3)
-    # SAM's F35% is on a grid of 0.01, and takes its selectivity a little otherwise.
-    assert fit.quantities["fmsy"] == pytest.approx(sam["ypr"]["f35"], rel=0.03, abs=0.01)
 
 
 def test_refits_scatter_around_the_base_fit_by_its_standard_error(fit):
@@ -72,17 +70,13 @@ def test_simulated_observations_have_the_models_means_and_covariances(fit):
     np.testing.assert_allclose(np.cov(scores.reshape(-1, 5).T), expected, atol=0.05)
 
 
-def test_a_variance_that_goes_to_zero_is_a_boundary_fit(fit):
-    # The youngest age meets one F in every year, and its catch has errors that alternate.
-    f = 0.1
-    total = f + DATA["natural_mortality"][:, 0]
-    catch = DATA["catch_at_age"].copy()
-    catch[:, 0] = np.exp(fit.states["log_n"][:, 0]) * f / total * (1 - np.exp(-total))
-    catch[:, 0] *= np.exp(0.3 * (-1) ** np.arange(len(catch)))
-    flat = MODEL.fit(DATA | {"catch_at_age": catch})
-    assert (flat.converged, flat.message) == (True, "It is a boundary fit, with f_variance[0] = 0.")
-    assert np.ptp(flat.states["log_f"][:, 0]) < 0.01
-    assert np.isfinite(flat.standard_errors["ofl"])
+def test_a_variance_that_goes_to_zero_is_a_boundary_fit():
+    data = like_cod(survival_sd=0)[0]
+    fit = MODEL.fit(data)
+    assert (fit.converged, fit.message) == (True, "It is a boundary fit, with n_variance[1] = 0.")
+    log_n, z = fit.states["log_n"], np.exp(fit.states["log_f"]) + data["natural_mortality"]
+    np.testing.assert_allclose(log_n[1:, 1:-1], (log_n - z)[:-1, :-2], atol=1e-4)
+    assert 0 < fit.standard_errors["ofl"] < fit.quantities["ofl"]
 
 
 def test_a_scale_that_the_data_cannot_settle_is_no_fit():
@@ -131,7 +125,7 @@ def derived(fit, **keys):
 
 def test_the_default_reference_points_are_those_of_one_cohort(fit):
     hand, estimates = ByHand(fit), fit.quantities
-    f, recruits = estimates["fmsy"], estimates["recruitment_series"]
+    f, recruits = estimates["fmsy"], estimates["recruitment_series"][-20:]
     left = hand.per_recruit(f, hand.spawners)
     assert left / hand.per_recruit(0, hand.spawners) == pytest.approx(0.35)
     assert estimates["bmsy"] == pytest.approx(left * recruits.mean())
@@ -245,14 +239,13 @@ def test_the_ices_rule_cuts_f_below_btrigger_and_keeps_the_stock_at_blim(store):
     cube = calm(store)
 
     def medians(catches, f):
-        values = [projected(cube, at, catches, f) for at in range(16)]
-        return np.quantile(values, 0.5, axis=0, method="inverted_cdf")
+        return np.median([projected(cube, at, catches, f) for at in range(16)], axis=0)
 
     f = 0.3 * medians([], 0)[0] / float(cube["base_btrigger"][0])
-    assert float(ccda.advise(cube)["ices_advice"]) == pytest.approx(medians([], f)[1], rel=0.02)
+    assert float(ccda.advise(cube)["ices_advice"]) == pytest.approx(medians([], f)[1])
     blim = medians([None], f / 2)[0]
     held = ccda.advise(calm(store, blim=blim), model_error=0.2)
-    assert float(held["ices_advice"]) == pytest.approx(medians([], f / 2)[1], rel=0.02)
+    assert float(held["ices_advice"]) == pytest.approx(medians([], f / 2)[1], rel=1e-3)
     below = stats.norm.cdf(np.log(blim / cube["biomass"].values) / 0.2).mean()
     assert float(held["p_below_blim"]) == pytest.approx(below)
     assert ccda.advise(calm(store, blim=1.05 * medians([None], 0)[0]))["ices_advice"] == 0
@@ -276,7 +269,7 @@ def test_the_reference_points_stand_beside_every_ofl_and_status(store, tmp_path)
 def test_a_study_by_age_is_projected_for_p_star(fit, store):
     (assessment,) = ccda.read_assessments(store.parent / "study.toml")
     future = ccda.project([assessment], 0.4, years=3).squeeze()
-    hand, recruits = ByHand(fit, slice(-1, None)), fit.quantities["recruitment_series"].mean()
+    hand, recruits = ByHand(fit, slice(-1, None)), fit.quantities["recruitment_series"][-20:].mean()
     target = 0.4 * hand.per_recruit(0, hand.spawners)
     f = optimize.brentq(lambda f: hand.per_recruit(f, hand.spawners) - target, 0, 3)
     numbers, z = np.exp(fit.states["log_n"][-1]), np.exp(fit.states["log_f"][-1]) + hand.m

@@ -11,14 +11,16 @@ from ccda_dask.population.assessment import Assessment
 def assessment_of(outlook: Outlook, fit: Fit, stock: str) -> Assessment:
     """Return a converged fit, up to its last catch, as an assessment of one sex and one fleet.
 
-    Without a curve, recruitment is the mean of the stated years whatever the spawning biomass.
+    Off the curve, recruitment is the mean of the stated years whatever the spawning biomass.
     """
     model, structure, estimates = outlook.model, outlook.structure, fit.quantities
     if not fit.converged:
         raise RunError(
             f"The fit of model {model.name!r} failed, so it cannot be projected: {fit.reason}"
         )
-    if structure.recruitment == "ricker" or not structure.has_plus_group:
+    if (
+        outlook.follows_curve and structure.recruitment == "ricker"
+    ) or not structure.has_plus_group:
         raise InputError(
             f"Model {model.name!r} cannot be projected for P*, which needs a plus group, and no "
             "other curve than Beverton and Holt's. Use `ccda options` on its store."
@@ -38,7 +40,7 @@ def assessment_of(outlook: Outlook, fit: Fit, stock: str) -> Assessment:
     per_recruit = outlook.schedules(estimates)[0].spawning_per_recruit(0.0)
     recruits, sigma = estimates["recruitment_series"], estimates["process_sd_at_age"][0]
     r0, steepness = recruits[outlook.years["recruitment"]].mean(), 1.0
-    if structure.has_curve:
+    if outlook.follows_curve:
         # The curve gives the median, and a projection's the mean.
         replaced = per_recruit * np.exp(sigma**2 / 2)
         steepness = replaced / (4 * estimates["recruit_alpha"] + replaced)

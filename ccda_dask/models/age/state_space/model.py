@@ -103,7 +103,7 @@ class StateSpaceAge(Constrained):
                 not 0 < self.spr < 1
             ),
             f"has basis = 'fmsy', which needs a curve. Set recruitment to one of {listing(CURVES)}.": (
-                self.basis == "fmsy" and self.recruitment not in CURVES and not self.fmsy
+                self.basis == "fmsy" and self.recruitment not in CURVES
             ),
             "has recruitment_breaks, which need recruitment = 'constant'.": (
                 len(self.recruitment_breaks) > 0 and self.recruitment != "constant"

@@ -22,7 +22,7 @@ from ccda_dask.population.stock_by_age import ByAge, recruits_of
 BASES = ("spr", "f0.1", "fmsy")
 # ICES's precautionary biomass over Blim, where the assessment's own error is not used.
 _TRIGGER_OVER_LIMIT = 1.4
-_FEWEST_RECRUITMENTS = 3
+_FEWEST_RECRUITMENTS, _USUAL_RECRUITMENTS = 3, 20
 _BIOLOGY = {
     "natural_mortality_at_age": "natural_mortality",
     "weight_at_age": "stock_weight",
@@ -52,6 +52,11 @@ class Outlook:
         """The position of the year after the last catch, which may be one past the data."""
         return int(np.flatnonzero((self.data["catch_at_age"] > 0).any(axis=1))[-1]) + 1
 
+    @property
+    def follows_curve(self) -> bool:
+        """Whether Bmsy and later years both take their recruits from the curve, or neither does."""
+        return self.structure.has_curve and self.model.basis == "fmsy"
+
     def _stated(self, key: str, usual: int = 0) -> slice:
         """Return the positions of the years that a key states: a count, or a first and a last."""
         given, first = getattr(self.model, key), int(self.data["year"][0])
@@ -71,6 +76,7 @@ class Outlook:
         years = self.data["year"][: self.coming]
         breaks = [year for year in self.model.recruitment_breaks if year < years[-1]]
         since = np.searchsorted(years, max(breaks, default=0), "right")
+        since = since if breaks else self.coming - _USUAL_RECRUITMENTS
         since = max(min(int(since), self.coming - _FEWEST_RECRUITMENTS), 0)
         recruitment = self._stated("recruitment_years", since)
         if years[recruitment].size < _FEWEST_RECRUITMENTS:
@@ -105,9 +111,16 @@ class Outlook:
         spawning = Schedule(1.0, selectivity, weight, mature, 1.0, m, timing, plus_group)
         return spawning, replace(spawning, weight=state["catch_weight_at_age"])
 
+    def _curve(self, state: State) -> list[Array]:
+        """Return the fitted curve, as the first three terms of `recruits_of`."""
+        recruits, compensation, ssb = state["_curve"].T
+        if self.structure.recruitment == "ricker":
+            return [ssb / recruits / np.exp(compensation), 0 * ssb, compensation / ssb]
+        return [(1 - compensation) * ssb / recruits, compensation / recruits, 0 * ssb]
+
     def _on_curve(self, state: State, spawning_per_recruit: Array) -> Array:
         """Return the recruits that replace themselves. They are negative past extinction."""
-        alpha, beta, ricker = (state[f"recruit_{name}"] for name in ("alpha", "beta", "ricker"))
+        alpha, beta, ricker = self._curve(state)
         if self.structure.recruitment == "ricker":
             return np.log(spawning_per_recruit / alpha) / (ricker * spawning_per_recruit)
         return (spawning_per_recruit - alpha) / (beta * spawning_per_recruit)
@@ -129,12 +142,8 @@ class Outlook:
     def _recruitment(self, quantities: State) -> Arrays:
         """Return the terms of `recruits_of`, and the sd of the errors at each age."""
         sds, zero = np.sqrt(quantities["_n_variance"]), 0 * quantities["_n_variance"][:, 0]
-        if self.structure.has_curve:
-            recruits, compensation, ssb = quantities["_curve"].T
-            if self.structure.recruitment == "ricker":
-                terms = [ssb / recruits / np.exp(compensation), zero, compensation / ssb, zero]
-            else:
-                terms = [(1 - compensation) * ssb / recruits, compensation / recruits, zero, zero]
+        if self.follows_curve:
+            terms = [*self._curve(quantities), zero]
         else:
             logs = np.log(self._series(quantities, "recruitment_series"))
             logs = logs[:, self.years["recruitment"]]
@@ -149,8 +158,7 @@ class Outlook:
         fmsy = model.fmsy * ones if model.fmsy else self.f_of(model.basis, state)
         per_recruit = self.schedules(state)[0].spawning_per_recruit(fmsy)
         recruits = self._series(quantities, "recruitment_series")[:, self.years["recruitment"]]
-        is_on_curve = model.basis == "fmsy" and not model.fmsy
-        usual = self._on_curve(state, per_recruit) if is_on_curve else recruits.mean(axis=1)
+        usual = self._on_curve(state, per_recruit) if self.follows_curve else recruits.mean(axis=1)
         bmsy = model.btrigger * ones if model.btrigger else usual * per_recruit
         own_trigger = model.btrigger or (model.blim and _TRIGGER_OVER_LIMIT * model.blim)
         fbar = self._series(quantities, "fbar_series")[:, self.coming - 1]
@@ -199,14 +207,11 @@ class Outlook:
             f"the selectivity of {spans['selectivity']} and the biology of {spans['biology']}"
         )
         basis = f"{f} ({'' if model.fmsy else meanings[model.basis] + ', '}with {schedule})"
-        if model.btrigger:
-            b = f"your Btrigger of {model.btrigger:,.10g}"
-        elif model.basis == "fmsy" and not model.fmsy:
-            b = "the spawning biomass at that F on the curve"
-        else:
-            b = f"the spawning biomass at that F with the mean recruitment of {spans['recruitment']}"
+        b = f"your Btrigger of {model.btrigger:,.10g}" if model.btrigger else ""
+        recruits = "follow the curve" if self.follows_curve else f"are as in {spans['recruitment']}"
         status = (
-            f"F is the mean of ages {ages[0]} to {ages[-1]}, Fmsy stands for {f}, and Bmsy for {b}"
+            f"F is the mean of ages {ages[0]} to {ages[-1]}, later recruits {recruits}, Fmsy stands "
+            f"for {f}, and Bmsy for {b or 'the spawning biomass at that F'}"
         )
         if not model.btrigger:
             trigger = f"{_TRIGGER_OVER_LIMIT:g} times Blim" if model.blim else "half of Bmsy"
@@ -230,7 +235,7 @@ class Outlook:
         state = {name: np.tile(means, (len(fishing), 1)) for name, means in self.biology.items()}
         fbar = fishing[:, self.structure.fbar].mean(axis=1, keepdims=True)
         state |= {"selectivity_at_age": fishing / fbar, **self._recruitment(quantities)}
-        state |= self._references(quantities, state)
+        state |= self._references(quantities, {**quantities, **state})
         step = ByAge(draws=2 * self.structure.ages, first_age=self.structure.first_age)
         state |= self._numbers(quantities, state, step)
         state |= step.limits(state)
