@@ -3,12 +3,13 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from ccda_dask.core.arrays import Arrays
+from ccda_dask.core.errors import collected, warn
 from ccda_dask.readers.lowestoft.config import read_sam_config
 from ccda_dask.readers.lowestoft.folder import read_folder
 from ccda_dask.readers.lowestoft.names import CONFIG
+from ccda_dask.readers.stock.arrays import Reading
 from ccda_dask.readers.stock.keys import Spec
 from ccda_dask.study.spec import checked
 
@@ -16,6 +17,10 @@ TYPE = "state-space-age"
 # The thesis's sigma of spawning biomass among the assessments of one stock is 0.403.
 _MODEL_ERROR = 0.4
 _LOW_M, _HIGH_M = 0.8, 1.25
+# The data can choose between two processes, but not among levels of natural mortality.
+_GROUPS = {("base", "other-process"): 0.6, ("low-m",): 0.2, ("high-m",): 0.2}
+# Beyond this many, the Monte Carlo error of the OFL is a trifle beside the model error.
+_REPLICATES = 128
 # A curve ties together as many years as the recruits are old, at the square of that in time.
 _OLDEST_ON_A_CURVE = 2
 
@@ -31,23 +36,21 @@ class _Document(Spec):
     data: LowestoftSpec
 
 
-class Folder(NamedTuple):
-    """A study's document without its ``[data]``, and the arrays and the summary of its folder."""
-
-    rest: Mapping[str, Any]
-    data: Arrays
-    summary: list[str]
-
-
-def folder_of(document: Mapping[str, Any], home: Path, source: str) -> Folder:
-    """Read a study's Lowestoft folder. If it names none, its document is left whole."""
+def folder_of(
+    document: Mapping[str, Any], home: Path, source: str
+) -> tuple[Mapping[str, Any], Reading]:
+    """Return a study without its Lowestoft folder, and what is read from that, if it names one."""
     keys = document.get("data")
     if not (isinstance(keys, Mapping) and "lowestoft" in keys):
-        return Folder(document, {}, [])
+        return document, Reading({}, [])
     spec = checked(_Document, {"data": keys}, source).data
     weights = {fleet: home / name for fleet, name in spec.weights.items()}
     rest = {name: table for name, table in document.items() if name != "data"}
-    return Folder(rest, *read_folder(home / spec.lowestoft, weights))
+    with collected() as notices:
+        data, summary = read_folder(home / spec.lowestoft, weights)
+    for notice in notices:
+        warn(notice.code, str(notice))
+    return rest, Reading(data, summary, assumptions=notices)
 
 
 def default_by_age(
@@ -67,11 +70,12 @@ def default_by_age(
     }
     other |= {"recruitment_breaks": []} if own.get("recruitment_breaks") else {}
     models = [
-        {"name": "base", "p": 0.4},
-        {"name": "low-m", "p": 0.2, "m_multiplier": _LOW_M},
-        {"name": "high-m", "p": 0.2, "m_multiplier": _HIGH_M},
-        {"name": "other-process", "p": 0.2, **other},
+        {"name": "base"},
+        {"name": "low-m", "m_multiplier": _LOW_M},
+        {"name": "high-m", "m_multiplier": _HIGH_M},
+        {"name": "other-process", **other},
     ]
+    groups = [{"p": p, "models": list(names)} for names, p in _GROUPS.items()]
     document = {
         "data": {"lowestoft": "."},
         "model_defaults": {
@@ -80,8 +84,12 @@ def default_by_age(
             **references,
         },
         "models": models,
-        "run": {"drop_failed": True, "series": ["ssb_series", "fbar_series"]},
-        "analysis": {"model_error": _MODEL_ERROR, "cap": "max_abc"},
+        "run": {
+            "replicates": _REPLICATES,
+            "drop_failed": True,
+            "series": ["ssb_series", "fbar_series"],
+        },
+        "analysis": {"model_error": _MODEL_ERROR, "cap": "max_abc", "p": groups},
     }
     setup = (
         f"as {CONFIG} sets it up" if has_config else f"with the usual keys, for want of a {CONFIG}"
