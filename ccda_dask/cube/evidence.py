@@ -1,4 +1,4 @@
-"""What a store holds beside its refits: the catches, the base fits by year, any retrospective.
+"""What a store holds beside its refits: the catches, the base fits by year, and any reruns.
 
 A cube carries them as JSON in its attributes, where no selection or mask of the refits alters them.
 """
@@ -20,6 +20,7 @@ from ccda_dask.cube.store import Store
 
 RECENT_YEARS = 3
 _SPAWNING = ("spawning_biomass_series", "ssb_series")
+_RERUNS = ("retrospective", "left_out")
 
 
 def _labels(store: Store, dim: str, size: int) -> Any:
@@ -58,11 +59,31 @@ def _fits(store: Store) -> xr.Dataset:
         is_named = "index_names" in manifest.data
         names = np.ravel(read("observed/index_names")) if is_named else labels["index"]
         labels["index"] = [str(name) for name in names]
+    if "fleet" in labels:
+        fits["observed_at_age"], labels["fleet"] = _by_fleet(store)
+    if "catch" in fits and "catch" in manifest.data:
+        fits["observed_catch"] = "year", read("observed/catch")
     fits.attrs["spawning"] = int(any(name in manifest.quantities for name in _SPAWNING))
     fits = fits.assign_coords(labels)
     if "next_predicted" in held:
         fits = _with_next_survey(store, fits)
     return fits.rename(pivot="model")
+
+
+def _by_fleet(store: Store) -> tuple[xr.Variable, list[str]]:
+    """Return the observed numbers at age, or else the shares, with the names of their fleets."""
+    are_numbers = "catch_at_age" in store.manifest.data
+    if are_numbers:
+        names = ["catch", *map(str, store.read("observed/survey_names"))]
+        parts = store.read("observed/catch_at_age")[:, None], store.read("observed/survey_at_age")
+        values = np.concatenate(parts, axis=1)
+    else:
+        names = ["fishery", "survey"]
+        values = np.stack([store.read(f"observed/{name}_composition") for name in names], axis=1)
+        values = np.where(values > 0, values, np.nan)
+        values /= np.nansum(values, axis=2, keepdims=True)
+    meaning = {"long_name": "number" if are_numbers else "share"}
+    return xr.Variable(("year", "fleet", "age"), values, meaning), names
 
 
 def _with_next_survey(store: Store, fits: xr.Dataset) -> xr.Dataset:
@@ -118,8 +139,8 @@ def _unpacked(text: str) -> xr.Dataset:
 def evidence_attrs(store: Store) -> dict[str, Any]:
     """Return the attributes that carry a store's evidence, and the year after its last catch."""
     catches, fits = _catches(store), _fits(store)
-    retrospective = _from_tables(store.manifest.retrospective)
-    parts = {"catches": catches, "fits": fits, "retrospective": retrospective}
+    reruns = {name: _from_tables(getattr(store.manifest, name)) for name in _RERUNS}
+    parts = {"catches": catches, "fits": fits, **reruns}
     attrs: dict[str, Any] = {f"stored_{name}": _packed(part) for name, part in parts.items()}
     if (catches or fits) and (years := store.manifest.axes.get("year")):
         # Data by age go on to the last year of any survey.
@@ -158,7 +179,7 @@ def observed_of(cube: xr.Dataset) -> Arrays:
 
 
 def part_of(cube: xr.Dataset, name: str) -> xr.Dataset:
-    """Return the ``fits`` or the ``retrospective`` of a cube's own models. It may be empty."""
+    """Return ``fits``, ``retrospective`` or ``left_out`` for a cube's models. It may be empty."""
     whole = _stored(cube, name)
     known = whole["model"].values.tolist() if "model" in whole.dims else []
     models = [model for model in cube["pivot"].values.tolist() if model in known]
@@ -176,7 +197,9 @@ def open_fits(
         On (model, year), each with its meaning in ``long_name``: ``biomass``, ``b_bmsy``,
         ``f_fmsy``, ``predicted`` (by index) and more; and the ``observed`` indices. It has the
         built-in stock models, and any other that predicts its indices. A survey after the last
-        catch adds a year, in which only the indices have values.
+        catch adds a year, in which only the indices have values. Models by age add
+        ``recruitment``, and ``observed_at_age``, ``predicted_at_age`` and ``residual_at_age`` by
+        fleet and age.
     """
     return _fits(Store.open(Location(store, storage_options)))
 

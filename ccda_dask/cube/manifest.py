@@ -66,7 +66,7 @@ class ModelRecord(_Record):
     quantities: dict[str, float | list[float]]
     parameters: dict[str, float] = {}
     simulates: dict[str, Drawn] = {}
-    fitted: dict[str, list[float] | list[list[float]]] = {}
+    fitted: dict[str, list[float] | list[list[float]] | list[list[list[float]]]] = {}
     standard_errors: dict[str, float] = {}
     priors: dict[str, PriorRecord] = {}
     dynamics: str = ""
@@ -121,6 +121,7 @@ class Manifest(_Record):
     models: list[ModelRecord]
     dropped: dict[str, Dropped] = {}
     retrospective: dict[str, Table] = {}
+    left_out: dict[str, Table] = {}
     replicates: int
     axes: dict[str, list[int | float]] = {}
     series: list[str] = []

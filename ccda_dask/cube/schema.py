@@ -83,6 +83,22 @@ FITTED = {
         ("b_bmsy", [], "that biomass over its level at MSY"),
         ("f_fmsy", [], "the rate of fishing over its level at MSY"),
         ("selectivity", ["age"], "the fishery's selectivity"),
+        ("b_blim", [], "that biomass over the user's Blim"),
+        ("fbar", [], "the mean fishing mortality of the stated ages, up to the last catch"),
+        ("fbar_log_sd", [], "the standard error of its logarithm"),
+        ("recruitment", [], "the number of the youngest age"),
+        ("recruitment_log_sd", [], "the standard error of its logarithm"),
+        ("catch", [], "the weight that the estimated fishing takes from the estimated stock"),
+        ("predicted_at_age", ["fleet", "age"], "the median of each number or share at age"),
+        ("residual_at_age", ["fleet", "age"], "its standardised residual"),
+        ("level_residual", ["fleet"], "the log residual that a survey's ages share, a step ahead"),
+        ("level_log_sd", ["fleet"], "the standard deviation of that"),
+    )
+} | {
+    f"curve_{name}": Variable(f"fitted/curve_{name}", ("pivot", "point"), "float64", meaning)
+    for name, meaning in (
+        ("biomass", "spawning biomass, along the stock-recruit curve"),
+        ("recruitment", "the curve's median recruitment"),
     )
 }
 NEXT_FITTED = {

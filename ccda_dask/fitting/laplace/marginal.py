@@ -122,13 +122,17 @@ class MarginalProgram:
         rows = np.asarray(self._call("rows", position[:, None], single))[..., 0]
         for moves in paths.deviations(rows, self.room - 1):
             moves = np.pad(moves, [(0, 0), (0, 0), (1, 0)]).swapaxes(0, 1)
-            states = single[STATES] + step * moves.reshape(*lane[STATES].shape, -1)
-            count = states.shape[-1]
-            data = {name: np.repeat(array, count, -1) for name, array in single.items()}
-            points = np.repeat(position[:, None], count, axis=-1)
-            call = partial(self._call, "quantities")
-            batch = in_batches(call, self.width, points, data | {STATES: states})
-            yield {name: np.moveaxis(values, -1, 0) for name, values in batch.items()}
+            yield self.moved(position, lane, step * moves)
+
+    def moved(self, position: Array, lane: Arrays, moves: Array) -> Arrays:
+        """Return one fit's quantities after each move of its states, on (entry, year, move)."""
+        states = lane[STATES][..., None] + moves.reshape(*lane[STATES].shape, -1)
+        count = states.shape[-1]
+        data = {name: np.repeat(array[..., None], count, -1) for name, array in lane.items()}
+        points = np.repeat(position[:, None], count, axis=-1)
+        call = partial(self._call, "quantities")
+        batch = in_batches(call, self.width, points, data | {STATES: states})
+        return {name: np.moveaxis(values, -1, 0) for name, values in batch.items()}
 
     def moments(self, position: Array, data: Arrays, chosen: Array) -> tuple[Array, Array]:
         """Return the mode and the variance of ``chosen`` times the states, in each lane."""

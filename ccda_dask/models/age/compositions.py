@@ -24,16 +24,29 @@ def pooled(expected: Any, observed: Any) -> Any:
     return xp.einsum("tab,tb->ta", joins.astype(float), expected)
 
 
+def _residuals(expected: Any, observed: Any, xp: Any) -> tuple[Any, Any]:
+    """Return the log ratios less each year's mean, and how many ages each year has."""
+    seen = observed > 0
+    log_observed = xp.log(xp.where(seen, observed, 1))
+    ratio = log_observed - xp.log(xp.where(seen, pooled(expected, observed), 1))
+    groups = xp.maximum(seen.sum(axis=1, keepdims=True), 1)
+    return xp.where(seen, ratio - ratio.sum(axis=1, keepdims=True) / groups, 0), groups
+
+
+def fitted(expected: Array, observed: Array, sd: float) -> tuple[Array, Array]:
+    """Return the shares of the ages that were seen, and their residuals with a variance of 1."""
+    is_seen, (residuals, groups) = observed > 0, _residuals(expected, observed, np)
+    seen = np.where(is_seen, pooled(expected, observed), np.nan)
+    sds = np.where(is_seen & (groups > 1), sd * np.sqrt(1 - 1 / groups), np.nan)
+    return seen / np.nansum(seen, axis=1, keepdims=True), residuals / sds
+
+
 def variance_and_nll(expected: Any, observed: Any) -> tuple[Any, Any]:
     """Return the conditional estimate of the error variance, and the negative log-likelihood.
 
     The paper's T2.7 is twice the negative log-likelihood, so it is halved here.
     """
-    seen = observed > 0
-    log_observed = jnp.log(jnp.where(seen, observed, 1))
-    ratio = log_observed - jnp.log(jnp.where(seen, pooled(expected, observed), 1))
-    groups = jnp.maximum(seen.sum(axis=1, keepdims=True), 1)
-    residuals = jnp.where(seen, ratio - ratio.sum(axis=1, keepdims=True) / groups, 0)
+    residuals, groups = _residuals(expected, observed, jnp)
     freedom = (groups - 1).sum()
     variance = jnp.sum(residuals**2) / freedom
     return variance, freedom * jnp.log(variance) / 2

@@ -12,6 +12,7 @@ from ccda_dask.core.errors import InputError, listing
 from ccda_dask.fitting.terms import Normal, Penalty
 from ccda_dask.fitting.xla.libraries import jax, jnp, stats
 from ccda_dask.models.age import compositions
+from ccda_dask.models.age.recruitment_course import recruitment_course
 from ccda_dask.models.age.reference_points import reference_points
 from ccda_dask.models.age.selectivity import Selectivity
 from ccda_dask.models.age.state import assessment_of
@@ -358,6 +359,19 @@ class CatchAtAge(BuiltIn):
         estimates = fit.quantities
         f_fmsy = estimates["_fishing"].mean(axis=1) / estimates["fmsy"]
         course = self._course(fit, data, "spawning_biomass_series", estimates["bmsy"], f_fmsy)
+        # The curve gives mean recruitment, so the median is lower by half the variance.
+        median = np.exp(-(estimates["process_sd_at_age"][0] ** 2) / 2)
+        curve = [estimates[name] for name in ("r0", "b0", "steepness")]
+        course |= recruitment_course(
+            fit, course["biomass"], lambda spawners: median * beverton_holt(spawners, *curve)
+        )
+        # A store has one list of fleets, and where there is a catch at age it is of that.
+        if "catch_at_age" not in data:
+            fits = [
+                compositions.fitted(estimates[f"_{name}"], data[name], estimates[f"rmse_{name}"])
+                for name in COMPOSITIONS
+            ]
+            course["predicted_at_age"], course["residual_at_age"] = np.stack(fits, axis=2)
         return course | {"selectivity": estimates["_selectivity"]}
 
     def assessment(self, fit: Fit, data: Data, stock: str = "stock") -> Assessment:

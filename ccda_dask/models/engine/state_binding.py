@@ -114,6 +114,12 @@ class StateBound(Bound):
         chosen[labels_of(self.shapes).index(state), year, step, lane] = 1
         return self.program.moments(self.layout.pack(fit.parameters), lanes, chosen)
 
+    def moved(self, fit: Fit, moves: Array) -> Arrays:
+        """Return the quantities after each move of a fit's states, on (entry, year, move)."""
+        padded = np.pad(moves, [(0, 0), (self.padding.added, 0), (0, 0)])
+        position = self.layout.pack(fit.parameters)
+        return self.padding.trimmed(self.program.moved(position, self.after(fit).lane, padded))
+
     def _states(self, end: Solution, lane: int) -> Arrays:
         entries = end.quantities[STATES][lane, :, self.padding.added :]
         return by_name(self.shapes, [entry.ravel() for entry in entries], -1)

@@ -11,6 +11,7 @@ from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError, listing, suggestion
 from ccda_dask.fitting.xla.libraries import jax, jnp
 from ccda_dask.models.age.state_space.assessment import assessment_of
+from ccda_dask.models.age.state_space.course import course_of
 from ccda_dask.models.age.state_space.curvature import curvature
 from ccda_dask.models.age.state_space.density import Density, f_correlations
 from ccda_dask.models.age.state_space.outlook import AT_AGE, BASES, Outlook
@@ -299,13 +300,7 @@ class StateSpaceAge(Constrained):
 
     def history(self, fit: Fit, data: Data) -> Arrays:
         """Return a fit's yearly course. Its reference points are those of the years to come."""
-        estimates = fit.quantities
-        ssb, fbar = estimates["ssb_series"], estimates["fbar_series"]
-        course = {"biomass": ssb, "b_bmsy": ssb / estimates["bmsy"]}
-        if "ssb_series" in fit.standard_errors:
-            course["biomass_log_sd"] = fit.standard_errors["ssb_series"] / ssb
-        selectivity = estimates["_fishing"] / fbar[:, None]
-        return course | {"f_fmsy": fbar / estimates["fmsy"], "selectivity": selectivity}
+        return course_of(self, fit, data)
 
 
 def _drawn(roots: Array, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
