@@ -26,6 +26,7 @@ from .cube.importing import from_estimates as from_estimates
 from .cube.reading import open_cube as open_cube
 from .experiments.checking import check_model as check_model
 from .experiments.evaluation import evaluate as evaluate
+from .experiments.leaving_out import leave_out as leave_out
 from .experiments.precision import run_to_precision as run_to_precision
 from .experiments.retrospective import retrospective as retrospective
 from .experiments.stocks import run_stocks as run_stocks

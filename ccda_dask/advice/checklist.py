@@ -8,7 +8,7 @@ import xarray as xr
 from ccda_dask.advice.data_checks import STALE_YEARS
 from ccda_dask.advice.priors import priors_of
 from ccda_dask.advice.remarks import outside_remarks
-from ccda_dask.advice.residual_checks import FEWEST, fit_checks
+from ccda_dask.advice.residual_checks import FEWEST, fit_checks, has_residuals
 from ccda_dask.advice.stock_status import without_status
 from ccda_dask.advice.warnings import NEGLIGIBLE, RHO_LIMITS, loses_replicates, rejected_models
 from ccda_dask.analysis.model_probabilities import keeps_penalties
@@ -138,7 +138,7 @@ def _not_checked(cube: xr.Dataset, advice: xr.Dataset) -> dict[str, str]:
         return f"The store has no {what} for {whom}" if others.size else ""
 
     fits, retro = part_of(cube, "fits"), part_of(cube, "retrospective")
-    tested = fit_checks(fits)["p_value"].min(("index", "check")) if "predicted" in fits else None
+    tested = fit_checks(fits)["p_value"].min(("index", "check")) if has_residuals(fits) else None
     rho = without(retro.get("mohns_rho"), "Mohn's rho")
     is_built_in = "biomass" in fits and not outside_remarks(cube)
     has_no_priors = is_built_in and not keeps_penalties(cube)
@@ -148,7 +148,7 @@ def _not_checked(cube: xr.Dataset, advice: xr.Dataset) -> dict[str, str]:
     return {
         "catches": no_catches,
         "reading": "" if "assumptions" in cube.attrs else "The store has no record of that",
-        "index": no_catches or ("" if "predicted" in fits else "The store has no fitted index"),
+        "index": no_catches or ("" if has_residuals(fits) else "The store has no fitted index"),
         "bmsy": without(fits["b_bmsy"].max("year") if "b_bmsy" in fits else None, "B/Bmsy by year"),
         "max_abc": no_abc or ("" if has_max_abc else "The models do not all give a maxABC"),
         "depleted": "" if "b_bmsy" in advice else "The models do not all give the status",

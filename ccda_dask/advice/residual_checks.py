@@ -82,10 +82,30 @@ def adjusted(p_values: Array) -> Array:
     return found
 
 
+def has_residuals(fits: xr.Dataset) -> bool:
+    """Say whether a result of `open_fits` has any index or survey for `fit_checks` to test."""
+    return "predicted" in fits or "level_residual" in fits
+
+
+def tested_residuals(fits: xr.Dataset) -> xr.DataArray:
+    """Return the log residuals, their sds and any stated errors, on (part, model, index, year)."""
+    groups = []
+    if "predicted" in fits:
+        errors = (fits.get(name, np.nan * fits["observed"]) for name in ("log_sd", "index_se"))
+        groups.append([log_residuals(fits), *errors])
+    if "level_residual" in fits:
+        levels = fits[["level_residual", "level_log_sd"]].isel(fleet=slice(1, None))
+        errors_by_survey, log_sd = levels.rename(fleet="index").data_vars.values()
+        groups.append([errors_by_survey, log_sd, np.nan * log_sd])
+    parts = [xr.concat(xr.broadcast(*group), "part") for group in groups]
+    return xr.concat(parts, "index").transpose("part", "model", "index", "year")
+
+
 def fit_checks(fits: xr.Dataset) -> xr.Dataset:
     """Test each model's residuals of each index, in a result of `open_fits`.
 
-    A state-space model's residuals are those of predictions one year ahead.
+    A state-space model's residuals are those of predictions one year ahead. A survey by age counts
+    as one index, whose residual is the shift that its ages share in that year.
 
     Returns
     -------
@@ -94,22 +114,19 @@ def fit_checks(fits: xr.Dataset) -> xr.Dataset:
         If every model is right, the chance that any check fails is at most 5%. An index with
         under six values is not tested, nor are the last residuals of one that ended long ago.
     """
-    if not isinstance(fits, xr.Dataset) or "predicted" not in fits:
+    if not isinstance(fits, xr.Dataset) or not has_residuals(fits):
         raise InputError(
             "The checks need a result of open_fits, for models that predict their indices. Give "
             "your own model a method predicted_index(fit, data)."
         )
-    dims = "model", "index", "year"
-    errors = (fits.get(name, np.nan * fits["observed"]) for name in ("log_sd", "index_se"))
-    arrays = xr.broadcast(log_residuals(fits), *errors)
-    series = [array.transpose(*dims).values.reshape(-1, fits.sizes["year"]) for array in arrays]
-    rows = np.array(list(map(_one_series, *series)))
-    rows = rows.reshape(fits.sizes["model"], fits.sizes["index"], -1)
-    labels = {"model": fits["model"], "index": fits["index"], "check": list(CHECKS)}
+    dims, parts = ("model", "index"), tested_residuals(fits)
+    series = parts.values.reshape(len(parts), -1, fits.sizes["year"])
+    rows = np.array(list(map(_one_series, *series))).reshape(*parts.shape[1:3], -1)
+    labels = {"model": parts["model"], "index": parts["index"], "check": list(CHECKS)}
     found = xr.Dataset(coords=labels)
     for at, (name, meaning) in enumerate(_MEANINGS.items()):
-        found[name] = dims[:2], rows[..., at], {"long_name": meaning}
-    found["p_value"] = (*dims[:2], "check"), rows[..., len(_MEANINGS) :]
+        found[name] = dims, rows[..., at], {"long_name": meaning}
+    found["p_value"] = (*dims, "check"), rows[..., len(_MEANINGS) :]
     each = [adjusted(found["p_value"].sel(check=n).values) / share for n, share in CHECKS.items()]
     found["adjusted_p"] = found["p_value"].copy(data=np.stack(each, axis=-1).clip(max=1))
     found["failed"] = found["adjusted_p"] <= LEVEL

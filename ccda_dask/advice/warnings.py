@@ -10,7 +10,7 @@ import xarray as xr
 from ccda_dask.advice import data_checks, stock_checks
 from ccda_dask.advice.priors import prior_changes
 from ccda_dask.advice.remarks import doubted_bases, fixed_priors
-from ccda_dask.advice.residual_checks import fit_checks, misfits
+from ccda_dask.advice.residual_checks import fit_checks, has_residuals, misfits, tested_residuals
 from ccda_dask.advice.sensitivity import AIC_ROW, optima_of
 from ccda_dask.advice.wording import amount, percent
 from ccda_dask.analysis.engine import Analysis
@@ -52,7 +52,7 @@ def _probable(result: xr.Dataset, found: xr.Dataset) -> xr.Dataset:
 
 
 def _misfit(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
-    if "predicted" in (fits := part_of(analysis.cube, "fits")):
+    if has_residuals(fits := part_of(analysis.cube, "fits")):
         yield from misfits(_probable(result, fit_checks(fits)))
 
 
@@ -63,8 +63,8 @@ def _odd_catch(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
 
 def _stale_index(analysis: Analysis, result: xr.Dataset) -> Iterator[str]:
     fits, catches = part_of(analysis.cube, "fits"), catches_of(analysis.cube)
-    if catches and {"observed", "predicted"} <= set(fits.data_vars):
-        fitted = fits["observed"].where(fits["predicted"].notnull().any(("model", "year")))
+    if catches and has_residuals(fits):
+        fitted = tested_residuals(fits)[0].max("model").T
         years, series = catches["year"].values, catches["catch_series"].values
         yield from data_checks.stale_indices(years, series, fitted.values)
 

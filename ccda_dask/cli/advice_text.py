@@ -7,7 +7,7 @@ import xarray as xr
 
 from ccda_dask.advice.checklist import grouped_warnings
 from ccda_dask.advice.priors import prior_rows, priors_of
-from ccda_dask.advice.residual_checks import fit_checks
+from ccda_dask.advice.residual_checks import fit_checks, has_residuals
 from ccda_dask.advice.wording import percent
 from ccda_dask.analysis.model_probabilities import parameter_counts
 from ccda_dask.analysis.selection import is_ofl
@@ -98,7 +98,7 @@ def document(
             else {}
         ),
         **{name: result[name] for name in _IF_KNOWN if name in result},
-        **({"fit_checks": as_lists(fit_checks(fits))} if "predicted" in fits else {}),
+        **({"fit_checks": as_lists(fit_checks(fits))} if has_residuals(fits) else {}),
         **answers,
         **{name: as_lists(datasets[name]) for name in ("tables", "validation") if name in datasets},
     }

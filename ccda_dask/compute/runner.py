@@ -195,12 +195,12 @@ def _commit(
     return Store(request.location, manifest)
 
 
-def keep_retrospective(request: Request, result: xr.Dataset) -> None:
-    """Put a retrospective analysis in its study's store, in place of any earlier one."""
+def keep_result(request: Request, name: str, result: xr.Dataset) -> None:
+    """Put the ``retrospective`` or ``left_out`` in its study's store, in place of any earlier."""
     with locked(request.location):
         store = Store.open(request.location)
         request.check_against(store)
-        changed = store.manifest.model_copy(update={"retrospective": as_tables(result)})
+        changed = store.manifest.model_copy(update={name: as_tables(result)})
         _commit(request, changed, store.manifest, None)
 
 

@@ -61,6 +61,8 @@ def _fits(store: Store) -> xr.Dataset:
         labels["index"] = [str(name) for name in names]
     if "fleet" in labels:
         fits["observed_at_age"], labels["fleet"] = _by_fleet(store)
+    if "level_residual" in fits:
+        fits["observed_is_biomass"] = "fleet", read("observed/fleet_ages")[:, 0] < 0
     if "catch" in fits and "catch" in manifest.data:
         fits["observed_catch"] = "year", read("observed/catch")
     fits.attrs["spawning"] = int(any(name in manifest.quantities for name in _SPAWNING))
@@ -105,7 +107,7 @@ def as_tables(result: xr.Dataset) -> dict[str, Table]:
         str(name): Table(
             dims=tuple(map(str, variable.dims)),
             shape=variable.shape,
-            dtype={"f": "float64", "i": "int64"}.get(variable.dtype.kind, "str"),
+            dtype={"f": "float64", "i": "int64", "b": "bool"}.get(variable.dtype.kind, "str"),
             values=[str(one) if one != one else one for one in variable.values.ravel().tolist()],
         )
         for name, variable in result.variables.items()

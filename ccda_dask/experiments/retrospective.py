@@ -1,54 +1,22 @@
 """Retrospective analysis: how estimates change as years are peeled away, and hindcast skill."""
 
 import os
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 import xarray as xr
 from distributed import Client
 
 from ccda_dask.compute.cluster import LazyClient
-from ccda_dask.compute.request import Request
-from ccda_dask.compute.resuming import continued
-from ccda_dask.compute.runner import keep_retrospective, run_tasks
-from ccda_dask.compute.shipping import pack_model
-from ccda_dask.compute.task_queue import KILLED
 from ccda_dask.core.arrays import Array
-from ccda_dask.core.errors import InputError, RunError, warn, whole_number
-from ccda_dask.core.rules import Rules, fitting_under
-from ccda_dask.cube.location import Location
-from ccda_dask.cube.store import Store
-from ccda_dask.models.bases.built_in import BuiltIn
-from ccda_dask.models.bases.surveys import BY_INDEX, NEXT, NEXT_ARRAYS
+from ccda_dask.core.errors import InputError, warn, whole_number
+from ccda_dask.experiments.reruns import Cut, Outcome, Reruns, indices_of
 from ccda_dask.models.biomass.stock import FEWEST_OBSERVATIONS
-from ccda_dask.models.contract import Data, Fit, Model, check_data, check_models
-from ccda_dask.models.engine.padding import PEELED
+from ccda_dask.models.contract import Data, Model
 
 _FEWEST_YEARS = 5
-_NOT_YEARLY = ("age", "index_names", "covariate_names", *(f"next_{n}" for n in BY_INDEX))
-
-
-def peeled(
-    model: BuiltIn, data: Mapping[str, Array], peel: int
-) -> tuple[BuiltIn, dict[str, Array]]:
-    """Return the model and the data as they were ``peel`` years before."""
-    count = len(data["year"])
-    yearly = [name for name in data if data[name].shape[:1] == (count,) and name not in _NOT_YEARLY]
-    short = dict(data) | {name: data[name][: count - peel] for name in yearly}
-    # Each peel has the surveys that were then as far ahead of the catch as these are now.
-    for name in (name for name in BY_INDEX if peel and name in data and NEXT in data):
-        short[f"next_{name}"] = np.ravel(data[name][count - peel])
-    if peel and NEXT in data:
-        short[NEXT] = np.where(np.isnan(data[NEXT]), np.nan, short[NEXT])
-    return model.for_years(short["year"]), short | {PEELED: np.array(peel)}
-
-
-def biomass_of(fit: Fit) -> Array:
-    """Return the spawning biomass series if the model has one, else the biomass series."""
-    return fit.quantities.get("spawning_biomass_series", fit.quantities.get("biomass_series"))  # type: ignore[return-value]
 
 
 def retrospective_statistics(errors: Array) -> dict[str, Any]:
@@ -60,56 +28,6 @@ def retrospective_statistics(errors: Array) -> dict[str, Any]:
     mu1, mu2 = errors.mean(axis=-1), np.abs(errors).mean(axis=-1)
     mad = np.abs(np.abs(errors) - np.asarray(mu2)[..., None]).mean(axis=-1)
     return {"mohns_rho": mu1, "mu1": mu1, "mu2": mu2, "omega": np.hypot(mu1, mu2), "mad": mad}
-
-
-class _Outcome(NamedTuple):
-    """A peel's biomass or a hindcast's predicted indices, or else why there are none."""
-
-    values: Array | None
-    reason: str = ""
-    thinned: tuple[int, ...] = ()
-
-
-def _fit(packed: bytes, data: dict[str, Array], peel: int, hindcast: bool) -> _Outcome:
-    model, _ = cloudpickle.loads(packed)
-    if hindcast:
-        # The catches of the years left out are kept, so that the stock is projected through them.
-        data = {name: values.copy() for name, values in data.items()}
-        for name in set(model.observations) - {"catch"}:
-            data[name] = data[name].astype(float)
-            data[name][-peel:] = np.nan
-        data |= {NEXT: np.nan * data[NEXT]} if NEXT in data else {}
-    else:
-        model, data = peeled(model, data, peel)
-    index = data["index"].reshape(len(data["year"]), -1)
-    kept = np.isfinite(index).sum(axis=0) >= FEWEST_OBSERVATIONS
-    kept |= not (peel and kept.any())
-    try:
-        if not kept.all():
-            model, data = model.for_indices(kept, data), _only_indices(kept, data)
-        with fitting_under(Rules("observations", tries_remedies=not peel)):
-            fit = model.fit(data)
-    except InputError as error:
-        return _Outcome(None, str(error))
-    thinned = tuple(np.flatnonzero(~kept).tolist())
-    if not fit.converged:
-        return _Outcome(None, fit.reason)
-    if not hindcast:
-        return _Outcome(biomass_of(fit), "", thinned)
-    predicted = np.full(index.shape, np.nan)
-    predicted[:, kept] = model.predicted_index(fit, data)
-    return _Outcome(predicted, "", thinned)
-
-
-def _index_names(data: Mapping[str, Array]) -> Array:
-    count = data["index"].size // len(data["index"])
-    return np.ravel(data.get("index_names", np.arange(1, count + 1).astype(str)))
-
-
-def _only_indices(kept: Array, data: dict[str, Array]) -> dict[str, Array]:
-    arrays = (*BY_INDEX, *NEXT_ARRAYS)
-    columns = {name: data[name][..., kept] for name in arrays if name in data}
-    return data | columns | {"index_names": _index_names(data)[kept]}
 
 
 def retrospective(
@@ -138,121 +56,104 @@ def retrospective(
     Returns
     -------
     xarray.Dataset
-        ``biomass`` on (model, peel, year), which is spawning biomass for catch-at-age models;
-        the statistics ``mohns_rho``, ``mu1``, ``mu2``, ``omega`` and ``mad``; and ``mase`` on
+        ``biomass`` on (model, peel, year), which is spawning biomass for models by age; its
+        statistics ``mohns_rho``, ``mu1``, ``mu2``, ``omega`` and ``mad``; and ``mase`` on
         (model, index), from ``predictions`` one year ahead. Below 1, it beats the last observed
         value as a prediction of the log index. Where a statistic is NaN, ``rho_reason`` or
-        ``mase_reason`` says why.
+        ``mase_reason`` says why. Models that have them add ``fbar`` and ``recruitment``, with
+        ``fbar_rho`` and ``recruitment_rho``. Fbar ends with the last catch.
     """
-    if store is not None:
-        location = Location(store, storage_options)
-        models = continued(models, location)
-    members, arrays, peels = check_models(models), check_data(data), whole_number("peels", peels, 1)
-    for model in members:
-        if not isinstance(model, BuiltIn):
-            raise InputError(
-                f"Model {model.name!r} is not a built-in model of yearly data, so it cannot be "
-                f"peeled. Leave it out."
-            )
-        model.parameters(arrays)
-    if store is not None:
-        request = Request.checked(members, data, 1, None, None, (), None, location)
-        request.check_against(Store.open(location))
-    years = arrays.setdefault("year", np.arange(1, len(arrays["catch"]) + 1))
-    if len(years) - peels < _FEWEST_YEARS:
+    peels = whole_number("peels", peels, 1)
+    study = Reruns.checked(models, data, store, storage_options)
+    if (years := len(study.data["year"])) - peels < _FEWEST_YEARS:
         raise InputError(
-            f"{peels} peels would leave fewer than {_FEWEST_YEARS} of the {len(years)} years. "
-            f"Use fewer."
+            f"{peels} peels would leave fewer than {_FEWEST_YEARS} of the {years} years. Use fewer."
         )
-
-    jobs = [
-        (at, peel, kind)
-        for at in range(len(members))
-        for kind in (False, True)
-        for peel in range(kind, peels + 1)
-    ]
-    packed = list(map(pack_model, members))
-    tasks = [(packed[at], arrays, peel, kind) for at, peel, kind in jobs]
-    with LazyClient(client, workers) as cluster:
-        results = run_tasks("Peels", _fit, tasks, cluster, progress)
-
-    names = [model.name for model in members]
-    killed = _Outcome(None, "it killed its workers.")
-    outcomes = dict(zip(jobs, [killed if end is KILLED else end for end in results], strict=True))
-    failed = [at for at in range(len(names)) if outcomes[at, 0, False].values is None]
-    if failed and (not drop_failed or len(failed) == len(names)):
-        reason = outcomes[failed[0], 0, False].reason
-        raise RunError(f"The base fit of model {names[failed[0]]!r} failed: {reason}")
-    found = _gathered(names, arrays, peels, outcomes)
-    if store is not None:
-        keep_retrospective(request, found)
-    return found
+    back = range(1, peels + 1)
+    cuts = [*(Cut(peel=years) for years in back), *(Cut(hindcast=years) for years in back)]
+    outcomes = study.outcomes("Peels", cuts, LazyClient(client, workers), drop_failed, progress)
+    result = _bias(study, [row[: peels + 1] for row in outcomes])
+    result = result.merge(_skill(study, [row[peels + 1 :] for row in outcomes]))
+    thin_from: dict[int, int] = {}
+    for cut, ends in zip(cuts, list(zip(*outcomes, strict=True))[1:], strict=True):
+        for index in (index for end in ends for index in end.thinned):
+            thin_from[index] = min(thin_from.get(index, peels), cut.peel or cut.hindcast)
+    for index, peel in sorted(thin_from.items()):
+        warn(
+            "thin_index",
+            f"From peel {peel} on, {result['index'].values[index].item()!r} has under "
+            f"{FEWEST_OBSERVATIONS} values, so those peels go without it.",
+        )
+    return study.kept("retrospective", result)
 
 
-def _gathered(
-    names: list[str], data: dict[str, Array], peels: int, outcomes: Mapping[Any, _Outcome]
-) -> xr.Dataset:
-    years, indices = data["year"], _index_names(data)
-    observed = data["index"].reshape(len(years), -1)
-    biomass = np.full((len(names), peels + 1, len(years)), np.nan)
-    predicted = np.full((len(names), peels, indices.size), np.nan)
-    is_thin = np.zeros((peels, indices.size), bool)
-    reasons: dict[tuple[int, bool], str] = {}
-    for (at, peel, hindcast), (values, why, thinned) in outcomes.items():
-        if values is None:
-            kind = f"{'Hindcast' if hindcast else 'Peel'} {peel}"
-            reasons.setdefault((at, hindcast), f"{kind} failed: {why}")
-            warn("failed_peel", f"{kind} of model {names[at]!r} failed: {why}")
-        elif hindcast:
-            predicted[at, peel - 1] = values[-peel]
-        else:
-            biomass[at, peel, : len(values)] = values
-        is_thin[peel - 1, list(thinned)] = True
-    for name, thin in zip(indices.tolist(), is_thin.T, strict=True):
-        if thin.any():
-            warn(
-                "thin_index",
-                f"From peel {thin.argmax() + 1} on, {name!r} has under {FEWEST_OBSERVATIONS} "
-                "values, so those peels go without it.",
-            )
-    back = np.arange(1, peels + 1)
-    errors = biomass[:, back, -1 - back] / biomass[:, 0, -1 - back] - 1
-    statistics = retrospective_statistics(errors)
-    mase, count = hindcast_skill(observed, predicted, ~is_thin)
+def _first_failure(model: str, kind: str, ends: Sequence[Outcome], first: int) -> str:
+    """Warn of each of a model's fits that failed, and word the first."""
+    failed = {peel: end.reason for peel, end in enumerate(ends, first) if not end.estimates}
+    for peel, reason in failed.items():
+        warn("failed_peel", f"{kind} {peel} of model {model!r} failed: {reason}")
+    return next((f"{kind} {peel} failed: {reason}" for peel, reason in failed.items()), "")
 
-    def why_no_mase(at: int, index: int) -> str:
+
+def _bias(study: Reruns, outcomes: Sequence[Sequence[Outcome]]) -> xr.Dataset:
+    """Compare the last value of each peel's series with that year's in the fit to all the years."""
+    peels, years = np.arange(len(outcomes[0])), study.data["year"]
+    result = xr.Dataset(coords={"model": study.names, "peel": peels, "year": years})
+    for name, values in study.series(outcomes).items():
+        result[name] = ("model", "peel", "year"), values
+        ends = np.flatnonzero(np.isfinite(values[:, 0]).any(axis=0))[-1] - peels[1:]
+        statistics = retrospective_statistics(values[:, peels[1:], ends] / values[:, 0, ends] - 1)
+        if name != "biomass":
+            statistics = {f"{name}_rho": statistics["mohns_rho"]}
+        result = result.assign({key: ("model", value) for key, value in statistics.items()})
+    early = np.where(result["mohns_rho"].isnull(), "A peel ends before the model's first year.", "")
+    rows = zip(study.names, outcomes, early.tolist(), strict=True)
+    reasons = [_first_failure(name, "Peel", row, 0) or otherwise for name, row, otherwise in rows]
+    return result.assign(rho_reason=("model", reasons))
+
+
+def _skill(study: Reruns, outcomes: Sequence[Sequence[Outcome]]) -> xr.Dataset:
+    """Compare each hindcast's first predictions with the indices."""
+    (indices, observed), peels = indices_of(study.models[0], study.data), len(outcomes[0])
+    predicted = np.full((len(outcomes), peels, *observed.shape[1:]), np.nan)
+    is_made = np.ones((peels, indices.size), bool)
+    for model, peel in np.ndindex(predicted.shape[:2]):
+        if (end := outcomes[model][peel]).estimates:
+            predicted[model, peel] = end.estimates["predicted"][-1 - peel]
+        is_made[peel, list(end.thinned)] = False
+    mase, count = hindcast_skill(observed, predicted, is_made)
+    rows = zip(study.names, outcomes, strict=True)
+    failures = [_first_failure(name, "Hindcast", row, 1) for name, row in rows]
+
+    def why_none(model: int, index: int) -> str:
         if not count[index]:
             return f"None of the last {peels} years has a value, with enough earlier ones to fit."
-        if np.isnan(predicted[at, :, index]).all() and (at, True) not in reasons:
+        if np.isnan(predicted[model, :, index]).all() and not failures[model]:
             return "The model does not fit this index."
-        otherwise = "The index does not change, so nothing can beat repeating it."
-        return reasons.get((at, True), otherwise)
+        return failures[model] or "The index does not change, so nothing can beat repeating it."
 
-    early, failed = "A peel ends before the model's first year.", np.isnan(statistics["mu1"])
-    no_rho = [reasons.get((at, False), early) if failed[at] else "" for at in range(len(names))]
-    no_mase = np.vectorize(why_no_mase, [object])(*np.indices(mase.shape))
+    reasons = np.vectorize(why_none, [object])(*np.indices(mase.shape))
     variables = {
-        "biomass": (("model", "peel", "year"), biomass),
-        **{name: ("model", values) for name, values in statistics.items()},
         "mase": (("model", "index"), mase),
         "predictions": ("index", count),
-        "rho_reason": ("model", no_rho),
-        "mase_reason": (("model", "index"), np.where(np.isnan(mase), no_mase, "")),
+        "mase_reason": (("model", "index"), np.where(np.isnan(mase), reasons, "")),
     }
-    coords = {"model": names, "peel": np.arange(peels + 1), "year": years, "index": indices}
-    return xr.Dataset(variables, coords)
+    return xr.Dataset(variables, {"index": indices})
 
 
 def hindcast_skill(observed: Array, predicted: Array, made: Any = True) -> tuple[Array, Array]:
     """Return the mean absolute scaled error of the log indices, and how many years it covers.
 
-    ``observed`` is on (year, index). ``predicted`` is on (..., peel, index), for the last year
-    first, and ``made`` marks those that count. The naive prediction is the latest earlier
-    observation.
+    ``observed`` is on (year, index), or on (year, index, age), whose ages are pooled. ``predicted``
+    is the same for each peel, the last year first, after any other axes. ``made`` marks the peels
+    of each index that count. The naive prediction is the latest earlier observation.
     """
-    logs = pd.DataFrame(np.log(observed))
-    last = slice(None, -predicted.shape[-2] - 1, -1)
-    naive = np.where(made, np.abs(logs - logs.ffill().shift()).to_numpy()[last], np.nan)
-    counted, scale = ~np.isnan(naive), np.nansum(naive, axis=0)
-    errors = np.where(counted, np.abs(np.log(predicted / observed[last])), 0).sum(axis=-2)
-    return errors / np.where(scale > 0, scale, np.nan), counted.sum(axis=0)
+    if observed.ndim == 2:
+        observed, predicted = observed[..., None], predicted[..., None]
+    logs = pd.DataFrame(np.log(observed).reshape(len(observed), -1))
+    last = slice(None, -predicted.shape[-3] - 1, -1)
+    changes = np.abs(logs - logs.ffill().shift()).to_numpy().reshape(observed.shape)
+    naive = np.where(np.expand_dims(made, -1), changes[last], np.nan)
+    counted, scale = ~np.isnan(naive), np.nansum(naive, axis=(0, 2))
+    errors = np.where(counted, np.abs(np.log(predicted / observed[last])), 0).sum(axis=(-3, -1))
+    return errors / np.where(scale > 0, scale, np.nan), counted.any(axis=2).sum(axis=0)

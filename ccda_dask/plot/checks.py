@@ -1,10 +1,9 @@
-"""Figures of priors, of retrospectives, of sigma, and of the simulation test."""
+"""Figures of priors, of sigma, and of the simulation test."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from ccda_dask.advice.priors import priors_of
@@ -39,37 +38,6 @@ def priors(cube: xr.Dataset, ax: Axes | None = None) -> Axes:
     style.name_rows(ax, list(shown))
     style.legend(ax, list(handles.values()), handles)
     ax.set_xlabel("Distance from the prior's median, in its log-scale standard deviations")
-    return ax
-
-
-def _peels(ax: Axes, retro: xr.Dataset, values: xr.DataArray) -> None:
-    years, count = retro["year"].values, retro.sizes["peel"]
-    handles = []
-    for peel, row in enumerate(values.transpose("peel", "year").values):
-        colour = colormaps["viridis"](0.85 * peel / count) if peel else "black"
-        handles += ax.plot(years, row, color=colour, marker="o", markevery=[len(years) - 1 - peel])
-    style.legend(ax, handles, [f"Data to {years[-1 - peel]}" for peel in range(count)])
-    style.whole_ticks(ax)
-    title = f"{style.text(retro['model'].item())}: Mohn's rho is {retro['mohns_rho'].item():.3f}"
-    ax.set_title(title, loc="left", fontsize="medium")
-    ax.set_xlabel("Year")
-
-
-def spaghetti(retro: xr.Dataset, ax: Axes | None = None, *, model: str | None = None) -> Axes:
-    """Draw one model's biomass in each peel of `retrospective`."""
-    retro = style.one(style.checked(retro, "mohns_rho", "retrospective"), "model", model)
-    ax = style.axes(ax, retro.sizes["peel"])
-    _peels(ax, retro, retro["biomass"])
-    ax.set(ylabel="Biomass", ylim=(0, None))
-    return ax
-
-
-def squid(retro: xr.Dataset, ax: Axes | None = None, *, model: str | None = None) -> Axes:
-    """Draw each peel's biomass relative to that of the fit to all the years."""
-    retro = style.one(style.checked(retro, "mohns_rho", "retrospective"), "model", model)
-    ax = style.axes(ax, retro.sizes["peel"])
-    _peels(ax, retro, 100 * (retro["biomass"] / retro["biomass"].isel(peel=0, drop=True) - 1))
-    ax.set_ylabel("Difference in biomass (%)")
     return ax
 
 

@@ -45,12 +45,14 @@ def residuals(fits: xr.Dataset, ax: Axes | None = None, *, index: str | None = N
 
 def selectivity(fits: xr.Dataset, ax: Axes | None = None, *, model: str | None = None) -> Axes:
     """Draw one model's selectivity by age and year."""
-    maker = "open_fits, for a store of catch-at-age models"
+    maker = "open_fits, for a store of models by age"
     fits = style.one(style.checked(fits, "selectivity", maker), "model", model)
     if fits["selectivity"].isnull().all():
         raise InputError(f"Model {fits['model'].item()!r} has no ages. Choose another model.")
     ax, ages = style.axes(ax, height=2.8), fits["age"].values
-    _surface(ax, fits["selectivity"].T, "Selectivity (mean 1)", "viridis", 0)
+    has_fbar = "fbar" in fits and fits["fbar"].notnull().any()
+    label = "F over Fbar" if has_fbar else "Selectivity (mean 1)"
+    _surface(ax, fits["selectivity"].T, label, "viridis", 0)
     shown = np.arange(0, ages.size, -(-ages.size // 8))
     ax.set_yticks(shown, ages[shown])
     ax.set_ylabel("Age")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from ccda_dask.advice.wording import amount
 from ccda_dask.core.arrays import Array
@@ -13,6 +14,12 @@ from ccda_dask.plot import style
 
 _FITS = "open_fits, for a store of built-in stock models"
 _Z_90 = 1.645
+# The reference points of a series: its ratio to each, the point's name, and its line.
+_POINTS = {
+    "biomass": (("b_bmsy", "Bmsy", "--"), ("b_blim", "Blim", ":")),
+    "fbar": (("f_fmsy", "Fmsy", "--"),),
+}
+_FARTHEST_POINT = 2.5
 _CORNERS = {
     "neither": (1, 0),
     "overfished only": (0, 0),
@@ -44,27 +51,65 @@ def catch_history(advice: xr.Dataset, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _series(
+    ax: Axes | None, fits: xr.Dataset, name: str, ensemble: xr.DataArray | None = None
+) -> Axes:
+    """Draw each model's series with its 90% interval, and any reference points of models by age."""
+    ax, models = style.axes(ax, fits.sizes["model"] + 3), fits["model"].values.tolist()
+    handles, levels = style.lines(ax, fits[name]), fits[name].transpose("model", "year").values
+    labels, highest = list(models), 3 * np.nanmax(levels)
+    if ensemble is not None:
+        ends = ensemble.sel(statistic=["lower", "upper"]).values
+        handles.append(ax.fill_between(ensemble["year"], *ends, color="0.85", zorder=0))
+        labels.append("Ensemble, 90%")
+    if f"{name}_log_sd" in fits and (ensemble is None or "fbar" in fits):
+        for at, sd in enumerate(fits[f"{name}_log_sd"].transpose("model", "year").values):
+            ends = levels[at] * np.exp(np.outer([-_Z_90, _Z_90], sd.clip(max=10)))
+            ax.fill_between(fits["year"], *ends, color=style.line(at)["color"], alpha=0.12, lw=0)
+    for ratio, label, dashes in _POINTS.get(name, ()) if "fbar" in fits else ():
+        if ratio not in fits:
+            continue
+        points = (fits[name] / fits[ratio]).max("year").where(fits["fbar"].notnull().any("year"))
+        # A point that is far above every estimate would flatten the lines.
+        for at in np.flatnonzero(points <= _FARTHEST_POINT * np.nanmax(levels)):
+            ax.axhline(float(points[at]), color=style.line(at)["color"], ls=dashes, linewidth=0.9)
+        handles.append(Line2D([], [], color="0.3", linestyle=dashes, linewidth=0.9))
+        is_off = (points > _FARTHEST_POINT * np.nanmax(levels)).any()
+        labels.append(
+            f"{label}, to {amount(float(f'{points.max():.3g}'))} (off scale)" if is_off else label
+        )
+    style.legend(ax, handles, labels)
+    # So would a band that is wider than this.
+    ax.set(xlabel="Year", ylim=(0, min(ax.get_ylim()[1], highest)))
+    return ax
+
+
 def biomass(fits: xr.Dataset, ax: Axes | None = None, *, status: xr.Dataset | None = None) -> Axes:
-    """Draw each model's biomass, which is spawning biomass for catch-at-age models.
+    """Draw each model's biomass, which is spawning biomass for models by age.
 
     The 90% intervals are the ensemble's, if a result of `stock_status` has them, and else those of
-    each base fit.
+    each base fit. State-space models by age show both, with their Bmsy and any Blim.
     """
     fits = style.checked(fits, "biomass", _FITS)
-    ax, names = style.axes(ax, fits.sizes["model"] + 1), list(fits["model"].values)
-    handles = style.lines(ax, fits["biomass"])
-    if status is not None and "biomass" in status:
-        ends = status["biomass"].sel(statistic=["lower", "upper"]).values
-        handles.append(ax.fill_between(status["year"], *ends, color="0.85"))
-        names.append("Ensemble, 90%")
-    elif "biomass_log_sd" in fits:
-        for at, (level, sd) in enumerate(zip(fits["biomass"], fits["biomass_log_sd"], strict=True)):
-            ends = level.values * np.exp(np.outer([-_Z_90, _Z_90], sd.clip(max=10)))
-            ax.fill_between(fits["year"], *ends, color=style.line(at)["color"], alpha=0.12, lw=0)
-    style.legend(ax, handles, names)
-    # A band that is wider than this would flatten the lines.
-    ax.set(xlabel="Year", ylim=(0, min(ax.get_ylim()[1], 3 * float(fits["biomass"].max()))))
+    ax = _series(ax, fits, "biomass", None if status is None else status.get("biomass"))
     ax.set_ylabel("Spawning biomass" if fits.attrs.get("spawning") else "Biomass")
+    return ax
+
+
+def fbar(fits: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Draw each model's Fbar up to the last catch, with its 90% interval and its Fmsy."""
+    ax = _series(
+        ax, style.checked(fits, "fbar", "open_fits, for state-space models by age"), "fbar"
+    )
+    ax.set_ylabel("Fbar")
+    return ax
+
+
+def recruitment(fits: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Draw each model's recruitment, with its 90% interval."""
+    fits = style.checked(fits, "recruitment", "open_fits, for a store of models by age")
+    ax = _series(ax, fits, "recruitment")
+    ax.set_ylabel(f"Recruits at age {fits['age'].values[0]:g}")
     return ax
 
 

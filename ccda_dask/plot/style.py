@@ -57,10 +57,8 @@ def checked(result: Any, variable: str, maker: str) -> xr.Dataset:
     if not isinstance(result, xr.Dataset) or variable not in result:
         raise InputError(f"This figure needs {variable!r}, from a result of {maker}.")
     if "model" in result.coords and "model" not in result.dims:
-        by_model = result.drop_vars("observed", errors="ignore").expand_dims("model")
-        result = by_model.assign(
-            {"observed": result["observed"].variable} if "observed" in result else {}
-        )
+        data = {name: result[name].variable for name in result if str(name).startswith("observed")}
+        result = result.drop_vars(list(data)).expand_dims("model").assign(data)
     return result.compute()
 
 
@@ -73,11 +71,16 @@ def one(result: xr.Dataset, dim: str, label: Any) -> xr.Dataset:
     return result.isel({dim: 0 if label is None else labels.index(label)})
 
 
-def legend(ax: Axes, handles: Sequence[Any], labels: Iterable[object]) -> None:
+def legend(
+    ax: Axes, handles: Sequence[Any], labels: Iterable[object], title: str | None = None
+) -> None:
     """Put a legend beside the Axes, where it hides nothing."""
     ax.legend(
         handles,
         list(map(text, labels)),
+        title=title,
+        title_fontsize="small",
+        alignment="left",
         loc="upper left",
         bbox_to_anchor=(1.01, 1),
         frameon=False,

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
@@ -17,6 +17,7 @@ from ccda_dask.analysis.mass import mass_function
 from ccda_dask.analysis.tables import risk_tables
 from ccda_dask.cube.interim import interim_of
 from ccda_dask.plot import style
+from ccda_dask.plot.reruns import SERIES
 
 _CLOUD = 600
 
@@ -43,6 +44,11 @@ def picture(
         figure.savefig(content, format="svg", metadata={"Date": None, "Creator": None})
     encoded = base64.b64encode(content.getvalue()).decode()
     return Picture(f"data:image/svg+xml;base64,{encoded}", caption)
+
+
+def most_probable(models: Sequence[str], advice: xr.Dataset) -> str:
+    """Name the most probable of some models."""
+    return str(advice["p"].sel(pivot=list(models)).idxmax().item())
 
 
 def of_ensemble(cube: xr.Dataset, result: xr.Dataset, sweep: xr.Dataset) -> Iterator[Picture]:
@@ -92,8 +98,10 @@ def of_failures(result: xr.Dataset) -> Iterator[Picture]:
         yield picture(plot.failures, result, style.tall(result.sizes["pivot"] + 6), caption)
 
 
-def of_stock(cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset) -> Iterator[Picture]:
-    """Yield the catches, the biomass and the Kobe plot, as far as the store has them."""
+def of_stock(
+    cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset, course: Sequence[Picture]
+) -> Iterator[Picture]:
+    """Yield the catches, the biomass, the rest of its ``course`` and the Kobe plot, where known."""
     if "catch_series" in advice:
         yield picture(plot.catch_history, advice, 2.6, "The catches, and the advice after them.")
     status = stock_status(cube, advice).compute() if "b_bmsy" in advice else None
@@ -102,9 +110,17 @@ def of_stock(cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset) -> Iterator
         bands = "Each band is a base fit's 90% interval, from its standard errors."
         if status is not None and "biomass" in status:
             bands = "The lines are the base fits, and the band is the ensemble's 90% interval."
+            if "fbar" in fits:
+                bands = (
+                    "Each base fit has its 90% interval in its own colour. The grey band is the "
+                    "ensemble's, with any model error."
+                )
+        if "fbar" in fits:
+            bands += " The dashed lines are what stands for Bmsy."
         what = "spawning stock" if fits.attrs["spawning"] else "stock, in the units of the catch"
         caption = f"The {what}. {bands * ('biomass_log_sd' in fits)}"
         yield picture(plot.biomass, fits, style.tall(models + 1, 2.8), caption, status=status)
+    yield from course
     if "b_bmsy" in fits or status is not None:
         caption, cloud = "Kobe plot.", None
         if "b_bmsy" in fits:
@@ -122,7 +138,7 @@ def of_stock(cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset) -> Iterator
 
 
 def of_fits(fits: xr.Dataset) -> Iterator[Picture]:
-    """Yield the base fits to the indices, and any selectivity."""
+    """Yield the base fits to the indices."""
     models = fits.sizes.get("model", 0)
     for name in fits["index"].values.tolist() if "predicted" in fits else ():
         height = style.tall(models + 1, 2.8)
@@ -131,17 +147,19 @@ def of_fits(fits: xr.Dataset) -> Iterator[Picture]:
             f"The residuals of “{name}”. Grey years have none. A run of one colour is a misfit."
         )
         yield picture(plot.residuals, fits, style.tall(models, 1.9), caption, index=name)
-    if "selectivity" in fits:
-        for name in fits["selectivity"].dropna("model")["model"].values.tolist():
-            caption = f"The fishery's selectivity in “{name}”."
-            yield picture(plot.selectivity, fits, 2.2, caption, model=name)
 
 
-def of_retrospective(retro: xr.Dataset, advice: xr.Dataset) -> Iterator[Picture]:
-    """Yield the peels of the most probable model."""
-    if retro:
-        model = advice["p"].sel(pivot=retro["model"].values).idxmax().item()
-        yield picture(plot.spaghetti, retro, 2.6, "The most probable model's peels.", model=model)
+def of_reruns(
+    draw: Callable[..., Any], result: xr.Dataset, advice: xr.Dataset, words: str
+) -> Iterator[Picture]:
+    """Yield each series of a retrospective or of `leave_out`, for the most probable model."""
+    for series in (name for name in SERIES if name in result):
+        models = result[series].dropna("model", how="all")["model"].values.tolist()
+        if models:
+            model, runs = most_probable(models, advice), result[series].shape[1]
+            caption = f"{SERIES[series]} in “{model}”, {words}."
+            height = style.tall(runs + 1, 2.6)
+            yield picture(draw, result, height, caption, model=model, series=series)
 
 
 def of_priors(cube: xr.Dataset) -> Iterator[Picture]:

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+import ccda_dask.plot as plot
 from ccda_dask.advice.checklist import checklist, grouped_warnings
 from ccda_dask.advice.decision_table import decision_table
 from ccda_dask.advice.harvest import abcs_of, advise
 from ccda_dask.advice.priors import prior_rows
-from ccda_dask.advice.residual_checks import fit_checks
+from ccda_dask.advice.residual_checks import fit_checks, has_residuals
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.limits import Limits
 from ccda_dask.analysis.model_probabilities import parameter_counts
@@ -27,7 +28,7 @@ from ccda_dask.cube.evidence import part_of
 from ccda_dask.cube.folders import shown_name
 from ccda_dask.cube.reading import open_cube
 from ccda_dask.forecast.catch_options import catch_options
-from ccda_dask.report import figures, summary
+from ccda_dask.report import age_figures, figures, reruns, summary
 from ccda_dask.report.forecast_pages import options_section
 from ccda_dask.report.rendering import check_replaceable, write_page
 
@@ -74,16 +75,24 @@ def _contents(name: str, cube: xr.Dataset, advice: xr.Dataset) -> dict[str, Any]
         enough = advice["usable"].min() >= _FEWEST_TO_VALIDATE
         if (attrs["method"], attrs["weights"]) == ("ccda", "optimal") and enough:
             validation = analysis.cross_validation()
-        fits, retro = part_of(cube, "fits"), part_of(cube, "retrospective")
+        fits, retro, left_out = (part_of(cube, n) for n in ("fits", "retrospective", "left_out"))
         no_options = why_not_stepped(cube)
         has_options = is_ofl(attrs["quantity"]) and not no_options
         section = None
         if has_options:
             section = options_section(catch_options(unmoved, advice).compute(), ["b_bmsy"])
+        course = list(age_figures.of_course(fits, advice))
         pictures = {
-            "stock": list(figures.of_stock(cube, advice, fits)),
-            "fits": list(figures.of_fits(fits)),
-            "retro": list(figures.of_retrospective(retro, advice)),
+            "stock": list(figures.of_stock(cube, advice, fits, course)),
+            "fits": [
+                *figures.of_fits(fits),
+                *age_figures.of_fleets(fits, advice),
+                *age_figures.of_selectivity(fits),
+            ],
+            "retro": list(figures.of_reruns(plot.spaghetti, retro, advice, "in each peel")),
+            "left_out": list(
+                figures.of_reruns(plot.left_out, left_out, advice, "without each index")
+            ),
             "ensemble": list(figures.of_ensemble(cube, advice, sweep)),
             "failures": list(figures.of_failures(advice)),
             "priors": list(figures.of_priors(cube)),
@@ -97,6 +106,7 @@ def _contents(name: str, cube: xr.Dataset, advice: xr.Dataset) -> dict[str, Any]
         base_se=cube.get(f"{estimate}_se", unknown),
         parameters=("pivot", parameter_counts(cube)),
     )
+    p = advice["p"].to_series().to_dict()
     return {
         "title": f"Advice from {name}",
         "name": name,
@@ -114,9 +124,13 @@ def _contents(name: str, cube: xr.Dataset, advice: xr.Dataset) -> dict[str, Any]
         "checklist": checklist(unmoved, advice),
         "options": section,
         "no_options": no_options,
-        "checks": fit_checks(fits) if "predicted" in fits else None,
+        "checks": fit_checks(fits) if has_residuals(fits) else None,
+        "has_surveys_by_age": "level_residual" in fits,
         "retro": retro,
-        "missing": list(summary.missing_statistics(retro)) if retro else [],
+        "rhos": reruns.rhos_of(retro) if retro else None,
+        "missing": list(reruns.missing_statistics(retro)) if retro else [],
+        "left_out": reruns.left_out_tables(left_out, p) if left_out else {},
+        "failed_reruns": list(reruns.failed_fits(left_out)) if left_out else [],
         "models": models,
         "priors": prior_rows(cube),
         "decisions": decision_table(advice),

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ccda_dask.advice.warnings import NEGLIGIBLE
-from ccda_dask.core.errors import listing
 from ccda_dask.advice.remarks import status_basis
+from ccda_dask.advice.warnings import NEGLIGIBLE
 from ccda_dask.cube.evidence import RECENT_YEARS, part_of
 from ccda_dask.report.numbers import chance, number
 
@@ -121,14 +120,3 @@ def status_lines(cube: xr.Dataset, advice: xr.Dataset) -> Iterator[str]:
                 "each model's own uncertainty."
             )
     yield from status_basis(cube)
-
-
-def missing_statistics(retro: xr.Dataset) -> Iterator[str]:
-    """Say why each statistic of a retrospective that is missing could not be computed."""
-    columns = {"Mohn's rho": retro["rho_reason"]}
-    for index in retro["index"].values:
-        columns[f"MASE of {str(index)!r}"] = retro["mase_reason"].sel(index=index)
-    for name, column in columns.items():
-        reasons = column.to_series()
-        for reason, models in reasons[reasons != ""].groupby(reasons, sort=False):
-            yield f"There is no {name} for {listing(models.index)}. {reason}"

@@ -7,7 +7,8 @@ import xarray as xr
 import ccda_dask as ccda
 from ccda_dask.compute.cluster import LazyClient
 from ccda_dask.experiments.papers import selectivity
-from ccda_dask.experiments.retrospective import hindcast_skill, peeled, retrospective_statistics
+from ccda_dask.experiments.reruns import peeled
+from ccda_dask.experiments.retrospective import hindcast_skill, retrospective_statistics
 from ccda_dask.fitting.solvers.posterior import deviance_criterion
 from tests.plain_models import DATA, Mean
 from tests.support import CASES, EXAMPLES, ccda_here

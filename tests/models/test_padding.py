@@ -8,7 +8,7 @@ import pytest
 
 import ccda_dask as ccda
 from ccda_dask.core.rules import CURRENT, Replicate, fitting_under
-from ccda_dask.experiments.retrospective import peeled
+from ccda_dask.experiments.reruns import peeled
 from ccda_dask.fitting.solvers.quasi_newton import STATES
 from ccda_dask.fitting.xla import compiler
 from ccda_dask.models.engine.state_equations import PROCESS

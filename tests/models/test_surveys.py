@@ -9,7 +9,7 @@ from scipy import stats
 
 import ccda_dask as ccda
 from ccda_dask.core.rules import CURRENT, fitting_under
-from ccda_dask.experiments.retrospective import peeled
+from ccda_dask.experiments.reruns import peeled
 from ccda_dask.models.engine.batch import refit_in_batches
 from tests.support import CASES, ccda_here, simulated_stock
 

@@ -14,7 +14,8 @@ from ccda_dask.core.errors import RunError, warn
 from ccda_dask.core.rules import Rules, fitting_under, in_force
 from ccda_dask.core.seeds import generator
 from ccda_dask.experiments.papers.true_states import STATES, TrueState
-from ccda_dask.experiments.retrospective import biomass_of, peeled, retrospective_statistics
+from ccda_dask.experiments.reruns import estimates_of, peeled
+from ccda_dask.experiments.retrospective import retrospective_statistics
 from ccda_dask.fitting.solvers.large import Lane, whitening
 from ccda_dask.fitting.solvers.posterior import Deviance, deviance_criterion
 from ccda_dask.models.bases.built_in import BuiltIn
@@ -64,7 +65,7 @@ class WithPeels:
                 fits.append(fit if fit.converged or near is None else model.fit(short))
             if not fits[-1].converged:
                 return Fit({}, status=fits[-1].status, message=f"Peel {peel}. {fits[-1].message}")
-        full, *others = map(biomass_of, fits)
+        full, *others = (estimates_of(fit)["biomass"] for fit in fits)
         errors = np.array([series[-1] / full[len(series) - 1] - 1 for series in others])
         statistics, first = retrospective_statistics(errors), fits[0]
         kept = (*REFERENCE_POINTS, *(f"rmse_{name}" for name in RESIDUALS))

@@ -21,7 +21,7 @@ from ccda_dask.cube.location import Location
 from ccda_dask.cube.manifest import read_manifest
 from ccda_dask.experiments.papers.selectivity import WithPeels
 from ccda_dask.experiments.papers.true_states import TrueState
-from ccda_dask.experiments.retrospective import peeled
+from ccda_dask.experiments.reruns import peeled
 from ccda_dask.fitting.xla import compiler
 from ccda_dask.models.age import compositions
 from ccda_dask.models.engine.programs import bind

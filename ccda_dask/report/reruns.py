@@ -1,0 +1,89 @@
+"""The tables of a retrospective and of indices left out, for the terminal and the report."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import xarray as xr
+
+from ccda_dask.advice.wording import percent
+from ccda_dask.core.errors import listing
+from ccda_dask.report.numbers import number
+
+_RHOS = {"mohns_rho": "SSB", "fbar_rho": "Fbar", "recruitment_rho": "Recruitment"}
+_ESTIMATES = {"ofl": "OFL", "b_bmsy": "B/Bmsy", "f_fmsy": "F/Fmsy"}
+
+
+def rhos_of(retro: xr.Dataset) -> xr.DataArray:
+    """Return Mohn's rho on (series, model), with each series named for a reader."""
+    names = {name: label for name, label in _RHOS.items() if name in retro}
+    return retro[list(names)].rename(names).to_dataarray("series")
+
+
+def _grouped(reasons: xr.DataArray) -> Iterator[tuple[str, str]]:
+    """Yield each reason once, after a list of the models that give it."""
+    by_model = reasons.to_series()
+    for reason, models in by_model[by_model != ""].groupby(by_model, sort=False):
+        yield listing(models.index), str(reason)
+
+
+def missing_statistics(retro: xr.Dataset) -> Iterator[str]:
+    """Say why each statistic of a retrospective that is missing could not be computed."""
+    columns = {"Mohn's rho": retro["rho_reason"]}
+    for index in retro["index"].values:
+        columns[f"MASE of {str(index)!r}"] = retro["mase_reason"].sel(index=index)
+    for name, column in columns.items():
+        for models, reason in _grouped(column):
+            yield f"There is no {name} for {models}. {reason}"
+
+
+def failed_fits(left_out: xr.Dataset) -> Iterator[str]:
+    """Say why each fit that a result of `leave_out` lacks could not be made."""
+    for at, name in enumerate(left_out["left_out"].values.tolist()):
+        which = f"without {name!r}" if at else "to all the data"
+        for models, reason in _grouped(left_out["reason"].isel(left_out=at)):
+            yield f"There is no fit {which} for {models}: {reason}"
+
+
+def mean_left_out(left_out: xr.Dataset, p: Mapping[str, float] | None) -> xr.Dataset:
+    """Average the OFL and the status over the models, by their probabilities, and give the changes.
+
+    A mean that lacks a model is NaN, since it would show a change of models as one of data.
+    """
+    weights = left_out["model"].copy(
+        data=[p[name] if p else 1.0 for name in left_out["model"].values.tolist()]
+    )
+    is_used = ((weights > 0) & (left_out["reason"].isel(left_out=0) == "")).values
+    estimates, weights = left_out[list(_ESTIMATES)].isel(model=is_used), weights[is_used]
+    mean = estimates.weighted(weights).mean("model", skipna=False)
+    changes = mean / mean.isel(left_out=0, drop=True) - 1
+    return mean.assign({f"{name}_change": changes[name] for name in _ESTIMATES})
+
+
+def _with_changes(result: xr.Dataset, name: str, digits: int) -> list[str]:
+    values, changes = result[name].values, result[f"{name}_change"].values
+    return [
+        number(value, digits) + (f" ({percent(change)})" if at and np.isfinite(change) else "")
+        for at, (value, change) in enumerate(zip(values, changes, strict=True))
+    ]
+
+
+def left_out_tables(
+    left_out: xr.Dataset, p: Mapping[str, float] | None
+) -> dict[str, list[tuple[str, ...]]]:
+    """Return tables by their titles. The first row of each is its header."""
+    labels, mean = left_out["left_out"].values.tolist(), mean_left_out(left_out, p)
+    models = left_out["model"].values.tolist()
+    means = {
+        label: _with_changes(mean, name, 4 if name == "ofl" else 3)
+        for name, label in _ESTIMATES.items()
+        if mean[name].notnull().any()
+    }
+    ofls = {name: _with_changes(left_out.sel(model=name), "ofl", 4) for name in models}
+    tables = {"The base fit without each index": means}
+    if len(models) > 1:
+        title = "The base fits without each index, averaged by the models' probabilities"
+        tables = {title: means, "The OFL of each model": ofls}
+    return {
+        title: [("Left out", *columns), *zip(labels, *columns.values(), strict=True)]
+        for title, columns in tables.items()
+    }
