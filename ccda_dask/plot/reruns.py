@@ -10,13 +10,18 @@ from ccda_dask.plot import style
 SERIES = {"biomass": "Biomass", "fbar": "Fbar", "recruitment": "Recruitment"}
 
 
+def name_of(result: xr.Dataset, series: str) -> str:
+    """Name one model's series. The biomass of a model with recruits is that of its spawners."""
+    has_recruits = "recruitment" in result and result["recruitment"].notnull().any()
+    return "SSB" if series == "biomass" and has_recruits else SERIES[series]
+
+
 def _series(result: xr.Dataset, series: str) -> tuple[xr.DataArray, str]:
     """Return one model's series, with years last, and its name for an axis."""
     check_known([series], [name for name in SERIES if name in result], "The result has no series")
     if result[series].isnull().all():
         raise InputError(f"Model {result['model'].item()!r} has no {series}. Choose another model.")
-    is_spawning = series == "biomass" and result.get("recruitment", xr.DataArray()).notnull().any()
-    return result[series].transpose(..., "year"), "SSB" if is_spawning else SERIES[series]
+    return result[series].transpose(..., "year"), name_of(result, series)
 
 
 def _peels(ax: Axes, retro: xr.Dataset, values: xr.DataArray, series: str) -> None:

@@ -19,6 +19,7 @@ _POINTS = {
     "biomass": (("b_bmsy", "Bmsy", "--"), ("b_blim", "Blim", ":")),
     "fbar": (("f_fmsy", "Fmsy", "--"),),
 }
+# A point that is further above every estimate would flatten the lines, and is only listed.
 _FARTHEST_POINT = 2.5
 _CORNERS = {
     "neither": (1, 0),
@@ -51,36 +52,38 @@ def catch_history(advice: xr.Dataset, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _reference_points(ax: Axes, fits: xr.Dataset, name: str) -> dict[str, Line2D]:
+    """Draw those of each state-space model by age, and return their entries in the legend."""
+    entries, highest = {}, _FARTHEST_POINT * fits[name].max()
+    for ratio, label, dashes in (point for point in _POINTS.get(name, ()) if point[0] in fits):
+        points = (fits[name] / fits[ratio]).where(fits["fbar"].notnull()).max("year")
+        for at in np.flatnonzero(points <= highest):
+            ax.axhline(float(points[at]), color=style.line(at)["color"], ls=dashes, linewidth=0.9)
+        if points.notnull().any():
+            ends = (amount(float(f"{end:.3g}")) for end in (points.min(), points.max()))
+            label += f" {' to '.join(dict.fromkeys(ends))}"
+            entries[label] = Line2D([], [], color="0.3", linestyle=dashes, linewidth=0.9)
+    return entries
+
+
 def _series(
     ax: Axes | None, fits: xr.Dataset, name: str, ensemble: xr.DataArray | None = None
 ) -> Axes:
-    """Draw each model's series with its 90% interval, and any reference points of models by age."""
-    ax, models = style.axes(ax, fits.sizes["model"] + 3), fits["model"].values.tolist()
-    handles, levels = style.lines(ax, fits[name]), fits[name].transpose("model", "year").values
-    labels, highest = list(models), 3 * np.nanmax(levels)
+    """Draw each model's series with its 90% interval."""
+    ax, levels = style.axes(ax, fits.sizes["model"] + 3), fits[name].values
+    drawn, others = style.lines(ax, fits[name]), dict[str, Any]()
     if ensemble is not None:
         ends = ensemble.sel(statistic=["lower", "upper"]).values
-        handles.append(ax.fill_between(ensemble["year"], *ends, color="0.85", zorder=0))
-        labels.append("Ensemble, 90%")
+        others["Ensemble, 90%"] = ax.fill_between(ensemble["year"], *ends, color="0.85")
     if f"{name}_log_sd" in fits and (ensemble is None or "fbar" in fits):
-        for at, sd in enumerate(fits[f"{name}_log_sd"].transpose("model", "year").values):
+        for at, sd in enumerate(fits[f"{name}_log_sd"].values):
             ends = levels[at] * np.exp(np.outer([-_Z_90, _Z_90], sd.clip(max=10)))
             ax.fill_between(fits["year"], *ends, color=style.line(at)["color"], alpha=0.12, lw=0)
-    for ratio, label, dashes in _POINTS.get(name, ()) if "fbar" in fits else ():
-        if ratio not in fits:
-            continue
-        points = (fits[name] / fits[ratio]).max("year").where(fits["fbar"].notnull().any("year"))
-        # A point that is far above every estimate would flatten the lines.
-        for at in np.flatnonzero(points <= _FARTHEST_POINT * np.nanmax(levels)):
-            ax.axhline(float(points[at]), color=style.line(at)["color"], ls=dashes, linewidth=0.9)
-        handles.append(Line2D([], [], color="0.3", linestyle=dashes, linewidth=0.9))
-        is_off = (points > _FARTHEST_POINT * np.nanmax(levels)).any()
-        labels.append(
-            f"{label}, to {amount(float(f'{points.max():.3g}'))} (off scale)" if is_off else label
-        )
-    style.legend(ax, handles, labels)
-    # So would a band that is wider than this.
-    ax.set(xlabel="Year", ylim=(0, min(ax.get_ylim()[1], highest)))
+    if "fbar" in fits:
+        others |= _reference_points(ax, fits, name)
+    style.legend(ax, [*drawn, *others.values()], [*fits["model"].values, *others])
+    # A band that is wider than this would flatten the lines.
+    ax.set(xlabel="Year", ylim=(0, min(ax.get_ylim()[1], 3 * np.nanmax(levels))))
     return ax
 
 

@@ -17,7 +17,7 @@ from ccda_dask.analysis.mass import mass_function
 from ccda_dask.analysis.tables import risk_tables
 from ccda_dask.cube.interim import interim_of
 from ccda_dask.plot import style
-from ccda_dask.plot.reruns import SERIES
+from ccda_dask.plot.reruns import SERIES, name_of
 
 _CLOUD = 600
 
@@ -44,6 +44,13 @@ def picture(
         figure.savefig(content, format="svg", metadata={"Date": None, "Creator": None})
     encoded = base64.b64encode(content.getvalue()).decode()
     return Picture(f"data:image/svg+xml;base64,{encoded}", caption)
+
+
+def models_with(result: xr.Dataset, variable: str) -> list[str]:
+    """Name the models that have any value of a variable."""
+    if variable not in result:
+        return []
+    return list(map(str, result[variable].dropna("model", how="all")["model"].values))
 
 
 def most_probable(models: Sequence[str], advice: xr.Dataset) -> str:
@@ -116,7 +123,7 @@ def of_stock(
                     "ensemble's, with any model error."
                 )
         if "fbar" in fits:
-            bands += " The dashed lines are what stands for Bmsy."
+            bands += " What stands for Bmsy is dashed, unless it is far off the scale."
         what = "spawning stock" if fits.attrs["spawning"] else "stock, in the units of the catch"
         caption = f"The {what}. {bands * ('biomass_log_sd' in fits)}"
         yield picture(plot.biomass, fits, style.tall(models + 1, 2.8), caption, status=status)
@@ -153,11 +160,10 @@ def of_reruns(
     draw: Callable[..., Any], result: xr.Dataset, advice: xr.Dataset, words: str
 ) -> Iterator[Picture]:
     """Yield each series of a retrospective or of `leave_out`, for the most probable model."""
-    for series in (name for name in SERIES if name in result):
-        models = result[series].dropna("model", how="all")["model"].values.tolist()
-        if models:
+    for series in SERIES:
+        if models := models_with(result, series):
             model, runs = most_probable(models, advice), result[series].shape[1]
-            caption = f"{SERIES[series]} in “{model}”, {words}."
+            caption = f"{name_of(result.sel(model=model), series)} in “{model}”, {words}."
             height = style.tall(runs + 1, 2.6)
             yield picture(draw, result, height, caption, model=model, series=series)
 

@@ -33,6 +33,7 @@ from ccda_dask.report.forecast_pages import options_section
 from ccda_dask.report.rendering import check_replaceable, write_page
 
 _FEWEST_TO_VALIDATE = 20
+_PEELS_SPAN = 25
 
 
 def write_report(
@@ -81,6 +82,8 @@ def _contents(name: str, cube: xr.Dataset, advice: xr.Dataset) -> dict[str, Any]
         section = None
         if has_options:
             section = options_section(catch_options(unmoved, advice).compute(), ["b_bmsy"])
+        # Over a longer span, the ends of the peels could not be told apart.
+        recent = retro and retro.isel(year=slice(-_PEELS_SPAN - retro.sizes["peel"], None))
         course = list(age_figures.of_course(fits, advice))
         pictures = {
             "stock": list(figures.of_stock(cube, advice, fits, course)),
@@ -89,7 +92,7 @@ def _contents(name: str, cube: xr.Dataset, advice: xr.Dataset) -> dict[str, Any]
                 *age_figures.of_fleets(fits, advice),
                 *age_figures.of_selectivity(fits),
             ],
-            "retro": list(figures.of_reruns(plot.spaghetti, retro, advice, "in each peel")),
+            "retro": list(figures.of_reruns(plot.spaghetti, recent, advice, "in each peel")),
             "left_out": list(
                 figures.of_reruns(plot.left_out, left_out, advice, "without each index")
             ),
