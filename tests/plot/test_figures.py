@@ -37,6 +37,12 @@ def results_for(count):
         walks(**series, age=range(1, 9)),
     )
     fits["observed"] = fits["predicted"].mean("model")
+    ages = fits.assign({name: walks(**series) for name in ("fbar", "recruitment", "catch")})
+    ages["predicted_at_age"] = walks(**series, fleet=AWKWARD[::-1], age=range(1, 9))
+    ages["residual_at_age"] = np.log(ages["predicted_at_age"])
+    ages["observed_at_age"] = ages["predicted_at_age"].mean("model")
+    ages["observed_catch"] = ages["catch"].mean("model")
+    left_out = xr.Dataset({"biomass": walks(**series, left_out=names), "ofl_change": 0})
     retro = xr.Dataset(
         {"biomass": walks(**series, peel=range(4)), "mohns_rho": ("model", np.zeros(count))}
     )
@@ -47,6 +53,9 @@ def results_for(count):
         **dict.fromkeys(["mass", "cumulative", "contributions"], binned),
         **dict.fromkeys(["weights", "failures", "advice_by_ra"], advice),
         **dict.fromkeys(["index_fit", "residuals", "biomass", "kobe", "selectivity"], fits),
+        **dict.fromkeys(["fbar", "recruitment", "catch_fit", "stock_recruitment"], ages),
+        **dict.fromkeys(["age_fit", "age_residuals"], ages),
+        "left_out": left_out,
         **dict.fromkeys(["spaghetti", "squid"], retro),
         "histograms": cube,
         "catch_history": advice.assign(catch_series=fits["biomass"][0].drop_vars("model")),
