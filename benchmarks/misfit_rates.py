@@ -10,7 +10,19 @@ import ccda_dask as ccda
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.advice.misfits import misfit_rates
+from tests.models.age.plain_stock import PlainStock, checked, ending
+from tests.models.age.stocks import simulated_by_age
 from tests.support import CASES, simulated_stock
+
+
+def rates_by_age(ends, count):
+    """Draw whole new stocks of 30 years and two surveys. Refits that fail are left out."""
+    model, data, rng = ccda.StateSpaceAge(), simulated_by_age(30), np.random.default_rng(0)
+    base = model.fit(data)
+    drawn = [PlainStock(model, base, data).drawn(rng) for _ in range(count)]
+    refits = (filter(None, (checked(model, base, ending(d, end)) for d in drawn)) for end in ends)
+    return [np.mean([checks["failed"].any().item() for _, checks in some]) for some in refits]
+
 
 if __name__ == "__main__":
     bars, tidy = Bars(), ccda.table_study(CASES / "tidy.csv", ["schaefer"]).data
@@ -29,4 +41,9 @@ if __name__ == "__main__":
         bars.check(f"{label}: {sound:.1%} of sound data sets (7%)", sound <= 0.07)
         bars.check(f"{label}: {step:.1%} with the last three at 40% (90%)", step >= 0.9)
         print(f"       {label}: {slide:.1%} with the last three at 80, 60 and 40%")
+    sound, step, slide = rates_by_age(ends, 300)
+    bars.check(f"by age: {sound:.1%} of sound data sets (7%)", sound <= 0.07)
+    print(
+        f"       by age: {step:.1%} with the last three at 40%, and {slide:.1%} at 80, 60 and 40%"
+    )
     bars.finish()

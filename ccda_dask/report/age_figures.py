@@ -33,8 +33,8 @@ def of_fleets(fits: xr.Dataset, advice: xr.Dataset) -> Iterator[Picture]:
     """Yield the fits to each fleet by age, and the most probable model's residuals."""
     if "observed_catch" in fits:
         caption = (
-            "The catch in weight, as reported and as each model estimates it. The estimate includes "
-            "any scaling of the catch."
+            "The catch in weight, as reported and as each model estimates it. The estimate "
+            "includes any scaling of the catch."
         )
         yield picture(plot.catch_fit, fits, style.tall(fits.sizes["model"] + 1, 2.6), caption)
     if "predicted_at_age" not in fits:
