@@ -163,6 +163,23 @@ def annual(gappy):
     return model, model.fit(gappy)
 
 
+def test_the_stored_shares_and_residuals_are_those_of_the_pooled_ages(gappy, annual, by_age_store):
+    fits, found = ccda.open_fits(by_age_store).isel(model=0), annual[1].quantities
+    fishery, expected = fits.sel(fleet="fishery").isel(year=2), found["_fishery_composition"][2]
+    # Nothing was seen at the fourth and fifth ages, and the first is not sampled.
+    shares = np.r_[expected[1:3], expected[3:6].sum(), expected[6:]] / expected[1:].sum()
+    np.testing.assert_allclose(fishery["predicted_at_age"].dropna("age"), shares, rtol=1e-5)
+    ratios = np.log(fishery["observed_at_age"].dropna("age") / shares)
+    scores = (ratios - ratios.mean()) / found["rmse_fishery_composition"]
+    scores /= np.sqrt(1 - 1 / shares.size)
+    np.testing.assert_allclose(fishery["residual_at_age"].dropna("age"), scores, atol=1e-4)
+    np.testing.assert_allclose((fits["residual_at_age"] ** 2).mean(["year", "age"]), 1, rtol=0.02)
+    # The curve is the median, from which the recruits' residuals are taken.
+    medians = np.interp(fits["biomass"], fits["curve_biomass"], fits["curve_recruitment"])
+    errors = np.log(fits["recruitment"].values[1:] / medians[:-1])
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(found["rmse_recruitment"], rel=1e-3)
+
+
 def test_the_objective_is_that_of_the_papers_table(gappy, annual):
     p = annual[1].parameters
     curves = np.exp([spline(AGES, np.insert(row, 2, 0)) for row in p["knots"]])

@@ -66,7 +66,7 @@ def test_the_residuals_are_those_of_least_squares_on_the_earlier_observations(fi
     scores = MODEL.history(linked, DATA)["residual_at_age"]
     is_seen = ~np.isnan(observations_of(DATA))
     assert np.isnan(scores[~is_seen]).all()
-    # The first year has seven states, which its catches and all but one of its survey's ages settle.
+    # The first seven observations only settle the first year's seven states.
     assert np.flatnonzero(np.isnan(scores[is_seen])).tolist() == list(range(7))
     expected = PlainStock(MODEL, linked, DATA).residuals(first=7)
     np.testing.assert_allclose(scores[is_seen][7:], expected, atol=1e-4)
