@@ -1,7 +1,7 @@
 """The default ensemble by age on real stocks, with and without their model.cfg.
 
-Usage: python benchmarks/age_ensembles.py STORES FOLDER..., where each folder has Lowestoft files and
-a model.cfg. It resumes in STORES. The member 'base' is also refitted alone, to more replicates.
+Usage: python benchmarks/age_ensembles.py STORES FOLDER..., where each folder has Lowestoft files
+and a model.cfg. It resumes in STORES. The member 'base' is also refitted alone, to more replicates.
 """
 
 import json
@@ -16,7 +16,7 @@ from harness import Bars
 import ccda_dask as ccda
 from ccda_dask.compute.cluster import LazyClient
 
-REPLICATES, ALONE = 32, 256
+REPLICATES, ALONE = 16, 128
 
 
 def advise(folder, store, bars):

@@ -176,7 +176,7 @@ if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     bars = Bars()
-    for name, alter in ((name, alter) for name in CASES for alter in CASES[name]):
+    for name, alter in ((key, case) for key in CASES for case in CASES[key]):
         if alter.__name__.startswith(tuple(sys.argv[2:] or [""])):
             alter(stock := Stock(Path(sys.argv[1], name)))
             with tempfile.TemporaryDirectory() as scratch:

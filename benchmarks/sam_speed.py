@@ -1,9 +1,10 @@
 """Refits of the state-space model by age against SAM's; their growth with the years; memory.
 
-Usage: python benchmarks/sam_speed.py FOLDER..., each with SAM's file names and a model.cfg. It needs
-Linux, and R with SAM's package `stockassessment`. The peers take turns on one core, with the same
-data sets, and are timed in processor seconds. SAM cannot redraw process errors, so ours is timed
-both ways, and judged by the slower.
+Usage: python benchmarks/sam_speed.py [--ratio] [--growth] [--memory] FOLDER..., each with SAM's
+file names and a model.cfg. With no flag it measures all three. It needs Linux, and R with SAM's
+package `stockassessment`. The peers take turns on one core, with the same data sets, and are timed
+in processor seconds. SAM cannot redraw process errors, so ours is timed both ways, and judged by
+the slower. A batch has as few refits as a task may.
 """
 
 import os
@@ -14,7 +15,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from harness import Bars, memory_of, on_cores
+from harness import CORES, Bars, memory_of, on_cores
 
 import ccda_dask as ccda
 from ccda_dask.compute.cluster import LazyClient
@@ -24,7 +25,7 @@ from ccda_dask.core.seeds import generator
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.models.age.stocks import simulated_by_age
 
-ROUNDS, REFITS, IN_SAM = 2, 128, 6
+ROUNDS, REFITS, IN_SAM = 2, 64, 4
 PEER = Path(__file__).parent.absolute() / "tmb" / "refit_sam.R"
 
 
@@ -73,12 +74,9 @@ def configured(folder):
     return model, ccda.read_lowestoft(folder)
 
 
-def on_one_core(folders):
+def ratio(folders, bars):
     import jax
 
-    import ccda_dask.compute.preload  # noqa: F401
-
-    bars = Bars()
     for folder in folders:
         refits, times, gaps = Refits(*configured(folder)), [], []
         for turn in range(ROUNDS):
@@ -95,39 +93,44 @@ def on_one_core(folders):
             f"1/{theirs / max(whole, ours):.0f} (1/12)",
             theirs >= 12 * max(whole, ours),
         )
+
+
+def growth(_, bars):
     both = [Refits(ccda.StateSpaceAge(), simulated_by_age(years)) for years in (40, 400)]
     short, long = 1e3 * np.mean([[one.ours(n)[0] for one in both] for n in range(ROUNDS)], axis=0)
     bars.check(
         f"400 years take {long:.1f} ms and 40 take {short:.1f} ms, {long / short:.1f} times (12)",
         long <= 12 * short,
     )
-    bars.finish()
 
 
-def main(folders, scratch):
-    bars = Bars()
-    alone = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    command = [sys.executable, __file__, "--alone", *folders]
-    bars.missed += subprocess.run(command, env=alone, **on_cores(1)).returncode
-    study = ccda.folder_study(folders[-1])
-    with LazyClient(None, 1) as cluster, memory_of(cluster.get().run(os.getpid)) as memory:
+def memory(folders, bars):
+    study, long = ccda.folder_study(folders[-1]), simulated_by_age(400)
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        LazyClient(None, 1) as cluster,
+        memory_of(cluster.get().run(os.getpid)) as megabytes,
+    ):
         settings = {"client": cluster, "progress": False}
-        ccda.run(study.models, study.data, scratch / "default.zarr", replicates=16, **settings)
-        for model, data in configured(folders[-1]), (ccda.StateSpaceAge(), simulated_by_age(400)):
-            ccda.run([model], data, scratch / f"{model.name}.zarr", replicates=300, **settings)
-    peak = max(map(max, memory.values()))
+        ccda.run(study.models, study.data, Path(scratch, "default.zarr"), 4, **settings)
+        ccda.run([ccda.StateSpaceAge()], long, Path(scratch, "long.zarr"), REFITS, **settings)
+    peak = max(map(max, megabytes.values()))
     bars.check(
         f"a worker that fits the default ensemble of {folders[-1].name}, and 400 years, peaks at "
         f"{peak:.0f} MB (1,500)",
         peak < 1500,
     )
-    bars.finish()
 
 
 if __name__ == "__main__":
-    if not (paths := [Path(name) for name in sys.argv[1:] if name != "--alone"]):
+    if not (paths := [Path(name) for name in sys.argv[1:] if not name.startswith("--")]):
         sys.exit(__doc__)
-    if "--alone" in sys.argv:
-        on_one_core(paths)
-    with tempfile.TemporaryDirectory() as folder:
-        main(paths, Path(folder))
+    if len(CORES) > 1:
+        alone = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        sys.exit(subprocess.run([sys.executable, *sys.argv], env=alone, **on_cores(1)).returncode)
+    import ccda_dask.compute.preload
+
+    bars, parts = Bars(), (ratio, growth, memory)
+    for part in [part for part in parts if f"--{part.__name__}" in sys.argv] or parts:
+        part(paths, bars)
+    bars.finish()

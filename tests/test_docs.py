@@ -127,6 +127,27 @@ def test_the_yearly_round_runs_as_it_is_written(client, tmp_path, monkeypatch, c
     assert capsys.readouterr().out.startswith("2020 ")
 
 
+@pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
+def test_north_sea_cod_goes_from_its_folder_to_a_report(client, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(public_data("sam/nscod"), "nscod")
+    page, printed = "state-space-age.md", ""
+    with client.as_current():
+        for line in blocks(page, "sh")[0].splitlines():
+            _, *arguments = line.split()
+            output = ccda_here(*arguments, *["--replicates", 4] * (arguments[0] == "run"))
+            assert output.status == 0, output.err
+            printed += output.out
+    for text in blocks(page, "text"):
+        assert text in printed
+    assert "Timeline: data to 2014; 45,000 assumed caught in 2015; advice for 2016." in printed
+    assert blocks(page, "text")[1].strip() in (tmp_path / "nscod.html").read_text()
+    exec(blocks(page, "python")[0], {})
+    assert capsys.readouterr().out.startswith("145.5167 ")
+    (tmp_path / "study.toml").write_text(blocks(page, "toml")[0])
+    assert [model.basis for model in ccda.load_study("study.toml").models] == ["spr", "fmsy"]
+
+
 def test_the_p_star_commands_do_what_their_flags_say(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(public_data("sigma/stocksmart_pfmc_repeated_assessments.csv"), "biomass.csv")

@@ -72,7 +72,8 @@ def status_basis(cube: xr.Dataset) -> Iterator[str]:
         if words := remarks.get("status"):
             models[words].append(name)
     for words, names in models.items():
-        yield f"In {'every model' if len(names) == cube.sizes['pivot'] else listing(names)}, {words}."
+        whose = "every model" if len(names) == cube.sizes["pivot"] else listing(names)
+        yield f"In {whose}, {words}."
     spans = []
     for point, by_model in reference_points(cube).items():
         values = [value for value in by_model.values() if value is not None]

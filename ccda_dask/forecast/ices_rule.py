@@ -14,8 +14,8 @@ from ccda_dask.population.dynamics import DEPLETED, max_abc_share
 # The share of Bmsy below which there is no fishing, and the percentile of the catch.
 _LIMIT, _PERCENTILE = 0.3, 0.35
 RULE = (
-    "the 35th percentile of the catch at Fmsy, with less fishing below half of Bmsy, and none below "
-    "0.3 of it"
+    "the 35th percentile of the catch at Fmsy, with less fishing below half of Bmsy, and none "
+    "below 0.3 of it"
 )
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ccda_dask.advice.remarks import status_basis
 from ccda_dask.advice.warnings import NEGLIGIBLE
 from ccda_dask.core.errors import listing
-from ccda_dask.advice.remarks import status_basis
 from ccda_dask.cube.evidence import RECENT_YEARS, part_of
 from ccda_dask.report.numbers import chance, number
 

@@ -95,9 +95,9 @@ def default_by_age(
         f"as {CONFIG} sets it up" if has_config else f"with the usual keys, for want of a {CONFIG}"
     )
     return document, [
-        f"Models: 'base' is the state-space model {setup}. 'low-m' and 'high-m' have {_LOW_M:g} and "
-        f"{_HIGH_M:g} times its natural mortality. 'other-process' has {other['recruitment']} "
+        f"Models: 'base' is the state-space model {setup}. 'low-m' and 'high-m' have {_LOW_M:g} "
+        f"and {_HIGH_M:g} times its natural mortality. 'other-process' has {other['recruitment']} "
         f"recruitment, and {other['f_correlation']} correlations among the changes in F.",
-        f"The model error is {_MODEL_ERROR:g} unless you set another. That is the log-sd of spawning "
-        "biomass among assessments of the same stock, in Privitera-Johnson's thesis (2019).",
+        f"The model error is {_MODEL_ERROR:g} unless you set another. That is the log-sd of "
+        "spawning biomass among assessments of one stock, in Privitera-Johnson's thesis (2019).",
     ]

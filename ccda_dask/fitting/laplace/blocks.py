@@ -1,7 +1,7 @@
 """Gaussian elimination of a Hessian of dense blocks, at a cost linear in the years.
 
 The Hessian is two arrays on (year, entry, column, lane). The columns of ``own`` are the year's own
-states, and those of ``across`` the next year's, and then those of any later ones that it is tied to.
+states, and those of ``across`` the next year's, and then those of any later years tied to it.
 Nothing here calls LAPACK, whose batched calls can deadlock, and all is arithmetic across lanes.
 """
 
@@ -82,7 +82,7 @@ def solved(factors: Any, vector: Any) -> Any:
 
 @one_kernel
 def selected_inverse(factors: Any) -> tuple[Any, Any]:
-    """Return the inverse Hessian where the rows have entries: within a year, and with later ones."""
+    """Return the inverse Hessian where the rows have entries: in a year, and with later ones."""
     _, size, columns, lanes = factors.shape
     reach = columns - size
 

@@ -29,7 +29,7 @@ class Batch(NamedTuple):
 
 
 def fewest_refits(specification: Specification) -> int:
-    """Return the least that is worth a batch. With dense blocks, one fit takes as long as a dozen."""
+    """Return the least that is worth a batch. With dense blocks, one fit costs as much as many."""
     program = bind(specification).program if specification.states else None
     return _REFILLS * program.width if program and program.has_blocks else 1
 

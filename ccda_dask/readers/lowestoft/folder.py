@@ -143,8 +143,8 @@ def read_folder(
     if assumed := [NAMES[kind][0] for kind in _SPAWNING if kind not in tables]:
         warn(
             "timing",
-            f"The folder has no file {listing(assumed)}, so none of that mortality is taken to come "
-            "before spawning. Add the file if some does.",
+            f"The folder has no file {listing(assumed)}, so none of that mortality is taken to "
+            "come before spawning. Add the file if some does.",
         )
     for kind in (kind for kind in _OF_THE_CATCH if kind in tables):
         data[kind] = _checked(kind, tables[kind], years, ages, is_caught & (kind == "catch_weight"))

@@ -100,9 +100,9 @@ def read_lines(path: Path, titles: int = 0) -> list[Line]:
     if titles and (coded := [at for at, row in enumerate(rows, 1) if _CODE.search(row)]):
         warn(
             "rows",
-            f"{path.name}, line {coded[0]}: this comment may hold R code, which SAM would run. It is "
-            "not run here. Write what it would change into the file, and give any weights under "
-            "[data] in a study file.",
+            f"{path.name}, line {coded[0]}: this comment may hold R code, which SAM would run. "
+            "It is not run here. Write what it would change into the file, and give any weights "
+            "under [data] in a study file.",
         )
     texts = {at: _COMMENT.sub("", row).strip() for at, row in enumerate(rows, 1) if at > titles}
     texts = {at: text for at, text in texts.items() if text.strip('\t ;,"')}
@@ -125,10 +125,11 @@ def check_aligned(rows: list[Line], columns: int) -> None:
         if row.has_gap and len(row.cells) < usual:
             raise row.error("a cell is empty, so the ages are in doubt. Write NA there.")
     if longer := [row for row in rows if any(map(numerals.is_number, row.cells[columns:]))]:
-        first, count = longer[0], len(longer)
+        first, others = longer[0], len(longer) - 1
+        which = f"this row and {others} more have" if others else "this row has"
         warn(
             "columns",
-            f"{first.path.name}, line {first.number}: this row{f' and {count - 1} more' * (count > 1)} "
-            f"{'have' if count > 1 else 'has'} numbers beyond the {columns} that the header asks "
-            "for. They are left out, as in SAM. If they are data, correct the header or the rows.",
+            f"{first.path.name}, line {first.number}: {which} numbers beyond the {columns} that "
+            "the header asks for. They are left out, as in SAM. If they are data, correct the "
+            "header or the rows.",
         )

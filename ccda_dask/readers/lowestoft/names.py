@@ -53,7 +53,8 @@ def files_of(folder: Path) -> tuple[dict[str, Path], list[str]]:
                 f"{folder} has {listing(path.name for path in alike)}, which are all named as the "
                 f"{kind.replace('_', ' ')}. Keep one.{fleets}"
             )
-        chosen |= {kind: path for path in alike}
+        if alike:
+            chosen[kind] = alike[0]
     return chosen, [path.name for path in paths if path not in chosen.values()]
 
 

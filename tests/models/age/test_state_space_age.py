@@ -89,14 +89,16 @@ def test_a_scale_that_the_data_cannot_settle_is_no_fit():
 
 
 class ByHand:
-    """A fit's last five years as plain schedules, and a cohort followed for 300 years."""
+    """The plain schedules of some years, and a cohort that is followed for 300."""
 
-    def __init__(self, fit, years=slice(-5, None)):
-        self.mean = {
-            name: DATA[name][years].mean(axis=0) for name in DATA if DATA[name].shape == (52, 6)
-        }
-        fishing = np.exp(fit.states["log_f"][years]).mean(axis=0)
+    def __init__(self, fishing, years=slice(-5, None)):
+        tables = (name for name in DATA if DATA[name].shape == (52, 6))
+        self.mean = {name: DATA[name][years].mean(axis=0) for name in tables}
+        fishing = np.atleast_2d(fishing)[years].mean(axis=0)
         self.selectivity, self.m = fishing / fishing[1:4].mean(), self.mean["natural_mortality"]
+
+    def f_for(self, catch, numbers):
+        return optimize.brentq(lambda f: numbers @ self.caught(f) - catch, 0, 5)
 
     def spawners(self, f):
         alive = np.exp(-0.2 * f * self.selectivity - 0.3 * self.m)
@@ -124,7 +126,7 @@ def derived(fit, **keys):
 
 
 def test_the_default_reference_points_are_those_of_one_cohort(fit):
-    hand, estimates = ByHand(fit), fit.quantities
+    hand, estimates = ByHand(np.exp(fit.states["log_f"])), fit.quantities
     f, recruits = estimates["fmsy"], estimates["recruitment_series"][-20:]
     left = hand.per_recruit(f, hand.spawners)
     assert left / hand.per_recruit(0, hand.spawners) == pytest.approx(0.35)
@@ -143,8 +145,11 @@ def test_the_default_reference_points_are_those_of_one_cohort(fit):
 
 
 def test_f01_and_the_stated_years_are_honoured(fit):
-    years = dict.fromkeys(("selectivity_years", "biology_years", "recruitment_years"), [2000, 2009])
-    hand, points = ByHand(fit, slice(10, 20)), derived(fit, basis="f0.1", **years)
+    years = {f"{name}_years": [2000, 2009] for name in ("selectivity", "biology", "recruitment")}
+    hand, points = (
+        ByHand(np.exp(fit.states["log_f"]), slice(10, 20)),
+        derived(fit, basis="f0.1", **years),
+    )
     first, last = (
         hand.per_recruit(f + 1e-6, hand.caught) - hand.per_recruit(f - 1e-6, hand.caught)
         for f in (0, points["fmsy"])
@@ -164,7 +169,7 @@ def test_f01_and_the_stated_years_are_honoured(fit):
     ],
 )
 def test_fmsy_gives_the_most_catch_on_the_curve(fit, name, curve):
-    hand, points = ByHand(fit), derived(fit, recruitment=name, basis="fmsy")
+    hand, points = ByHand(np.exp(fit.states["log_f"])), derived(fit, recruitment=name, basis="fmsy")
 
     def equilibrium(f):
         spawners = hand.per_recruit(f, hand.spawners)
@@ -203,25 +208,16 @@ def calm(store, **changes):
     return cube.assign({name: 0 * cube[name] + value for name, value in names.items()})
 
 
-def projected(cube, replicate, catches=(), f=None):
-    """Take one refit through some catches, or a year at ``f``. Return its SSB, and its catch at F."""
+def projected(cube, replicate, catches=(), f=0.3):
+    """Take a refit through some catches, where None is that at ``f``. Return its SSB and catch."""
     one = cube.isel(pivot=0, candidate=0, replicate=replicate)
-    hand, numbers = (
-        ByHand(ccda.Fit({}, states={"log_f": np.zeros((1, 6))})),
-        one["numbers_at_age"].values,
-    )
-    hand.selectivity = one["selectivity_at_age"].values
+    hand, numbers = ByHand(one["selectivity_at_age"].values), one["numbers_at_age"].values
     for catch in catches:
-        rate = (
-            f
-            if catch is None
-            else optimize.brentq(lambda x, n=numbers, c=catch: n @ hand.caught(x) - c, 0, 5)
-        )
+        rate = f if catch is None else hand.f_for(catch, numbers)
         share = min(1, numbers @ hand.spawners(rate) / float(one["recruit_break"]))
-        numbers = hand.aged(
-            numbers, rate * hand.selectivity + hand.m, share / float(one["recruit_beta"])
-        )
-    return numbers @ hand.spawners(0.3), numbers @ hand.caught(0.3 if f is None else f)
+        recruits = share / float(one["recruit_beta"])
+        numbers = hand.aged(numbers, rate * hand.selectivity + hand.m, recruits)
+    return numbers @ hand.spawners(0.3), numbers @ hand.caught(f)
 
 
 def test_interim_catches_and_options_follow_a_projection_by_hand(store):
@@ -269,7 +265,10 @@ def test_the_reference_points_stand_beside_every_ofl_and_status(store, tmp_path)
 def test_a_study_by_age_is_projected_for_p_star(fit, store):
     (assessment,) = ccda.read_assessments(store.parent / "study.toml")
     future = ccda.project([assessment], 0.4, years=3).squeeze()
-    hand, recruits = ByHand(fit, slice(-1, None)), fit.quantities["recruitment_series"][-20:].mean()
+    hand, recruits = (
+        ByHand(np.exp(fit.states["log_f"]), slice(-1, None)),
+        fit.quantities["recruitment_series"][-20:].mean(),
+    )
     target = 0.4 * hand.per_recruit(0, hand.spawners)
     f = optimize.brentq(lambda f: hand.per_recruit(f, hand.spawners) - target, 0, 3)
     numbers, z = np.exp(fit.states["log_n"][-1]), np.exp(fit.states["log_f"][-1]) + hand.m

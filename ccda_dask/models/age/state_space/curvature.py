@@ -16,7 +16,7 @@ from ccda_dask.models.age.state_space.density import Density, Pool, Setting, Sto
 
 
 def _kept(vectors: Any) -> Any:
-    """Divide by 1, since XLA keeps a quotient, but works out a sum anew for each entry of a block."""
+    """Divide by 1, since XLA keeps a quotient, but repeats a sum for each entry of a block."""
     return vectors / ~jnp.isnan(vectors)
 
 
@@ -54,7 +54,7 @@ class _Year:
         return self.vector(pool.share, -pool.share * pool.fished)
 
     def add_pool(self, pool: Pool, weight: Any, pull: Any, beside: Any = 0.0) -> None:
-        """Add a term whose mean is a pool's value. ``beside`` is paired with the pool's gradient."""
+        """Add a term whose mean is a pool's value. ``beside`` is paired with its gradient."""
         bent, gradient = pull * pool.share, self.gradient(pool)
         self.nn -= bent
         self.nf += bent * pool.fished
@@ -120,7 +120,7 @@ def _recruitment(
 
 
 def curvature(density: Density, setting: Setting, states: Any, exact: Any) -> list[Any]:
-    """Return the blocks that tie each year to itself, and to each later one that it shares a term with."""
+    """Return the blocks that tie each year to itself, and to later ones that share a term."""
     structure, stock = density.structure, density.stock(setting, states)
     ages, size = structure.ages, states.shape[1]
     year = _observations(density, setting, stock, exact)

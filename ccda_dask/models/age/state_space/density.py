@@ -64,7 +64,7 @@ def pool(log_n: Any, fished: Any, weights: Any) -> Pool:
 
 
 class Stock(NamedTuple):
-    """What the states imply. ``pools`` has any that a fleet observes, under the fleet's position."""
+    """What the states imply. ``pools`` has any that a fleet observes, under its position."""
 
     log_n: Any
     log_f: Any
@@ -87,7 +87,7 @@ class Density:
         return np.flatnonzero(self.structure.keys("correlation").max(axis=1) >= 0).tolist()
 
     def _links(self, p: Setting, fleet: int, is_seen: Any) -> tuple[Any, Any]:
-        """Return the inverse of a fleet's correlations less the identity, and their log determinant.
+        """Return a fleet's inverse correlations less the identity, and their log determinant.
 
         Correlations multiply along the ages, so each age that is seen depends only on the last
         that was.
@@ -234,7 +234,7 @@ class Density:
         return linear - log(divisor), 1 - share, share * (share - 1)
 
     def parents(self, setting: Setting) -> dict[int, Any]:
-        """Mark, for each number of years, the years whose recruits were spawned that long before."""
+        """Mark, for each lag, the years whose recruits were spawned that long before."""
         age = self.structure.first_age
         lags = jnp.minimum(setting["number"], age)
         return {lag: 1.0 * (lags == lag) for lag in range(min(age, 1), age + 1)}

@@ -102,7 +102,7 @@ class StateSpaceAge(Constrained):
             f"has spr = {self.spr}. Give a share between 0 and 1, such as 0.35.": (
                 not 0 < self.spr < 1
             ),
-            f"has basis = 'fmsy', which needs a curve. Set recruitment to one of {listing(CURVES)}.": (
+            f"has basis = 'fmsy', which needs a curve. Choose a recruitment: {listing(CURVES)}.": (
                 self.basis == "fmsy" and self.recruitment not in CURVES
             ),
             "has recruitment_breaks, which need recruitment = 'constant'.": (

@@ -198,7 +198,7 @@ class Outlook:
         }
         names = {"spr": f"F{100 * model.spr:g}%", "f0.1": "F0.1", "fmsy": "Fmsy"}
         meanings = {
-            "spr": f"which leaves {100 * model.spr:g}% of the unfished spawning biomass per recruit",
+            "spr": f"leaving {100 * model.spr:g}% of the unfished spawning biomass per recruit",
             "f0.1": "where yield per recruit rises a tenth as steeply as at first",
             "fmsy": f"on the {model.recruitment.title()} curve",
         }
@@ -210,8 +210,8 @@ class Outlook:
         b = f"your Btrigger of {model.btrigger:,.10g}" if model.btrigger else ""
         recruits = "follow the curve" if self.follows_curve else f"are as in {spans['recruitment']}"
         status = (
-            f"F is the mean of ages {ages[0]} to {ages[-1]}, later recruits {recruits}, Fmsy stands "
-            f"for {f}, and Bmsy for {b or 'the spawning biomass at that F'}"
+            f"F is the mean of ages {ages[0]} to {ages[-1]}, later recruits {recruits}, Fmsy "
+            f"stands for {f}, and Bmsy for {b or 'the spawning biomass at that F'}"
         )
         if not model.btrigger:
             trigger = f"{_TRIGGER_OVER_LIMIT:g} times Blim" if model.blim else "half of Bmsy"

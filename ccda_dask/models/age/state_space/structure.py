@@ -150,8 +150,8 @@ def structure_of(model: Any, data: Data) -> Structure:
     ages, spans = data["age"], data["fleet_ages"]
     if model.ages is not None and list(model.ages) != [ages[0], ages[-1]]:
         raise InputError(
-            f"is set up for the ages {list(model.ages)}, but the data have {ages[0]} to {ages[-1]}. "
-            "Check that the configuration is of these files."
+            f"is set up for the ages {list(model.ages)}, but the data have {ages[0]} to "
+            f"{ages[-1]}. Check that the configuration is of these files."
         )
     is_biomass, count = spans[:, 0] < 0, len(spans)
     is_covered = (ages >= spans[:, :1]) & (ages <= spans[:, 1:])
