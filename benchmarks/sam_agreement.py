@@ -84,7 +84,7 @@ def cod_beverton_holt_weights_and_survey_plus_groups(stock):
 
 
 def cod_breaks_unfished_age_and_late_catch(stock):
-    stock.set(stockRecruitmentModelCode=3, constRecBreaks=[1987, 1997], maxAgePlusGroup=1)
+    stock.set(stockRecruitmentModelCode=3, constRecBreaks=[1987, 1997], maxAgePlusGroup=[1, 1, 0])
     stock.settings["keyLogFsta"][0] = [-1, 0, 1, 2, 3, 3]
     stock.settings["keyVarF"][0] = [-1, 0, 1, 1, 1, 1]
     stock.settings["keyVarObs"] = [[-1, 0, 1, 1, 1, 1], [2, 3, 3, 3, 3, -1], [4, 5, 5, 5, -1, -1]]
@@ -114,7 +114,7 @@ def haddock_beverton_holt_at_age_3(stock):
 
 
 def haddock_ricker_and_a_survey_younger_than_the_catch(stock):
-    stock.set(stockRecruitmentModelCode=1, corFlag=1)
+    stock.set(stockRecruitmentModelCode=1, corFlag=1, maxAgePlusGroup=1)
     stock.data["catch_at_age"][:, 0] = np.nan
     stock.settings["keyLogFsta"][0] = [-1, 0, 1, 2, 3, 4, 5, 5, 5, 5, 5]
     stock.settings["keyVarF"][0] = stock.settings["keyVarObs"][0] = [-1, *[0] * 10]

@@ -104,6 +104,13 @@ def test_an_index_is_for_each_unit_of_effort_and_missing_unless_positive(folder)
     np.testing.assert_equal(data["catch_at_age"][0], [7, *[np.nan] * 3])
 
 
+def test_surveys_long_before_the_catch_are_read_with_a_warning(folder):
+    late = np.where(DATA["year"][:, None] > 1992, DATA["catch_at_age"], np.nan)
+    write_table(folder / "cn.dat", DATA, late)
+    with pytest.warns(ccda.CcdaWarning, match="starts in 1990, but the catch only in 1993"):
+        np.testing.assert_equal(ccda.read_lowestoft(folder)["catch_at_age"], late)
+
+
 def test_weights_are_placed_with_their_fleet(folder):
     weights = 1 + DATA["survey_at_age"][:, 1]
     write_table(folder / "w.dat", DATA, weights)

@@ -130,6 +130,13 @@ def read_folder(
             f"A survey reaches age {ages[-1]}, but the catch only age {catch.ages[-1]}. The "
             "catch's last age is then no plus group. If it is one, cut the survey to that age.",
         )
+    if years[0] < catch.years[0] - 1:
+        warn(
+            "years",
+            f"A survey starts in {years[0]}, but the catch only in {catch.years[0]}. An age that "
+            "no survey sees is barely known until then, and the fit may fail. If it does, cut the "
+            "surveys to the years of the catch.",
+        )
 
     caught = catch.on(years, ages)
     caught = np.where(caught > 0, caught, np.nan)
