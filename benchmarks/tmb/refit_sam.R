@@ -3,22 +3,7 @@
 # the working folder has catch-1.txt, survey-1-1.txt and so on for each of COUNT data sets.
 # Each refit starts from the base fit's parameters and states, and ends with a Hessian.
 # Prints the processor seconds of the refits without their taping, then each one's objective.
-suppressMessages(library(stockassessment))
-arguments <- commandArgs(TRUE)
-read <- function(name) read.ices(file.path(arguments[1], paste0(name, ".dat")))
-biology <- list(
-  prop.mature = read("mo"), stock.mean.weight = read("sw"), catch.mean.weight = read("cw"),
-  dis.mean.weight = read("dw"), land.mean.weight = read("lw"), prop.f = read("pf"),
-  prop.m = read("pm"), natural.mortality = read("nm"), land.frac = read("lf")
-)
-data_of <- function(catch, surveys) {
-  do.call(setup.sam.data, c(list(surveys = surveys, residual.fleet = catch), biology))
-}
-catch <- read("cn")
-surveys <- read("survey")
-observed <- data_of(catch, surveys)
-conf <- loadConf(observed, file.path(arguments[1], "model.cfg"), patch = TRUE)
-base <- sam.fit(observed, conf, defpar(observed, conf), silent = TRUE)
+source(file.path(dirname(sub("--file=", "", grep("^--file=", commandArgs(), value = TRUE))), "base_sam.R"))
 warm <- base$obj$env$last.par.best
 
 seconds <- 0

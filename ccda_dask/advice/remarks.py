@@ -58,7 +58,7 @@ def basis_of(cube: xr.Dataset, quantity: str) -> str:
 
 def reference_points(cube: xr.Dataset) -> dict[str, dict[str, float | None]]:
     """Return the base fits' reference points by name and model, or None where there is none."""
-    points = defaultdict(dict[str, Any])
+    points: dict[str, dict[str, float | None]] = defaultdict(dict)
     for name, remarks in remarks_of(cube).items():
         for point, value in remarks.get("points", {}).items():
             points[point][name] = value

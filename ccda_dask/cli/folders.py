@@ -13,7 +13,7 @@ from ccda_dask.core.errors import warn
 def _listed(values: Any) -> Any:
     import numpy as np
 
-    return np.where(np.isnan(values), None, values).tolist()
+    return np.where(np.isnan(values), np.array(None), values).tolist()
 
 
 def _coverage(data: dict[str, Any]) -> list[str]:

@@ -14,6 +14,7 @@ _MOVES = {
     ("advice.", "forecast."): "catch_options",
     ("advice.", "pstar."): "buffers comparable:matching_units projection sigma",
     ("analysis.", "analysis."): "chances:model_probabilities sweep:weights_by_quantity",
+    ("cli.", "cli."): "retro:reruns",
     ("experiments.", "experiments.papers."): "order_means selectivity true_states",
     ("fitting.", "fitting.laplace."): "band marginal",
     ("fitting.", "fitting.solvers."): "derivatives large newton posterior program quasi_newton "

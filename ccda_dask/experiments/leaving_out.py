@@ -52,7 +52,7 @@ def leave_out(
             "The data have only one index or survey, and without it nothing would tell the stock's "
             "trend. To see how much the last years matter, use ccda retro."
         )
-    cuts, cluster = [Cut(index=at) for at in range(len(indices))], LazyClient(client, workers)
+    cuts, cluster = [Cut(left_out=at) for at in range(len(indices))], LazyClient(client, workers)
     outcomes = study.outcomes("Indices left out", cuts, cluster, drop_failed, progress)
 
     dims, labels = ("model", "left_out"), [_NOTHING, *indices]

@@ -46,7 +46,7 @@ class Cut(NamedTuple):
 
     peel: int = 0
     hindcast: int = 0
-    index: int | None = None
+    left_out: int | None = None
 
 
 class Outcome(NamedTuple):
@@ -135,7 +135,7 @@ def _rerun(packed: bytes, data: Arrays, cut: Cut, full: Fit | None) -> Outcome:
     years = np.isfinite(indices_of(model, data)[1]).any(axis=2).sum(axis=0)
     is_thin = years < FEWEST_OBSERVATIONS
     is_thin &= bool(cut.peel or cut.hindcast) and not is_thin.all()
-    kept = ~is_thin & (np.arange(years.size) != cut.index)
+    kept = ~is_thin & (np.arange(years.size) != cut.left_out)
     try:
         if not kept.all():
             model, data = _only_indices(model, data, kept)

@@ -41,10 +41,8 @@ def panels_of(ages: int) -> tuple[int, int]:
 def age_fit(fits: xr.Dataset, ax: Axes | None = None, *, fleet: str | None = None) -> Axes:
     """Draw one fleet's log observations, by default the catch's, and each model's fit, by age."""
     fits = _of_fleet(fits, fleet)
-    (rows, columns), is_biomass = (
-        panels_of(fits.sizes["age"]),
-        bool(fits.get("observed_is_biomass", False)),
-    )
+    rows, columns = panels_of(fits.sizes["age"])
+    is_biomass = bool(fits.get("observed_is_biomass", False))
     ax = style.axes(ax, fits.sizes["model"] + 1, height=0.9 + 1.2 * rows)
     for at, name in enumerate(_age_names(fits)):
         row, column = divmod(at, columns)
@@ -54,7 +52,7 @@ def age_fit(fits: xr.Dataset, ax: Axes | None = None, *, fleet: str | None = Non
         drawn = style.lines(panel, logs.dropna("year", how="all"), linewidth=1)  # type: ignore[attr-defined]
         observed = np.log(age["observed_at_age"])
         dots = panel.plot(age["year"], observed, "o", color="black", mfc="none", ms=2.5, mew=0.5)
-        panel.set_xlim(fits["year"][0] - 1, fits["year"][-1] + 1)
+        panel.set_xlim(int(fits["year"][0]) - 1, int(fits["year"][-1]) + 1)
         panel.set_title(name if is_biomass else f"Age {name}", loc="left", size="small", pad=2)
         panel.xaxis.set_major_locator(MaxNLocator(12 // columns, integer=True, steps=[1, 2, 5, 10]))
         panel.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))

@@ -15,7 +15,7 @@ from ccda_dask.plot import style
 _FITS = "open_fits, for a store of built-in stock models"
 _Z_90 = 1.645
 # The reference points of a series: its ratio to each, the point's name, and its line.
-_POINTS = {
+_POINTS: dict[str, Any] = {
     "biomass": (("b_bmsy", "Bmsy", "--"), ("b_blim", "Blim", ":")),
     "fbar": (("f_fmsy", "Fmsy", "--"),),
 }
@@ -57,7 +57,7 @@ def _reference_points(ax: Axes, fits: xr.Dataset, name: str) -> dict[str, Line2D
     entries, highest = {}, _FARTHEST_POINT * fits[name].max()
     for ratio, label, dashes in (point for point in _POINTS.get(name, ()) if point[0] in fits):
         points = (fits[name] / fits[ratio]).where(fits["fbar"].notnull()).max("year")
-        for at in np.flatnonzero(points <= highest):
+        for at in np.flatnonzero(points <= highest).tolist():
             ax.axhline(float(points[at]), color=style.line(at)["color"], ls=dashes, linewidth=0.9)
         if points.notnull().any():
             ends = (amount(float(f"{end:.3g}")) for end in (points.min(), points.max()))

@@ -54,4 +54,4 @@ def test_nothing_is_fitted_without_any_index():
         ccda.leave_out(study.models, study.data)
     data = ccda.table_study(TABLE, ["schaefer"]).data
     model = ccda.Schaefer(indices=data["index_names"][:1].tolist())
-    assert "fits no index" in _rerun(pack_model(model), data, Cut(index=0), None).reason
+    assert "fits no index" in _rerun(pack_model(model), data, Cut(left_out=0), None).reason

@@ -40,7 +40,7 @@ def innovations(years: Iterable[tuple[Linear, Linear]]) -> Iterator[tuple[Array,
         count = observed.value.size
         noise = np.pad(observed.root, [(0, len(root)), (0, 0)])
         joint = np.c_[noise, np.r_[-observed.slopes @ root[:size], root]]
-        lower = np.linalg.qr(joint.T, mode="r").T
+        lower = np.transpose(np.linalg.qr(joint.T, mode="r"))
         lower *= np.where(np.diagonal(lower) < 0, -1, 1)
         spread, gain, root = lower[:count, :count], lower[count:, :count], lower[count:, count:]
         surprise = observed.value + observed.slopes @ mean[:size]

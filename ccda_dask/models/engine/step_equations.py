@@ -160,9 +160,10 @@ class StepEquations(StateEquations):
     def _path(self, penalties: Shapes) -> Path:
         @jax.jit
         def joint(setting: Any, states: Any) -> Any:
-            entries = list(states.swapaxes(0, 1).reshape(setting[1][STATES].shape))
+            points, data = setting
+            entries = list(states.swapaxes(0, 1).reshape(data[STATES].shape))
             before = [moved(entry, 1) for entry in entries]
-            return self._local(*setting, entries, before).sum(axis=(0, 1))
+            return self._local(points, data, entries, before).sum(axis=(0, 1))
 
         fixed = partial(self._fixed, penalties)
         return Path(lambda *setting: setting, joint, differentiated(joint, 1), fixed)

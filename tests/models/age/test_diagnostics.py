@@ -105,7 +105,7 @@ def test_a_peel_has_the_data_of_its_day_and_compiles_nothing(fit, retro):
     assert last == [2010, 2011, 2010]
     compiler.compilations.clear()
     cold = fitted(model, short).quantities
-    for cut in Cut(hindcast=2), Cut(index=1):
+    for cut in Cut(hindcast=2), Cut(left_out=1):
         assert _rerun(pack_model(MODEL), DATA, cut, fit).estimates
     assert not compiler.compilations
     for name, series, end in (

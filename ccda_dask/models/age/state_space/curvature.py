@@ -77,7 +77,8 @@ def _observations(density: Density, setting: Setting, stock: Stock, exact: Any) 
     before = -in_n * structure.keys("timing")[:, None, None] * stock.f[:, None]
     in_f, in_ff = before + is_catch * first[:, None], before + is_catch * second[:, None]
     parts = weights * in_n**2, weights * in_n * in_f, weights * in_f**2 - pulls * in_ff
-    year = _Year(density, *(sum(part.swapaxes(0, 1)) for part in parts))
+    nn, nf, ff = (sum(part.swapaxes(0, 1)) for part in parts)
+    year = _Year(density, nn, nf, ff)
 
     for fleet, links in setting["links"].items():
         rows = year.vector(links * in_n[fleet], links * in_f[:, fleet, None]).swapaxes(1, 2)

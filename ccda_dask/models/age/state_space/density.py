@@ -126,7 +126,7 @@ class Density:
             inverse, volume = self._links(p, fleet, seen[:, fleet])
             links[fleet] = inverse * root[:, fleet, None] * root[:, fleet, :, None]
             constant += volume
-        scales = 0.0
+        scales: Any = 0.0
         for key, scale in enumerate(log(p["catch_scale"]) if "catch_scale" in p else ()):
             scales += jnp.where(inputs["scale_keys"] == key, scale, 0)
         return {

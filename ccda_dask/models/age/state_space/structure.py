@@ -157,7 +157,7 @@ def structure_of(model: Any, data: Data) -> Structure:
     is_covered = (ages >= spans[:, :1]) & (ages <= spans[:, 1:])
     is_covered[is_biomass, 0] = True
     by_fleet, none = np.where(is_covered, np.arange(count)[:, None], -1), np.full(ages.size, -1)
-    is_seen = ~np.isnan(observations_of(data)).all(axis=0)
+    is_seen: Any = ~np.isnan(observations_of(data)).all(axis=0)
 
     f_keys = _table("f_keys", model.f_keys, _all_but_the_oldest(is_seen[:1])[0], "")
     states, youngest = np.unique(f_keys[f_keys >= 0], return_index=True)
@@ -172,7 +172,7 @@ def structure_of(model: Any, data: Data) -> Structure:
     _check_keyed("n_variance_keys", n_variance, none < 0, data)
     variance = _table("variance_keys", model.variance_keys, by_fleet, "fleets")
     _check_keyed("variance_keys", variance, is_seen, data)
-    of_surveys = [
+    catchability, power = [
         np.vstack([none, _table(name, getattr(model, name), usual, "surveys")])
         for name, usual in (
             ("catchability_keys", _all_but_the_oldest(is_covered[1:])),
@@ -190,7 +190,10 @@ def structure_of(model: Any, data: Data) -> Structure:
             float(np.append(0, data["survey_times"])[at]),
             bool(is_biomass[at]),
             int(spans[at, 1] - ages[0]) if at and is_pooled[at] else None,
-            *(tuple(keys[at].tolist()) for keys in (*of_surveys, variance, correlation)),
+            tuple(catchability[at].tolist()),
+            tuple(power[at].tolist()),
+            tuple(variance[at].tolist()),
+            tuple(correlation[at].tolist()),
             are_variances[at],
         )
         for at in range(count)
