@@ -7,7 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
-from ccda_dask.core.errors import InputError, check_known, collected, listing, warn
+from ccda_dask.core.errors import (
+    InputError,
+    check_known,
+    collected,
+    listing,
+    warn,
+    years_in_words,
+)
 from ccda_dask.readers.lowestoft.names import CONFIG, NAMES, files_of
 from ccda_dask.readers.lowestoft.tables import AgeTable, Survey, read_surveys, read_table, span
 
@@ -74,11 +81,6 @@ def _weights(
     return weights
 
 
-def _runs(years: Array) -> str:
-    parts = np.split(years, np.flatnonzero(np.diff(years) > 1) + 1)
-    return ", ".join(map(span, parts))
-
-
 def _fleet_line(title: str, table: AgeTable, note: str = "") -> str:
     is_missing = ~(table.values > 0)
     ages = (
@@ -88,7 +90,7 @@ def _fleet_line(title: str, table: AgeTable, note: str = "") -> str:
     if is_missing.any():
         line += f"; {is_missing.sum()} of {is_missing.size} values are missing, zero or negative"
     if (empty := np.array(table.years)[is_missing.all(axis=1)]).size:
-        line += f", with none in {_runs(empty)}"
+        line += f", with none in {years_in_words(empty)}"
     return line
 
 
