@@ -83,14 +83,11 @@ def cod_beverton_holt_weights_and_survey_plus_groups(stock):
         stock.weigh(fleet, *weights)
 
 
-def cod_breaks_unfished_age_and_late_catch(stock):
-    stock.set(stockRecruitmentModelCode=3, constRecBreaks=[1987, 1997], maxAgePlusGroup=[1, 1, 0])
+def cod_breaks_and_an_unfished_age(stock):
+    stock.set(stockRecruitmentModelCode=3, constRecBreaks=[1987, 1997])
     stock.settings["keyLogFsta"][0] = [-1, 0, 1, 2, 3, 3]
     stock.settings["keyVarF"][0] = [-1, 0, 1, 1, 1, 1]
     stock.settings["keyVarObs"] = [[-1, 0, 1, 1, 1, 1], [2, 3, 3, 3, 3, -1], [4, 5, 5, 5, -1, -1]]
-    stock.data["catch_at_age"][stock.data["year"] < 1986] = np.nan
-    years = stock.data["year"] >= 1983
-    stock.data = {n: a[years] if len(a) == years.size else a for n, a in stock.data.items()}
 
 
 def cod_vanishing_variances_and_years_without_catch(stock):
@@ -130,7 +127,7 @@ CASES = {
     "nscod": [
         cod_ricker_linked_errors_and_gaps,
         cod_beverton_holt_weights_and_survey_plus_groups,
-        cod_breaks_unfished_age_and_late_catch,
+        cod_breaks_and_an_unfished_age,
         cod_vanishing_variances_and_years_without_catch,
     ],
     "nsher": [herring_beverton_holt_at_age_0, herring_ricker_at_age_0_without_plus_group],

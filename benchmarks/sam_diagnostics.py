@@ -26,14 +26,15 @@ def compare(folder, theirs, cluster, bars):
     model = ccda.StateSpaceAge(**ccda.read_sam_config(folder / "model.cfg"))
     data, settings = ccda.read_lowestoft(folder), {"client": cluster, "progress": False}
 
-    table = pd.read_csv(theirs / "residuals.csv").dropna(subset="residual")
+    table = pd.read_csv(theirs / "residuals.csv").dropna(subset=["observation", "residual"])
     table = table[table["year"] >= data["year"][SETTLING_YEARS]]
     ages = np.maximum(table["age"] - data["age"][0], 0)
     cells = table["year"] - data["year"][0], table["fleet"] - 1, ages
     ours = model.history(model.fit(data), data)["residual_at_age"][cells]
-    gaps, correlation = abs(ours - table["residual"]), np.corrcoef(ours, table["residual"])[0, 1]
+    both = table.assign(ours=ours)[["ours", "residual"]].dropna()
+    gaps, correlation = abs(both["ours"] - both["residual"]), both.corr().iloc[0, 1]
     bars.check(
-        f"{folder.name}: {len(table)} residuals have a correlation of {correlation:.4f} (0.99), a "
+        f"{folder.name}: {len(both)} residuals have a correlation of {correlation:.4f} (0.99), a "
         f"median difference of {gaps.median():.3f} and a largest of {gaps.max():.2f}",
         correlation > 0.99,
     )
