@@ -11,13 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from ccda_dask.fitting.xla.libraries import jnp
-from ccda_dask.models.age.state_space.density import Density, Pool, Setting, Stock, later, only
-
-
-def _kept(vectors: Any) -> Any:
-    """Divide by 1, since XLA keeps a quotient, but repeats a sum for each entry of a block."""
-    return vectors / ~jnp.isnan(vectors)
+from ccda_dask.fitting.xla.libraries import jax, jnp
+from ccda_dask.models.age.state_space.density import (
+    Density,
+    Pool,
+    Setting,
+    Stock,
+    kept,
+    later,
+    only,
+)
 
 
 @dataclass
@@ -48,7 +51,7 @@ class _Year:
     def vector(self, in_n: Any, in_f: Any) -> Any:
         """Return a gradient in the states, from those in each age's n and log F."""
         in_n, in_f = jnp.broadcast_arrays(in_n, in_f)
-        return _kept(jnp.concatenate([in_n, self.by_state(in_f)], axis=-2))
+        return kept(jnp.concatenate([in_n, self.by_state(in_f)], axis=-2))
 
     def gradient(self, pool: Pool) -> Any:
         return self.vector(pool.share, -pool.share * pool.fished)
@@ -59,7 +62,32 @@ class _Year:
         self.nn -= bent
         self.nf += bent * pool.fished
         self.ff += bent * pool.fished * (1 - pool.fished)
-        self.pairs.append((gradient, _kept((weight + pull) / 2 * gradient + beside)))
+        self.pairs.append((gradient, kept((weight + pull) / 2 * gradient + beside)))
+
+
+@jax.custom_vjp
+def _over_fleets(values: Any) -> Any:
+    """Sum the second axis. XLA is slow at a reduction, and at the derivative of a sum of slices."""
+    return sum(values.swapaxes(0, 1))
+
+
+_over_fleets.defvjp(
+    lambda values: (_over_fleets(values), jnp.zeros((values.shape[1], 0))),
+    lambda fleets, slope: (jnp.repeat(slope[:, None], len(fleets), axis=1),),
+)
+
+
+def _linked(year: _Year, setting: Setting, in_n: Any, in_f: Any) -> Any:
+    """Return what correlated errors add to a block, from the slopes of the observations' means."""
+    density, parts = year.density, []
+    for fleet, ages in density.linked.items():
+        links, n, f = setting["links"][fleet], in_n[fleet, ages], kept(in_f[:, fleet, ages])
+        products = (links * _outer(left, right) for left, right in ((n, n), (n, f), (f, f)))
+        parts.append([density.among_all(fleet, kept(product)) for product in products])
+    nn, nf, ff = map(sum, zip(*parts, strict=True))
+    nf, ff = year.by_state(nf), year.by_state(year.by_state(ff).swapaxes(1, 2))
+    rows = jnp.concatenate([nn, nf], axis=2), jnp.concatenate([nf.swapaxes(1, 2), ff], axis=2)
+    return jnp.concatenate(rows, axis=1)
 
 
 def _observations(density: Density, setting: Setting, stock: Stock, exact: Any) -> _Year:
@@ -77,17 +105,16 @@ def _observations(density: Density, setting: Setting, stock: Stock, exact: Any) 
     before = -in_n * structure.keys("timing")[:, None, None] * stock.f[:, None]
     in_f, in_ff = before + is_catch * first[:, None], before + is_catch * second[:, None]
     parts = weights * in_n**2, weights * in_n * in_f, weights * in_f**2 - pulls * in_ff
-    nn, nf, ff = (sum(part.swapaxes(0, 1)) for part in parts)
+    nn, nf, ff = map(_over_fleets, parts)
     year = _Year(density, nn, nf, ff)
 
-    for fleet, links in setting["links"].items():
-        rows = year.vector(links * in_n[fleet], links * in_f[:, fleet, None]).swapaxes(1, 2)
-        year.matrices.append(year.vector(rows * in_n[fleet], rows * in_f[:, fleet, None]))
+    if density.linked:
+        year.matrices.append(_linked(year, setting, in_n, in_f))
     for fleet, pool in stock.pools.items():
         age = structure.fleets[fleet].pooled or 0
         slope, weight, beside = power[fleet, age], weights[:, fleet, age, None], 0.0
         if fleet in setting["links"]:
-            links = setting["links"][fleet][:, age]
+            links = density.among_all(fleet, setting["links"][fleet])[:, age]
             weight = weight + links[:, age, None]
             beside = slope * year.vector(links * in_n[fleet], links * in_f[:, fleet])
         year.add_pool(pool, weight * slope**2, slope * pulls[:, fleet, age, None], beside)
@@ -148,7 +175,7 @@ def curvature(density: Density, setting: Setting, states: Any, exact: Any) -> li
     own_f[ages + np.array(structure.f_state)[fished], fished] = 1
 
     def by_column(values: Any, shift: int = 0) -> Any:
-        return _kept(jnp.pad(values, [(0, 0), (shift, size - ages - shift), (0, 0)]))[:, None]
+        return kept(jnp.pad(values, [(0, 0), (shift, size - ages - shift), (0, 0)]))[:, None]
 
     walk = jnp.pad(setting["f_precision"], [(ages, 0), (ages, 0), (0, 0)])
     to_next = (

@@ -23,8 +23,8 @@ _LOG_2_PI = np.log(2 * np.pi)
 
 def later(values: Any, years: int = 1) -> Any:
     """Move each year's values to a later year, or to an earlier one, and leave zeros behind."""
-    kept = values[: len(values) - years] if years >= 0 else values[-years:]
-    return jnp.pad(kept, [(max(years, 0), max(-years, 0))] + [(0, 0)] * (values.ndim - 1))
+    left = values[: len(values) - years] if years >= 0 else values[-years:]
+    return jnp.pad(left, [(max(years, 0), max(-years, 0))] + [(0, 0)] * (values.ndim - 1))
 
 
 def only(position: int, size: int) -> Any:
@@ -32,11 +32,17 @@ def only(position: int, size: int) -> Any:
     return 1.0 * (np.arange(size) == position)[:, None]
 
 
+def kept(values: Any) -> Any:
+    """Divide by 1. XLA keeps a quotient, but repeats a sum or a sine for each cell that uses it."""
+    return values / ~jnp.isnan(values)
+
+
 def keyed(values: Any, keys: Any, absent: float = 0.0) -> Any:
     """Return the parameter of each key, in every fit."""
     keys = np.asarray(keys)[..., None]
     chosen = (np.where(keys == key, 1.0, 0.0) * values[key] for key in np.unique(keys[keys >= 0]))
-    return sum(chosen, np.where(keys < 0, absent, 0.0))
+    none = np.where(keys < 0, absent, 0.0)
+    return kept(sum(chosen, none)) if (keys >= 0).any() else none
 
 
 def f_correlations(structure: Structure, rho: Any) -> Any:
@@ -82,18 +88,26 @@ class Density:
     structure: Structure
 
     @property
-    def linked(self) -> list[int]:
-        """The fleets whose ages have correlated errors."""
-        return np.flatnonzero(self.structure.keys("correlation").max(axis=1) >= 0).tolist()
+    def linked(self) -> dict[int, slice]:
+        """The fleets that have correlated errors, with the ages between which they are."""
+        keys = enumerate(self.structure.keys("correlation"))
+        gaps = {fleet: np.flatnonzero(row >= 0).tolist() for fleet, row in keys}
+        return {fleet: slice(gap[0], gap[-1] + 2) for fleet, gap in gaps.items() if gap}
+
+    def among_all(self, fleet: int, values: Any) -> Any:
+        """Place a fleet's matrices of its `linked` ages among zeros, as matrices of all ages."""
+        ages = self.linked[fleet]
+        margins = ages.start, self.structure.ages - ages.stop
+        return jnp.pad(values, [(0, 0), margins, margins, (0, 0)])
 
     def _links(self, p: Setting, fleet: int, is_seen: Any) -> tuple[Any, Any]:
         """Return a fleet's inverse correlations less the identity, and their log determinant.
 
-        Correlations multiply along the ages, so each age that is seen depends only on the last
-        that was.
+        Only its `linked` ages are given and returned. Correlations multiply along them, so each age
+        that is seen depends only on the last that was.
         """
-        ages = self.structure.ages
-        steps = keyed(p["correlation"], self.structure.fleets[fleet].correlation)
+        ages, first = is_seen.shape[1], self.linked[fleet].start
+        steps = keyed(p["correlation"], self.structure.fleets[fleet].correlation[first:])
         reach, rows = jnp.zeros_like(is_seen), [jnp.zeros_like(is_seen)]
         for age in range(ages - 1):
             seen = is_seen[:, age, None]
@@ -122,9 +136,9 @@ class Density:
         root = seen / jnp.sqrt(variance)
         constant = (seen * (log(variance) + _LOG_2_PI)).sum(axis=(0, 1, 2))
         precision, links = seen * (1 / variance), {}
-        for fleet in self.linked:
-            inverse, volume = self._links(p, fleet, seen[:, fleet])
-            links[fleet] = inverse * root[:, fleet, None] * root[:, fleet, :, None]
+        for fleet, ages in self.linked.items():
+            inverse, volume = self._links(p, fleet, seen[:, fleet, ages])
+            links[fleet] = inverse * root[:, fleet, None, ages] * root[:, fleet, ages, None]
             constant += volume
         scales: Any = 0.0
         for key, scale in enumerate(log(p["catch_scale"]) if "catch_scale" in p else ()):
@@ -142,6 +156,7 @@ class Density:
 
     def prepare(self, p: Setting, inputs: Setting) -> Setting:
         """Return all that does not depend on the states."""
+        p = {name: kept(values) for name, values in p.items()}
         structure, setting = self.structure, self._of_observations(p, inputs)
         number = inputs["year_number"][:, None]
         n_variance = keyed(p["n_variance"], structure.n_variance)
@@ -218,9 +233,11 @@ class Density:
     def pulls(self, setting: Setting, residuals: Any) -> Any:
         """Return the observations' inverse covariance times their residuals."""
         pulls = setting["precision"] * residuals
-        for fleet, links in setting["links"].items():
-            tied = (links * residuals[:, fleet, :, None]).sum(axis=1)
-            pulls += only(fleet, residuals.shape[1])[..., None] * tied[:, None]
+        for fleet, ages in self.linked.items():
+            tied = (setting["links"][fleet] * residuals[:, fleet, ages, None]).sum(axis=1)
+            _, fleets, count, _ = pulls.shape
+            margins = (fleet, fleets - 1 - fleet), (ages.start, count - ages.stop)
+            pulls += jnp.pad(tied[:, None], [(0, 0), *margins, (0, 0)])
         return pulls
 
     def curve(self, setting: Setting, log_ssb: Any) -> tuple[Any, Any, Any]:
