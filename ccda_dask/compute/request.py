@@ -215,7 +215,9 @@ class Request:
             records = [record.model_copy(update={"p": self.p[record.name]}) for record in records]
             changes["dropped"] = self.dropped
             changes["study"] = self.study or manifest.study
-        if self.assumptions is not None:
+        # An older store is not rewritten merely to say that nothing was assumed.
+        is_news = stored is None or self.assumptions or stored.assumptions
+        if self.assumptions is not None and is_news:
             changes["assumptions"] = list(self.assumptions)
         return manifest.model_copy(update=changes | {"models": records})
 

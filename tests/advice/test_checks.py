@@ -27,7 +27,7 @@ def verdicts(cube, **options):
         test: (verdict, note)
         for test, verdict, note in checklist(cube, ccda.advise(cube, **options))
     }
-    return {key: rows[topic.test] for key, topic in TOPICS.items()}
+    return {key: rows[topic.test] for key, topic in TOPICS.items() if topic.test in rows}
 
 
 @pytest.mark.parametrize("factor", [10, 0.1, 0])

@@ -45,7 +45,6 @@ def answer_of(advice):
 
 def answer_in(document):
     status = document["stock_status"]
-    said = zip(document["warning_codes"], document["warnings"], strict=True)
     return {
         "ofl": document["ofl"],
         "abc": document["results"][1]["abc"],
@@ -53,8 +52,7 @@ def answer_in(document):
         "p_overfished": status["p_overfished"],
         "p_overfishing": status["p_overfishing"],
         "year": document["advice_year"],
-        # A run also tells how it read its table.
-        "warnings": "\n".join(words for code, words in said if code != "columns"),
+        "warnings": "\n".join(document["warnings"]),
     }
 
 

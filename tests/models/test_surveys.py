@@ -103,11 +103,12 @@ def test_each_peel_has_the_survey_that_followed_its_last_catch():
 
 def test_the_cases_give_the_right_fits():
     tidy = schaefer_of("tidy.csv").quantities["ofl"]
-    for name in ("landings-and-catch.csv", "effort.csv"):
-        assert schaefer_of(name).quantities["ofl"] == pytest.approx(tidy, rel=1e-5)
+    assert schaefer_of("landings-and-catch.csv").quantities["ofl"] == pytest.approx(tidy, rel=1e-5)
     assert schaefer_of("survey-after-last-catch.csv").quantities["ofl"] < 0.98 * tidy
     files = ["quarterly-catch.csv", "autumn-survey.csv"]
-    autumn = ccda.Schaefer(index_timing=0.75).fit(ccda.table_study(CASES / "tidy.csv").data)
+    data = ccda.table_study(CASES / "tidy.csv").data
+    midyear, autumn = (ccda.Schaefer(index_timing=timing).fit(data) for timing in (0.5, 0.75))
+    assert schaefer_of("effort.csv").nll == pytest.approx(midyear.nll, rel=1e-5)
     assert schaefer_of(files[0], files=files).nll == pytest.approx(autumn.nll)
 
 

@@ -49,7 +49,15 @@ def results_for(count):
     retro["biomass"] = retro["biomass"].where(retro["year"] <= 2019 - retro["peel"])
     sigmas = walks(stock=names, projection_year=np.arange(1, 26)) / 4
     losses = xr.DataArray(rng.random(6), {"approach": list("abcdef")})
+    ends = xr.DataArray([1, 0.5, 2], {"statistic": ["median", "lower", "upper"]})
+    later = walks(catch=[0, 5], year=range(2020, 2030))
+    options = xr.Dataset(
+        {"p_green": later / 2, "b_bmsy": later * ends, "label": ("catch", ["", "a"])}
+    )
+    both = walks(store=["old", "new"], year=series["year"]) * ends
     return {
+        **dict.fromkeys(["catch_options", "forecast"], options),
+        "comparison": xr.Dataset({"parts": 0, "biomass": both.transpose(..., "year")}),
         **dict.fromkeys(["mass", "cumulative", "contributions"], binned),
         **dict.fromkeys(["weights", "failures", "advice_by_ra"], advice),
         **dict.fromkeys(["index_fit", "residuals", "biomass", "kobe", "selectivity"], fits),
@@ -59,12 +67,6 @@ def results_for(count):
         **dict.fromkeys(["spaghetti", "squid"], retro),
         "histograms": cube,
         "catch_history": advice.assign(catch_series=fits["biomass"][0].drop_vars("model")),
-        "catch_options": xr.Dataset(
-            {
-                "p_green": walks(catch=[0, 5], year=range(2020, 2030)) / 2,
-                "label": ("catch", ["", "a"]),
-            }
-        ),
         "priors": cube.assign_attrs(
             priors=json.dumps({name: {"ofl": {"median": 1, "log_sd": 0.4}} for name in names})
         ),

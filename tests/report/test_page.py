@@ -49,7 +49,7 @@ def test_the_demos_report_leads_with_the_advice(demo_store, demo_cube, opened, t
     assert advice.attrs["warnings"].splitlines()[0] in first
     assert "B/Bmsy in 41 is" in first
     assert page.locator(".warnings").bounding_box()["y"] < 400
-    assert page.locator("img").count() == 15
+    assert page.locator("img").count() == 17
     verdicts = page.locator("table").first.locator("tr").all_inner_texts()
     assert [each.split("\t")[1] for each in verdicts if "kept matters" in each] == ["fail"]
     assert "factorial" in page.inner_text("pre")

@@ -11,7 +11,7 @@ from scipy import stats
 import ccda_dask as ccda
 from ccda_dask.analysis.mixture import Mixture
 from ccda_dask.core.rules import Rules, fitting_under
-from ccda_dask.forecast.catch_options import ices_advice
+from ccda_dask.forecast.ices_rule import ices_advice
 from tests.support import REFERENCE, public_data, simulated_stock
 
 STOCK = simulated_stock()

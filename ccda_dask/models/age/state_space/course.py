@@ -1,5 +1,6 @@
 """What a store keeps of a base fit, for figures and checks."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,12 @@ from ccda_dask.population.stock_by_age import recruits_of
 def course_of(model: Any, fit: Fit, data: Data) -> Arrays:
     """Return the stock's series, the fits by fleet and age, and their residuals."""
     estimates, structure = fit.quantities, model.structure(data)
+    outlook = Outlook(model, structure, data)
     ssb, fbar, fishing = (estimates[name] for name in ("ssb_series", "fbar_series", "_fishing"))
     total = fishing + model.m_multiplier * data["natural_mortality"]
     caught = baranov(estimates["_numbers"], fishing, total, np.exp(-total)) * data["catch_weight"]
     # After the last catch, F only repeats the year before.
-    is_fished = np.arange(ssb.size) < Outlook(model, structure, data).coming
+    is_fished = np.arange(ssb.size) < outlook.coming
     logs = np.log(observations_of({**data, **model.fitted_data(fit, data)}))
     is_covered = ~np.isnan(logs).all(axis=0)
     course = {
@@ -39,7 +41,7 @@ def course_of(model: Any, fit: Fit, data: Data) -> Arrays:
             course[f"{name}_log_sd"] = fit.standard_errors[series] / course[name]
     if model.blim:
         course["b_blim"] = ssb / model.blim
-    curve = (lambda spawners: recruits_of(estimates, spawners)) if structure.has_curve else None
+    curve = partial(recruits_of, outlook.curve(estimates)) if structure.has_curve else None
     observed = Observed(logs, model.error_roots(fit, data))
     residuals = one_step_residuals(bind_states(model.specify(data)), structure, fit, observed)
     return course | recruitment_course(fit, ssb, curve) | residuals

@@ -6,6 +6,7 @@ Gauss-Newton leaves out the second part. Most means hold only one age's n and lo
 """
 
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import groupby
 from typing import Any
 
@@ -65,16 +66,15 @@ class _Year:
         self.pairs.append((gradient, kept((weight + pull) / 2 * gradient + beside)))
 
 
-@jax.custom_vjp
-def _over_fleets(values: Any) -> Any:
-    """Sum the second axis. XLA is slow at a reduction, and at the derivative of a sum of slices."""
-    return sum(values.swapaxes(0, 1))
-
-
-_over_fleets.defvjp(
-    lambda values: (_over_fleets(values), jnp.zeros((values.shape[1], 0))),
-    lambda fleets, slope: (jnp.repeat(slope[:, None], len(fleets), axis=1),),
-)
+@cache
+def _sum_over_fleets() -> Any:
+    """Return a sum of the second axis. XLA is slow at a reduction, and at slices' derivatives."""
+    function = jax.custom_vjp(lambda values: sum(values.swapaxes(0, 1)))
+    function.defvjp(
+        lambda values: (function(values), jnp.zeros((values.shape[1], 0))),
+        lambda fleets, slope: (jnp.repeat(slope[:, None], len(fleets), axis=1),),
+    )
+    return function
 
 
 def _linked(year: _Year, setting: Setting, in_n: Any, in_f: Any) -> Any:
@@ -105,7 +105,7 @@ def _observations(density: Density, setting: Setting, stock: Stock, exact: Any) 
     before = -in_n * structure.keys("timing")[:, None, None] * stock.f[:, None]
     in_f, in_ff = before + is_catch * first[:, None], before + is_catch * second[:, None]
     parts = weights * in_n**2, weights * in_n * in_f, weights * in_f**2 - pulls * in_ff
-    nn, nf, ff = map(_over_fleets, parts)
+    nn, nf, ff = map(_sum_over_fleets(), parts)
     year = _Year(density, nn, nf, ff)
 
     if density.linked:

@@ -22,6 +22,7 @@ from ccda_dask.population.stock_by_age import ByAge, recruits_of
 BASES = ("spr", "f0.1", "fmsy")
 # ICES's precautionary biomass over Blim, where the assessment's own error is not used.
 _TRIGGER_OVER_LIMIT = 1.4
+_RECRUIT_TERMS = tuple(f"recruit_{name}" for name in ("alpha", "beta", "ricker", "break"))
 _FEWEST_RECRUITMENTS, _USUAL_RECRUITMENTS = 3, 20
 _BIOLOGY = {
     "natural_mortality_at_age": "natural_mortality",
@@ -111,16 +112,18 @@ class Outlook:
         spawning = Schedule(1.0, selectivity, weight, mature, 1.0, m, timing, plus_group)
         return spawning, replace(spawning, weight=state["catch_weight_at_age"])
 
-    def _curve(self, state: State) -> list[Array]:
-        """Return the fitted curve, as the first three terms of `recruits_of`."""
+    def curve(self, state: State) -> Arrays:
+        """Return the fitted curve, as the terms of `recruits_of`."""
         recruits, compensation, ssb = state["_curve"].T
         if self.structure.recruitment == "ricker":
-            return [ssb / recruits / np.exp(compensation), 0 * ssb, compensation / ssb]
-        return [(1 - compensation) * ssb / recruits, compensation / recruits, 0 * ssb]
+            terms = ssb / recruits / np.exp(compensation), 0 * ssb, compensation / ssb
+        else:
+            terms = (1 - compensation) * ssb / recruits, compensation / recruits, 0 * ssb
+        return dict(zip(_RECRUIT_TERMS, (*terms, 0 * ssb), strict=True))
 
     def _on_curve(self, state: State, spawning_per_recruit: Array) -> Array:
         """Return the recruits that replace themselves. They are negative past extinction."""
-        alpha, beta, ricker = self._curve(state)
+        alpha, beta, ricker, _ = self.curve(state).values()
         if self.structure.recruitment == "ricker":
             return np.log(spawning_per_recruit / alpha) / (ricker * spawning_per_recruit)
         return (spawning_per_recruit - alpha) / (beta * spawning_per_recruit)
@@ -143,15 +146,12 @@ class Outlook:
         """Return the terms of `recruits_of`, and the sd of the errors at each age."""
         sds, zero = np.sqrt(quantities["_n_variance"]), 0 * quantities["_n_variance"][:, 0]
         if self.follows_curve:
-            terms = [*self._curve(quantities), zero]
-        else:
-            logs = np.log(self._series(quantities, "recruitment_series"))
-            logs = logs[:, self.years["recruitment"]]
-            lowest = self._series(quantities, "ssb_series").min(axis=1)
-            terms = [zero, np.exp(-logs.mean(axis=1)), zero, zero + (self.model.blim or lowest)]
-            sds[:, 0] = logs.std(axis=1, ddof=1)
-        names = (f"recruit_{name}" for name in ("alpha", "beta", "ricker", "break"))
-        return dict(zip(names, terms, strict=True)) | {"process_sd_at_age": sds}
+            return self.curve(quantities) | {"process_sd_at_age": sds}
+        logs = np.log(self._series(quantities, "recruitment_series"))[:, self.years["recruitment"]]
+        lowest = self._series(quantities, "ssb_series").min(axis=1)
+        terms = zero, np.exp(-logs.mean(axis=1)), zero, zero + (self.model.blim or lowest)
+        sds[:, 0] = logs.std(axis=1, ddof=1)
+        return dict(zip(_RECRUIT_TERMS, terms, strict=True)) | {"process_sd_at_age": sds}
 
     def _references(self, quantities: State, state: State) -> Arrays:
         model, ones = self.model, np.ones(len(state["recruit_alpha"]))
