@@ -382,4 +382,4 @@ _CHECKS: dict[str, Callable[[Analysis, xr.Dataset], Iterator[str]]] = {
 def concerns(analysis: Analysis, result: xr.Dataset) -> list[tuple[str, str]]:
     """Return the code and the words of all that a reader of the advice should know."""
     raised = [(code, words) for code, check in _CHECKS.items() for words in check(analysis, result)]
-    return raised + assumptions_of(analysis.cube)
+    return assumptions_of(analysis.cube) + raised

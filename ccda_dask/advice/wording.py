@@ -1,9 +1,11 @@
 """Writing the numbers in a warning or a label."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
+
+if TYPE_CHECKING:  # A table is checked without it.
+    import xarray as xr
 
 
 def percent(change: float) -> str:
@@ -21,7 +23,7 @@ def amount(value: Any) -> str:
     return f"{float(value):.4g}" if abs(value) < 1e4 else f"{float(value):,.0f}"
 
 
-def names_of(options: xr.Dataset) -> list[str]:
+def names_of(options: "xr.Dataset") -> list[str]:
     """Name the scenarios of a result of `catch_options`."""
     pairs = zip(options["catch"].values, options["label"].values.tolist(), strict=True)
     return [
