@@ -88,5 +88,6 @@ def leave_out(path: Path, **options: Any) -> None:
         values = {"left_out": result["left_out"], **result.data_vars, "mean": dict(mean.data_vars)}
         printing.print_json(labels | values | notices.as_json())
         return
-    for title, (header, *rows) in left_out_tables(result, study.models.p).items():
+    weights = "the study's probabilities before any update by AIC"
+    for title, (header, *rows) in left_out_tables(result, study.models.p, weights).items():
         printing.table(title, header, rows)

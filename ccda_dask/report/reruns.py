@@ -68,7 +68,7 @@ def _with_changes(result: xr.Dataset, name: str, digits: int) -> list[str]:
 
 
 def left_out_tables(
-    left_out: xr.Dataset, p: Mapping[str, float] | None
+    left_out: xr.Dataset, p: Mapping[str, float] | None, weights: str = "the advice's probabilities"
 ) -> dict[str, list[tuple[str, ...]]]:
     """Return tables by their titles. The first row of each is its header."""
     labels, mean = left_out["left_out"].values.tolist(), mean_left_out(left_out, p)
@@ -81,7 +81,7 @@ def left_out_tables(
     ofls = {name: _with_changes(left_out.sel(model=name), "ofl", 4) for name in models}
     tables = {"The base fit without each index": means}
     if len(models) > 1:
-        title = "The base fits without each index, averaged by the models' probabilities"
+        title = f"The base fits without each index, averaged by {weights}"
         tables = {title: means, "The OFL of each model": ofls}
     return {
         title: [("Left out", *columns), *zip(labels, *columns.values(), strict=True)]
