@@ -9,6 +9,7 @@ from ccda_dask.population.ages import aged, baranov
 from ccda_dask.population.dynamics import LARGEST_F, Dynamics, State
 from ccda_dask.population.equilibrium import schedules
 
+RECRUIT_TERMS = "recruit_alpha", "recruit_beta", "recruit_ricker", "recruit_break"
 _OF_EVERY_STOCK = (
     "fmsy", "bmsy", "numbers_at_age", "selectivity_at_age", "weight_at_age", "maturity_at_age",
     "process_sd_at_age", "unseen_sd_at_age", "recent_spawners_at_age",
@@ -40,9 +41,8 @@ class ByAge(Dynamics):
     @property
     def reads(self) -> tuple[str, ...]:
         """Those of `recruits_of`, the biology, and the biomass below which the rule cuts F."""
-        curve = (f"recruit_{name}" for name in ("alpha", "beta", "ricker", "break"))
         biology = "natural_mortality", "catch_weight", "f_before_spawning", "m_before_spawning"
-        return *_OF_EVERY_STOCK, *curve, *(f"{name}_at_age" for name in biology), "btrigger"
+        return *_OF_EVERY_STOCK, *RECRUIT_TERMS, *(f"{name}_at_age" for name in biology), "btrigger"
 
     @property
     def abundance(self) -> tuple[str, ...]:

@@ -17,12 +17,11 @@ from ccda_dask.models.contract import Data, Fit
 from ccda_dask.population.ages import aged
 from ccda_dask.population.dynamics import DEPLETED
 from ccda_dask.population.equilibrium import Schedule
-from ccda_dask.population.stock_by_age import ByAge, recruits_of
+from ccda_dask.population.stock_by_age import RECRUIT_TERMS, ByAge, recruits_of
 
 BASES = ("spr", "f0.1", "fmsy")
 # ICES's precautionary biomass over Blim, where the assessment's own error is not used.
 _TRIGGER_OVER_LIMIT = 1.4
-_RECRUIT_TERMS = tuple(f"recruit_{name}" for name in ("alpha", "beta", "ricker", "break"))
 _FEWEST_RECRUITMENTS, _USUAL_RECRUITMENTS = 3, 20
 _BIOLOGY = {
     "natural_mortality_at_age": "natural_mortality",
@@ -119,7 +118,7 @@ class Outlook:
             terms = ssb / recruits / np.exp(compensation), 0 * ssb, compensation / ssb
         else:
             terms = (1 - compensation) * ssb / recruits, compensation / recruits, 0 * ssb
-        return dict(zip(_RECRUIT_TERMS, (*terms, 0 * ssb), strict=True))
+        return dict(zip(RECRUIT_TERMS, (*terms, 0 * ssb), strict=True))
 
     def _on_curve(self, state: State, spawning_per_recruit: Array) -> Array:
         """Return the recruits that replace themselves. They are negative past extinction."""
@@ -151,7 +150,7 @@ class Outlook:
         lowest = self._series(quantities, "ssb_series").min(axis=1)
         terms = zero, np.exp(-logs.mean(axis=1)), zero, zero + (self.model.blim or lowest)
         sds[:, 0] = logs.std(axis=1, ddof=1)
-        return dict(zip(_RECRUIT_TERMS, terms, strict=True)) | {"process_sd_at_age": sds}
+        return dict(zip(RECRUIT_TERMS, terms, strict=True)) | {"process_sd_at_age": sds}
 
     def _references(self, quantities: State, state: State) -> Arrays:
         model, ones = self.model, np.ones(len(state["recruit_alpha"]))
