@@ -24,9 +24,11 @@ from .core.version import __version__ as __version__
 from .cube.evidence import open_fits as open_fits
 from .cube.importing import from_estimates as from_estimates
 from .cube.reading import open_cube as open_cube
+from .cube.trials import open_simulation as open_simulation
 from .experiments.checking import check_model as check_model
 from .experiments.evaluation import evaluate as evaluate
 from .experiments.leaving_out import leave_out as leave_out
+from .experiments.management.simulation import simulate_management as simulate_management
 from .experiments.precision import run_to_precision as run_to_precision
 from .experiments.retrospective import retrospective as retrospective
 from .experiments.stocks import run_stocks as run_stocks
@@ -34,6 +36,7 @@ from .fitting.terms import Normal as Normal
 from .fitting.terms import Penalty as Penalty
 from .fitting.xla.logarithm import log as log
 from .forecast.catch_options import catch_options as catch_options
+from .forecast.management_measures import management_measures as management_measures
 from .models.age.model import CatchAtAge as CatchAtAge
 from .models.age.state_space.model import StateSpaceAge as StateSpaceAge
 from .models.bases.likelihood import LikelihoodModel as LikelihoodModel

@@ -126,14 +126,24 @@ def abcs_of(limits: Limits, ras: Sequence[float]) -> tuple[Array, Array]:
     return np.array(abcs), np.array(caps)
 
 
+def _implied_sigma(analysis: Analysis) -> float:
+    log_sd = distribution.log_sd(analysis.sample, analysis.mass())
+    return np.hypot(log_sd, analysis.options.model_error)
+
+
+def sigma_of(analysis: Analysis) -> float:
+    """Return the P* rule's sigma: the one that is given, or else the ensemble's own."""
+    return _implied_sigma(analysis) if analysis.options.sigma is None else analysis.options.sigma
+
+
 def advice_of(analysis: Analysis) -> xr.Dataset:
     """Return the result of `advise`."""
     options, result, limits = analysis.options, analysis.result(), Limits(analysis)
     ofl, (abc, limit) = limits.ofl, abcs_of(limits, options.ra)
     plain = Limits(analysis.without_model_error()) if options.model_error else limits
     plain_abc = abcs_of(plain, options.ra)[0] if options.model_error else abc
-    implied = np.hypot(distribution.log_sd(analysis.sample, analysis.mass()), options.model_error)
-    sigma = implied if options.sigma is None else options.sigma
+    sigma = sigma_of(analysis)
+    implied = sigma if options.sigma is None else _implied_sigma(analysis)
     weights = analysis.solve(0).weights[analysis.solve(0).problem]
     by_rule = ofl * multiplier(sigma, options.p_star)
     lower, median, upper, percentile = analysis.quantiles([0.05, 0.5, 0.95, options.p_star])

@@ -84,6 +84,10 @@ class Mixture:
             {},
         )["value"]
 
+    def median(self, values: xr.DataArray) -> float:
+        """Return the median of one number for each fit."""
+        return float(self.quantiles(values, {"median": 0.5}).values[0])
+
 
 def _quantiles(
     levels: list[float], error: Error, sample: Sample, shares: Array

@@ -1,5 +1,7 @@
 """What the store keeps of a base fit besides its estimates, for figures, checks and forecasts."""
 
+import json
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,9 @@ from ccda_dask.core.arrays import Arrays
 from ccda_dask.core.errors import InputError, listing
 from ccda_dask.cube.dynamics import OWN
 from ccda_dask.cube.schema import FITTED, axis_of
-from ccda_dask.models.bases.built_in import BuiltIn
+from ccda_dask.models.bases.built_in import BuiltIn, Constrained
 from ccda_dask.models.bases.likelihood import LikelihoodModel
-from ccda_dask.models.contract import Fit, promise_of
+from ccda_dask.models.contract import Fit, built_in, promise_of
 from ccda_dask.population.families import NAMES, family
 
 
@@ -49,6 +51,15 @@ def _predictions(model: Any, fit: Fit, data: Arrays) -> Arrays:
             f"{predicted.shape}, and the least is {np.nanmin(predicted, initial=np.inf):g}."
         )
     return {"predicted": predicted.reshape(shape)}
+
+
+def settings_of(model: Any) -> dict[str, Any]:
+    """Return the arguments that make a built-in model of a stock again, or nothing for another."""
+    if not (isinstance(model, Constrained) and promise_of(model) is built_in):
+        return {}
+    values = asdict(model)
+    arguments = {key.name: values[key.name] for key in fields(model) if key.init}
+    return json.loads(json.dumps(arguments, default=lambda value: np.asarray(value).tolist()))
 
 
 def statements_of(model: Any, fit: Fit, data: Arrays) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccda_dask.compute.history import history_of, statements_of
+from ccda_dask.compute.history import history_of, settings_of, statements_of
 from ccda_dask.compute.shipping import pack_model
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import CcdaError, InputError, listing
@@ -20,6 +20,7 @@ from ccda_dask.core.rules import CURRENT, Replicate, Rules, fitting_under
 from ccda_dask.core.seeds import generator
 from ccda_dask.core.status import Status
 from ccda_dask.models.bases.likelihood import LikelihoodModel, is_batched
+from ccda_dask.models.bases.observers import parameter
 from ccda_dask.models.contract import Fit, as_array, check_data, checked_sampler, promise_of
 from ccda_dask.models.engine.batch import fewest_refits
 from ccda_dask.models.engine.remembering import during_run
@@ -227,7 +228,7 @@ class Caller:
         else:
             fitted = {name: values for name, values in self.data.items() if name in drawn}
         history = history_of(model, fit, self._fresh()) if self.rules.tries_remedies else {}
-        statements = statements_of(model, fit, self._fresh())
+        statements = statements_of(model, fit, self._fresh()) | {"settings": settings_of(model)}
         together = fewest_refits(model.specify(self._fresh())) if self.batched else 1
         return BaseFit(plain, based.packed, drawn, fitted, history, statements, together)
 
@@ -243,7 +244,15 @@ class Caller:
             )
         return drawn
 
-    def refit(self, drawn: Arrays, replicate: Replicate) -> dict[str, Any]:
+    def repeated(self, replicate: int) -> Arrays:
+        """Refit this pivot to one of its own replicates. Return more than a store keeps of that."""
+        model, start = self.load()
+        label = Replicate(self.seed, self.name, replicate)
+        fit = self._fit(model, self._fresh(self.simulate(replicate)), start, label)
+        parameters = {parameter(name): value for name, value in _numbers(fit.parameters).items()}
+        return _numbers(fit.quantities) | parameters
+
+    def refit(self, drawn: Arrays, replicate: Replicate | None) -> dict[str, Any]:
         """Fit one simulated data set, and return its cell of each variable of the cube."""
         model, start = self.load()
         fit = self._fit(model, self._fresh(drawn), start, replicate)

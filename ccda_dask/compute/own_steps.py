@@ -78,7 +78,8 @@ def _dynamics(cube: xr.Dataset, model: Any) -> OwnDynamics:
         and base.sel(pivot=model.name).notnull().all()
     )
     abundance, draws = check_step(model, given)
-    return OwnDynamics(draws, function=_Step(pack_model(model)), quantities=given, scaled=abundance)
+    step = _Step(pack_model(model))
+    return OwnDynamics(draws, function=step, quantities=given, in_proportion=abundance)
 
 
 def check_step(model: Any, given: Sequence[str]) -> tuple[tuple[str, ...], int]:

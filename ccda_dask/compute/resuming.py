@@ -102,7 +102,7 @@ def check_behaviour(store: Store, found: Inspection, bases: Sequence[Base]) -> N
         moved = [
             quantity
             for quantity, value in stored.quantities.items()
-            if quantity not in now.quantities or not _close(value, now.quantities[quantity])
+            if quantity not in now.quantities or not is_close(value, now.quantities[quantity])
         ]
         if moved:
             changes.append(f"the base fit of model {name!r} now gives another {listing(moved[:3])}")
@@ -114,7 +114,8 @@ def check_behaviour(store: Store, found: Inspection, bases: Sequence[Base]) -> N
     _refuse(store, changes)
 
 
-def _close(stored: object, now: object) -> bool:
+def is_close(stored: object, now: object) -> bool:
+    """Say whether a result is what a store holds, but for the noise between machines."""
     first, second = np.asarray(stored), np.asarray(now)
     if first.shape != second.shape or first.dtype.kind != "f":
         return np.array_equal(first, second)
@@ -126,6 +127,6 @@ def _draws_again(store: Store, pivot: int, base: Base) -> bool:
     for name, values in base.drawn.items():
         stored = store.read(store.manifest.simulated[name][0].name, (pivot, slice(1)))[0]
         # Replicate 0 may not have been reached. Text may hold a date, so it is not compared.
-        if values.dtype.kind != "U" and np.isfinite(stored).any() and not _close(stored, values):
+        if values.dtype.kind != "U" and np.isfinite(stored).any() and not is_close(stored, values):
             return False
     return True

@@ -13,7 +13,6 @@ from ccda_dask.compute.model_runs import BaseFit, Caller, Failure
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError, RunError
 from ccda_dask.core.rules import Replicate
-from ccda_dask.core.status import Status
 from ccda_dask.core.version import __version__
 from ccda_dask.cube import schema
 from ccda_dask.cube.blocks import BlockWriter, Cells
@@ -73,31 +72,6 @@ def fit_base(caller: Caller) -> tuple[BaseFit | Failure, float]:
     caller = replace(caller, limit=caller.limit and 5 * caller.limit)
     (outcome,) = call([caller], [(0, "base")], math.inf)
     return outcome
-
-
-def fit_in_memory(callers: Sequence[Caller], quantity: str, replicates: int) -> Array:
-    """Return a small cube of one quantity, made in this process. NaN marks a failed fit."""
-    drawn = [[caller.simulate(number) for number in range(replicates)] for caller in callers]
-    labels = [Replicate(each.seed, each.name, n) for each in callers for n in range(replicates)]
-    values = np.full((len(callers), len(callers), replicates), np.nan)
-    batched = {at: caller.load() for at, caller in enumerate(callers) if caller.batched}
-    for pivot, data_sets in enumerate(drawn):
-        for at in (at for at in range(len(callers)) if at not in batched):
-            pairs = zip(data_sets, labels[pivot * replicates :], strict=False)
-            cells = _stacked([callers[at].attempt("refit", *pair) for pair in pairs])
-            kept = cells["status"] == Status.CONVERGED
-            values[pivot, at] = np.where(kept, cells.get(quantity, np.nan), np.nan)
-    if batched:
-        # All the pivots share batches, so that few lanes stand idle.
-        data, rows = callers[0].data, [each for part in drawn for each in part]
-        names = {name for caller in callers for name in caller.draws}
-        simulated = {name: _rows([each.get(name, data[name]) for each in rows]) for name in names}
-        row, candidate = (each.ravel() for each in np.meshgrid(range(len(rows)), list(batched)))
-        work = candidate, row, callers[0].rules, labels
-        for done, found, _ in refit_in_batches(batched, data, simulated, *work):
-            cell = row[done] // replicates, candidate[done], row[done] % replicates
-            values[cell] = np.where(found["status"] == Status.CONVERGED, found[quantity], np.nan)
-    return values
 
 
 def owns_store(store: Store, token: str) -> bool:
@@ -160,12 +134,12 @@ def _fit_columns(run: Run, task: Task, columns: Array, deadline: float, outcome:
             message=f"While {pivot.name!r} simulated: {drawn[bad].message}"
         )
         candidate = np.flatnonzero(task.cells[:, columns[bad]])
-        keep(candidate, np.full(candidate.size, columns[bad]), _stacked([failure]), 0)
+        keep(candidate, np.full(candidate.size, columns[bad]), stacked_cells([failure]), 0)
     if not good.any():
         return
     columns = columns[np.flatnonzero(good)]
     data_sets = [each for each in drawn if not isinstance(each, Failure)]
-    simulated = {name: _rows([each[name] for each in data_sets]) for name in pivot.draws}
+    simulated = {name: as_rows([each[name] for each in data_sets]) for name in pivot.draws}
     outcome.unwritten.append(Cells(columns[:0], columns[:0], {}, start + columns, simulated))
 
     labels = [Replicate(pivot.seed, pivot.name, start + column) for column in columns.tolist()]
@@ -179,12 +153,13 @@ def _fit_columns(run: Run, task: Task, columns: Array, deadline: float, outcome:
                 keep(work[0][at], columns[work[1][at]], values, cost)
 
 
-def _rows(arrays: Sequence[Array]) -> Array:
+def as_rows(arrays: Sequence[Array]) -> Array:
+    """Stack one array of each of some data sets, as text or as floats."""
     rows = np.stack(arrays)
     return rows if rows.dtype.kind == "U" else rows.astype(float)
 
 
-def _stacked(cells: Sequence[dict[str, Any] | Failure]) -> dict[str, Array]:
+def stacked_cells(cells: Sequence[dict[str, Any] | Failure]) -> dict[str, Array]:
     """Turn the results of single fits into one array for each variable."""
     rows: list[dict[str, Any]] = [
         {"status": cell.status, "message": cell.message} if isinstance(cell, Failure) else cell
@@ -212,7 +187,7 @@ def _refit_plain(
     ]
     callers = [run.callers[number] for number in numbers]
     cells, seconds = zip(*in_child(callers, calls, deadline - time.perf_counter()), strict=True)
-    yield np.arange(len(cells)), _stacked(cells), seconds
+    yield np.arange(len(cells)), stacked_cells(cells), seconds
 
 
 def _refit_batched(

@@ -39,7 +39,7 @@ def interim_of(cube_or_result: xr.Dataset) -> tuple[float, ...]:
     return tuple(np.atleast_1d(cube_or_result.attrs.get("interim", ())).astype(float).tolist())
 
 
-def _stepped(catches: Sequence[float], fits: Fits, draws: Array) -> dict[str, Array]:
+def stepped(catches: Sequence[Any], fits: Fits, draws: Array) -> dict[str, Array]:
     """Return all that changes in some fits. What a step gives itself comes before `limits`."""
     dynamics, state = fits.dynamics, fits.state
     changes: dict[str, Array] = {}
@@ -72,7 +72,7 @@ def _stepped_bases(
     moved: dict[str, Array] = {}
     for fits in families_in(bases, members, np.ones(len(members), bool)):
         calm = np.zeros((len(catches), fits.places[0].size, fits.dynamics.draws))
-        for name, values in _stepped(catches, fits, calm).items():
+        for name, values in stepped(catches, fits, calm).items():
             if name not in moved:
                 absent = np.full((len(members), *values.shape[1:]), np.nan)
                 moved[name] = bases.get(name, absent).copy()
@@ -85,7 +85,7 @@ def _with_changes(
 ) -> xr.Dataset:
     """Step the refits, lazily if the cube is lazy, and replace the variables that ``bases`` has."""
     years, shapes = range(len(catches)), {name: base.shape[1:] for name, base in bases.items()}
-    variables: dict[str, Any] = of_every_refit(cube, partial(_stepped, catches), years, shapes)
+    variables: dict[str, Any] = of_every_refit(cube, partial(stepped, catches), years, shapes)
     for name, base in bases.items():
         variable = schema.estimate(name, series=base.ndim > 1)
         variables[name].attrs = variable.attrs

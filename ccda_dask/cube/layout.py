@@ -72,7 +72,8 @@ def _small_arrays(manifest: Manifest, data: Mapping[str, Any]) -> Iterator[tuple
         yield Variable(f"observed/{node_name(name)}", dims, dtype, name), values
 
 
-def _create(store: MemoryStore, variable: Variable, shape: Shape, chunks: Shape) -> Any:
+def create_array(store: MemoryStore, variable: Variable, shape: Shape, chunks: Shape) -> Any:
+    """Declare an array, compressed and with a checksum."""
     return zarr.create_array(
         store,
         name=variable.name,
@@ -103,6 +104,13 @@ def _chunk_keys(manifest: Manifest, blocks: Iterable[Block]) -> Iterator[tuple[s
                 yield variable.name, "/".join((variable.name, "c", *map(str, position)))
 
 
+def consolidated_root(files: dict[str, Any]) -> bytes:
+    """Take the root out of a hierarchy in memory, with all of its metadata."""
+    with _filters_lock, warnings.catch_warnings(action="ignore", category=ZarrUserWarning):
+        zarr.consolidate_metadata(MemoryStore(files))  # It warns that Zarr 3 lacks this as yet.
+    return files.pop(ROOT).to_bytes()
+
+
 def write_layout(
     location: Location,
     manifest: Manifest,
@@ -126,19 +134,17 @@ def write_layout(
         chunks = tuple(
             _LENGTHS.get(dim, size) for dim, size in zip(variable.dims, values.shape, strict=True)
         )
-        _create(memory, variable, values.shape, chunks)[...] = values
+        create_array(memory, variable, values.shape, chunks)[...] = values
 
     blank = {}
     for variable, shape, chunks in block_arrays(manifest):
-        _create(memory, variable, shape, chunks)[(slice(0, 1),) * len(shape)] = variable.fill
+        create_array(memory, variable, shape, chunks)[(slice(0, 1),) * len(shape)] = variable.fill
         blank[variable.name] = files.pop(variable.name + "/c" + "/0" * len(shape)).to_bytes()
     kept = set()
     if previous is not None:
         kept = set(_chunk_keys(previous, set(previous.blocks()) - set(damaged)))
     new = [chunk for chunk in _chunk_keys(manifest, manifest.blocks()) if chunk not in kept]
-    with _filters_lock, warnings.catch_warnings(action="ignore", category=ZarrUserWarning):
-        zarr.consolidate_metadata(memory)  # It warns that Zarr 3 does not specify this yet.
-    commit = files.pop(ROOT).to_bytes()
+    commit = consolidated_root(files)
     with location.reaching():
         if previous is None:
             mark_as_ours(location)

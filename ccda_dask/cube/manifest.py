@@ -17,6 +17,8 @@ from ccda_dask.cube.lock import LOCK
 from ccda_dask.cube.schema import Variable
 
 ROOT = "zarr.json"
+SIMULATION = "ccda_simulation_version"
+"""The attribute of a store that holds the trials of a closed loop, and no cube."""
 _CREATING = {"zarr_format": 3, "node_type": "group", "attributes": {"ccda_creating": True}}
 
 
@@ -59,6 +61,7 @@ class ModelRecord(_Record):
     """A model and its base fit. The fields from ``base_nll`` on are the variables of that name.
 
     ``carried`` names the quantities by age that are kept for each of its refits, for its step.
+    ``settings`` has the arguments of a built-in model, from which it can be made again.
     """
 
     name: str
@@ -73,6 +76,7 @@ class ModelRecord(_Record):
     steps: int = 0
     carried: list[str] = []
     remarks: dict[str, Any] = {}
+    settings: dict[str, Any] = {}
     base_nll: float = float("nan")
     base_max_gradient: float = float("nan")
     base_min_eigenvalue: float = float("nan")
@@ -234,7 +238,7 @@ class Manifest(_Record):
             "dropped": {name: model.reason for name, model in self.dropped.items()},
             **{
                 key: {model.name: getattr(model, key) for model in self.models}
-                for key in ("dynamics", "steps", "remarks")
+                for key in ("dynamics", "steps", "remarks", "settings")
             },
         }
         return {
@@ -278,6 +282,11 @@ def read_manifest(location: Location) -> Manifest | None:
         ) from error
     if root == _CREATING:
         return None
+    if SIMULATION in root.get("attributes", {}):
+        raise InputError(
+            f"{location} holds the trials of `ccda simulate`, and no fits. Show them with `ccda "
+            "report` or open_simulation, and give this command the store of a run."
+        )
     if version is None:
         holds = f"it holds {listing(sorted(others)[:3])}" if others else "it is other Zarr data"
         raise InputError(

@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 
 from ccda_dask.core.arrays import Array
-from ccda_dask.core.errors import CcdaError, RunError
+from ccda_dask.core.errors import CcdaError
 from ccda_dask.core.status import Status
 from ccda_dask.cube import schema
 from ccda_dask.cube.evidence import evidence_attrs, read_observed
 from ccda_dask.cube.location import Location
 from ccda_dask.cube.manifest import Block
 from ccda_dask.cube.schema import Variable
-from ccda_dask.cube.store import Store
+from ccda_dask.cube.store import Store, check_visible
 
 
 def open_cube(
@@ -41,13 +41,7 @@ def open_cube(
 
 
 def _read(store: Store, variable: Variable, block_id: tuple[int, ...]) -> Array:
-    with store.location.reaching(RunError):
-        if not store.is_visible():
-            raise RunError(
-                f"This process cannot see the store {store.location.url}: it was moved or "
-                "replaced, or it is on a disk that this Dask worker does not share. Use shared "
-                "or object storage, or compute on the client: result.compute(scheduler='threads')."
-            )
+    check_visible(store.location, store.manifest.store_id)
     length = store.manifest.replicate_chunk
     start = block_id[2] * length
     block = Block(block_id[0], start, min(start + length, store.manifest.replicates))

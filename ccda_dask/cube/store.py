@@ -21,7 +21,7 @@ from ccda_dask.cube.manifest import ROOT, Block, Manifest, read_manifest
 from ccda_dask.cube.schema import Variable
 
 _STORES_KEPT = 16
-# A Zarr that can refuse a missing chunk itself does so on any path around `_NoGaps`.
+# A Zarr that can refuse a missing chunk itself does so on any path around `NoGaps`.
 _CONFIG = (
     WRITE_ALL | {"read_missing_chunks": False}
     if "read_missing_chunks" in zarr.config.get("array")
@@ -36,15 +36,34 @@ def _holds(folder: str, store_id: str, version: tuple[int, ...]) -> bool:
     return store_id.encode() in (Location(folder).read(ROOT) or b"")
 
 
+def _is_visible(location: Location, store_id: str) -> bool:
+    with suppress(OSError):
+        if location.is_local:
+            root = Path(location.url, ROOT).stat()
+            return _holds(location.url, store_id, (root.st_ino, root.st_ctime_ns, root.st_size))
+    return store_id.encode() in (location.read(ROOT) or b"")
+
+
+def check_visible(location: Location, store_id: str) -> None:
+    """Refuse to read in a process that does not find this very store at its location."""
+    with location.reaching(RunError):
+        if not _is_visible(location, store_id):
+            raise RunError(
+                f"This process cannot see the store {location.url}: it was moved or "
+                "replaced, or it is on a disk that this Dask worker does not share. Use shared "
+                "or object storage, or compute on the client: result.compute(scheduler='threads')."
+            )
+
+
 class DamageError(RunError):
     """A chunk is missing, or fails its checksum."""
 
 
-class _MissingChunkError(Exception):
-    pass
+class MissingChunkError(Exception):
+    """A chunk that should have been written is not there."""
 
 
-class _NoGaps(WrapperStore[Any]):
+class NoGaps(WrapperStore[Any]):
     """Raises where Zarr would read a missing chunk as the fill value."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
@@ -58,7 +77,7 @@ class _NoGaps(WrapperStore[Any]):
 
 def _present(key: str, content: Any) -> Any:
     if content is None and key.rpartition("/")[2] not in (ROOT, ".zgroup", ".zattrs"):
-        raise _MissingChunkError(f"chunk {key} is missing")
+        raise MissingChunkError(f"chunk {key} is missing")
     return content
 
 
@@ -80,15 +99,6 @@ class Store:
     def __repr__(self) -> str:
         return f"Store({self.location})"
 
-    def is_visible(self) -> bool:
-        """Say whether this process finds this very store at its location."""
-        with suppress(OSError):
-            if self.location.is_local:
-                root = Path(self.location.url, ROOT).stat()
-                version = root.st_ino, root.st_ctime_ns, root.st_size
-                return _holds(self.location.url, self.manifest.store_id, version)
-        return self.manifest.store_id.encode() in (self.location.read(ROOT) or b"")
-
     def is_locked_by(self, token: str) -> bool:
         """Say whether this process sees the store locked by the run that holds ``token``."""
         return (holder(self.location) or {}).get("token") == token
@@ -102,7 +112,7 @@ class Store:
         if (found := _groups.get(key)) is None:
             if len(_groups) >= _STORES_KEPT:
                 _groups.clear()
-            store = _NoGaps(self.location.zarr_store())
+            store = NoGaps(self.location.zarr_store())
             group = self.location.patiently(
                 zarr.open_group, store, mode="r+", zarr_format=3, use_consolidated=True
             )
@@ -125,7 +135,7 @@ class Store:
             array = self._array(name)
             try:
                 return self.location.patiently(array.__getitem__, region)
-            except (_MissingChunkError, ValueError, RuntimeError) as error:
+            except (MissingChunkError, ValueError, RuntimeError) as error:
                 raise self.damage(name, str(error)) from error
 
     def damage(self, name: str, cause: str) -> DamageError:

@@ -23,12 +23,11 @@ from ccda_dask.cube.store import Store
 from ccda_dask.models.age.state_space.fewer_data import only_surveys, peeled_by_age, start_from
 from ccda_dask.models.age.state_space.model import StateSpaceAge
 from ccda_dask.models.bases.built_in import BuiltIn
-from ccda_dask.models.bases.surveys import BY_INDEX, NEXT, NEXT_ARRAYS
+from ccda_dask.models.bases.surveys import BY_INDEX, NEXT, NEXT_ARRAYS, yearly_names
 from ccda_dask.models.biomass.stock import FEWEST_OBSERVATIONS
 from ccda_dask.models.contract import Data, Fit, Model, check_data, check_models
 from ccda_dask.models.engine.padding import PEELED
 
-_NOT_YEARLY = ("age", "index_names", "covariate_names", *(f"next_{n}" for n in BY_INDEX))
 # Each estimate that a rerun gives, with the quantities that may hold it, the best first.
 _SOURCES = {
     "biomass": ("ssb_series", "spawning_biomass_series", "biomass_series"),
@@ -63,8 +62,7 @@ def peeled(model: Any, data: Mapping[str, Array], peel: int) -> tuple[Any, dict[
     if isinstance(model, StateSpaceAge):
         return peeled_by_age(model, dict(data), peel)
     count = len(data["year"])
-    yearly = [name for name in data if data[name].shape[:1] == (count,) and name not in _NOT_YEARLY]
-    short = dict(data) | {name: data[name][: count - peel] for name in yearly}
+    short = dict(data) | {name: data[name][: count - peel] for name in yearly_names(data)}
     # Each peel has the surveys that were then as far ahead of the catch as these are now.
     for name in (name for name in BY_INDEX if peel and name in data and NEXT in data):
         short[f"next_{name}"] = np.ravel(data[name][count - peel])

@@ -14,16 +14,10 @@ from ccda_dask.analysis.limits import Limits
 from ccda_dask.analysis.loss import order_mean
 from ccda_dask.analysis.model_probabilities import model_probabilities
 from ccda_dask.analysis.options import Options
-from ccda_dask.compute.base import Base, prepared_bases
-from ccda_dask.compute.model_runs import Caller, Failure
-from ccda_dask.compute.tasks import fit_in_memory
-from ccda_dask.core.arrays import Array, Arrays
+from ccda_dask.compute.in_memory import bases_in_memory, cube_in_memory
+from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, RunError, check_known
-from ccda_dask.core.rules import in_force
-from ccda_dask.cube.importing import from_estimates
-from ccda_dask.cube.manifest import Fingerprint
 from ccda_dask.models.contract import Data, Fit, Model, built_in
-from ccda_dask.models.fingerprint import digest
 
 METHODS = {
     "ccda": "CCDA",
@@ -37,7 +31,6 @@ METHODS = {
 }
 LEVELS = {"lower": 0.05, "p25": 0.25, "p45": 0.45, "p50": 0.5, "upper": 0.95}
 ANSWERS = ("ofl", "abc", *LEVELS)
-_FOR_AIC = "base_nll", "n_parameters", "n_observations", "fitted_data", "base_effective_parameters"
 
 
 @built_in
@@ -60,33 +53,14 @@ class WholeMethod:
     name: str = "the whole method"
     model_error: float = 0.0
 
-    def _bases(self, data: Arrays) -> list[Base]:
-        # The bootstrap of each data set has draws of its own, which depend on that data set alone.
-        seed, (rules, _) = int(digest(data)[:12], 16), in_force()
-        rules = rules._replace(tries_remedies=False)
-        callers = [Caller.of(model, data, seed, rules) for model in self.models]
-        fits = [(caller, caller.attempt("base")) for caller in callers]
-        good = [(c, f) for c, f in fits if not isinstance(f, Failure) and f.fit.converged]
-        chosen = [caller for caller, _ in good]
-        return prepared_bases(chosen, [Fingerprint()] * len(good), [(f, 0) for _, f in good], ())
-
-    def _cube(self, bases: Sequence[Base]) -> xr.Dataset:
-        records = [each.record for each in bases]
-        for record in records:
-            check_known([self.quantity], record.quantities, f"Model {record.name!r} gives no")
-        cube = from_estimates(
-            {"y": fit_in_memory([each.caller for each in bases], self.quantity, self.replicates)},
-            names=[record.name for record in records],
-            base={"y": [record.quantities[self.quantity] for record in records]},
-        )
-        return cube.assign({n: ("pivot", [getattr(one, n) for one in records]) for n in _FOR_AIC})
-
     def __call__(self, data: Data, start: Fit | None = None) -> Fit:
         """Return each method's OFL, ABC and percentiles, as ``ccda_ofl`` and so on."""
-        bases = self._bases(dict(data))
+        bases = bases_in_memory(self.models, dict(data))
         if not bases:
             return Fit({}, converged=False, message="No model's base fit converged.")
-        cube = self._cube(bases)
+        for record in (base.record for base in bases):
+            check_known([self.quantity], record.quantities, f"Model {record.name!r} gives no")
+        cube = cube_in_memory(bases, self.replicates)
         try:
             answers = self._answers(cube)
         except RunError as error:
@@ -104,7 +78,7 @@ class WholeMethod:
             cube, p = cube.assign(p=("pivot", [p[name] for name in names])), None
         elif self.stated:
             cube = cube.assign(p=("pivot", [self.stated[name] for name in names]))
-        advised = Analysis(cube, Options("y", p=p, model_error=self.model_error))
+        advised = Analysis(cube, Options(self.quantity, p=p, model_error=self.model_error))
         ccda = advised.without_model_error()
         answers = {"ccda": self._optimal(ccda)}
         answers["ccma"] = self._optimal(ccda.changed(method="ccma"))
@@ -130,7 +104,7 @@ class WholeMethod:
 
     def _conventional(self, analysis: Analysis, weights: Array) -> Sequence[float]:
         """Average the base fits. The buffer and interval come from each model's own refits."""
-        sample, ofl = analysis.sample, weights @ analysis.cube["base_y"].values
+        sample, ofl = analysis.sample, weights @ analysis.cube[f"base_{self.quantity}"].values
         neutral, averse = (
             order_mean(sample.order_means(ra).diagonal(), weights, ra) for ra in (0, self.ra)
         )

@@ -37,8 +37,8 @@ VALUES = {
 # With fewer replicates than this, each meets several draws of the model error.
 _FEWEST_DRAWS = 250
 _BLOCK_REPLICATES, _MERGED_AT_ONCE = 500, 8
-# An F that is found from the catch at Fmsy is Fmsy only to within the search's tolerance.
-_ABOVE_FMSY = 1 + 1e-7
+ABOVE_FMSY = 1 + 1e-7
+"""An F that is found from the catch at Fmsy is Fmsy only to within the search's tolerance."""
 
 
 @dataclass(frozen=True)
@@ -55,20 +55,26 @@ class _Plan:
     overfished_below: float
 
 
-def _with_error(plan: _Plan, fits: Fits, pivot: str, numbers: Array) -> tuple[Fits, Array]:
-    """Return several stocks for each fit, with the model error, and how large each really is.
+def in_error(
+    dynamics: Dynamics, state: State, in_biomass: Array, in_msy: Array, model_error: float
+) -> tuple[dict[str, Array], Array]:
+    """Return fits as they are with these log errors in B/Bmsy and MSY, and each one's true size.
 
     A stock that is twice as large gives twice the catch at any F, so its state need not change.
     """
+    size = np.exp(in_msy + Error.with_mean_one(model_error).log_mean)
+    return dynamics.scaled(state, np.exp(in_biomass)), size
+
+
+def _with_error(plan: _Plan, fits: Fits, pivot: str, numbers: Array) -> tuple[Fits, Array]:
+    """Return several stocks for each fit, with the model error, and how large each really is."""
     copies = np.arange(numbers.size).repeat(plan.repeats)
     numbers = plan.repeats * numbers[copies] + np.arange(copies.size) % plan.repeats
     start = generator(plan.seed, f"model error of {pivot}", 0).random(2)
     in_biomass, in_msy = even_draws(numbers, start, plan.model_error)
-    state = some_of(fits.state, copies)
-    for name in fits.dynamics.abundance:
-        state[name] = (state[name].T * np.exp(in_biomass)).T
+    errors = in_biomass, in_msy, plan.model_error
+    state, size = in_error(fits.dynamics, some_of(fits.state, copies), *errors)
     state["f_fmsy"] *= np.exp(-in_biomass - in_msy)
-    size = np.exp(in_msy + Error.with_mean_one(plan.model_error).log_mean)
     return Fits(fits.dynamics, state, tuple(places[copies] for places in fits.places)), size
 
 
@@ -109,7 +115,7 @@ def _summary(plan: _Plan, fits: Fits, size: Array, draws: Array, masses: Array) 
         for state, caught, is_short in _years_of(scenario, dynamics, start, size, after):
             biomass, f_fmsy = dynamics.biomass(state), state["f_fmsy"]
             b_bmsy = biomass / state["bmsy"]
-            overfishing = is_short | ~(f_fmsy <= _ABOVE_FMSY)
+            overfishing = is_short | ~(f_fmsy <= ABOVE_FMSY)
             overfished = ~(b_bmsy >= plan.overfished_below)
             events = overfishing, overfished, ~overfishing & ~overfished, is_short
             chances.append(np.array(events) @ masses / masses.sum())

@@ -6,7 +6,7 @@ A state maps the names of a fit's quantities to arrays, with many fits on their 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,6 +65,14 @@ class Dynamics(ABC):
     def biomass(self, state: State) -> Array:
         """Return the biomass that is held against ``bmsy``."""
         return state["biomass"]
+
+    def msy(self, state: State) -> Array:
+        """Return the yield that fishing at Fmsy sustains."""
+        return state.get("msy", state["fmsy"] * state["bmsy"])
+
+    def scaled(self, state: State, factors: Array) -> dict[str, Array]:
+        """Return the state with each fit's fish multiplied, and its productivity as it is."""
+        return {**state, **{name: (state[name].T * factors).T for name in self.abundance}}
 
     def largest_f(self, state: State) -> Array:
         """Return the hardest that a fishery can fish to take its catch."""
@@ -129,7 +137,7 @@ class OwnDynamics(Dynamics):
 
     function: Callable[[State, Array, Array], tuple[State, Array]]
     quantities: tuple[str, ...]
-    scaled: tuple[str, ...]
+    in_proportion: tuple[str, ...]
 
     @property
     def reads(self) -> tuple[str, ...]:
@@ -139,7 +147,7 @@ class OwnDynamics(Dynamics):
     @property
     def abundance(self) -> tuple[str, ...]:
         """Those that the model names."""
-        return self.scaled
+        return self.in_proportion
 
     def prepared(self, quantities: State) -> dict[str, Array]:
         """Take ``umsy`` for ``fmsy`` in a model whose rate is a share of the stock."""
@@ -149,3 +157,13 @@ class OwnDynamics(Dynamics):
         """Call the model's step on copies, so that it may change them."""
         copies = {name: values.copy() for name, values in state.items()}
         return self.function(copies, f.copy(), draws.copy())
+
+
+class Year(NamedTuple):
+    """What a survey can see of one `Dynamics.step`: its arguments, and the state that it left."""
+
+    dynamics: Any
+    before: State
+    f: Array
+    draws: Array
+    after: State

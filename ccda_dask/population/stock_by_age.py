@@ -10,6 +10,7 @@ from ccda_dask.population.dynamics import LARGEST_F, Dynamics, State
 from ccda_dask.population.equilibrium import schedules
 
 RECRUIT_TERMS = "recruit_alpha", "recruit_beta", "recruit_ricker", "recruit_break"
+_YEARS_TO_SETTLE = 300
 _OF_EVERY_STOCK = (
     "fmsy", "bmsy", "numbers_at_age", "selectivity_at_age", "weight_at_age", "maturity_at_age",
     "process_sd_at_age", "unseen_sd_at_age", "recent_spawners_at_age",
@@ -49,19 +50,24 @@ class ByAge(Dynamics):
         """The fish, and the parents of those that have yet to recruit."""
         return "numbers_at_age", "recent_spawners_at_age"
 
-    def _spawners(self, state: State, numbers: Array, f: Array) -> Array:
+    def spawners(self, state: State, numbers: Array, f: Array) -> Array:
+        """Return the weight of the mature fish that are left of these numbers when they spawn."""
         fished = f[:, None] * state["selectivity_at_age"] * state["f_before_spawning_at_age"]
         natural = state["natural_mortality_at_age"] * state["m_before_spawning_at_age"]
         mature = state["weight_at_age"] * state["maturity_at_age"]
         return (numbers * np.exp(-fished - natural) * mature).sum(axis=-1)
 
-    def _fished(self, state: State, f: Array, draws: Array) -> tuple[Array, Array, Array]:
-        """Return the year's first numbers, the share of them that survives it, and its catch."""
+    def at_age(self, state: State, f: Array, draws: Array) -> tuple[Array, Array, Array]:
+        """Return the year's first numbers, and its fishing and total mortality."""
         unseen = state["unseen_sd_at_age"]
         errors = unseen * draws[:, : unseen.shape[1]] - unseen**2 / 2
-        numbers = state["numbers_at_age"] * np.exp(errors)
         fishing = f[:, None] * state["selectivity_at_age"]
         total = fishing + state["natural_mortality_at_age"]
+        return state["numbers_at_age"] * np.exp(errors), fishing, total
+
+    def _fished(self, state: State, f: Array, draws: Array) -> tuple[Array, Array, Array]:
+        """Return the year's first numbers, the share of them that survives it, and its catch."""
+        numbers, fishing, total = self.at_age(state, f, draws)
         survival = np.exp(-total)
         caught = baranov(numbers * state["catch_weight_at_age"], fishing, total, survival)
         return numbers, survival, caught.sum(axis=-1)
@@ -74,24 +80,32 @@ class ByAge(Dynamics):
         """Fish, spawn, age and recruit."""
         numbers, survival, catch = self._fished(state, f, draws)
         ages = numbers.shape[1]
-        spawners = np.c_[self._spawners(state, numbers, f), state["recent_spawners_at_age"][:, :-1]]
+        spawners = np.c_[self.spawners(state, numbers, f), state["recent_spawners_at_age"][:, :-1]]
         errors = np.exp(state["process_sd_at_age"] * draws[:, ages:])
         following = aged(numbers, survival) * errors
         if self.first_age:
             parents = spawners[:, min(self.first_age, ages) - 1]
         else:  # They are spawned in their own year, whose F is taken to be this one's.
-            parents = self._spawners(state, following, f)
+            parents = self.spawners(state, following, f)
         following[:, 0] = recruits_of(state, parents) * errors[:, 0]
         changes = {"numbers_at_age": following, "recent_spawners_at_age": spawners}
         return changes | {"unseen_sd_at_age": np.zeros_like(numbers)}, catch
 
     def biomass(self, state: State) -> Array:
         """Return the spawning biomass, after any fishing at Fmsy that comes before spawning."""
-        return self._spawners(state, state["numbers_at_age"], state["fmsy"])
+        return self.spawners(state, state["numbers_at_age"], state["fmsy"])
 
     def limits(self, state: State) -> dict[str, Array]:
         """Take the fish that are only expected at their mean, which is above a draw of zero."""
         return super().limits({**state, "unseen_sd_at_age": 0 * state["numbers_at_age"]})
+
+    def msy(self, state: State) -> Array:
+        """Fish at Fmsy until the stock settles. A draw of half its log-sd is an error's mean."""
+        means = np.hstack([state["unseen_sd_at_age"], state["process_sd_at_age"]]) / 2
+        for _ in range(_YEARS_TO_SETTLE):
+            changes, catch = self.step(state, state["fmsy"], means)
+            state = {**state, **changes}
+        return catch
 
     def largest_f(self, state: State) -> Array:
         """Hold the most selected age to the largest F."""

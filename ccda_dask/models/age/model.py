@@ -7,16 +7,18 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import scipy
 
-from ccda_dask.core.arrays import Array
+from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError, listing
 from ccda_dask.fitting.terms import Normal, Penalty
 from ccda_dask.fitting.xla.libraries import jax, jnp, stats
 from ccda_dask.models.age import compositions
+from ccda_dask.models.age.later_samples import observer_of
 from ccda_dask.models.age.recruitment_course import recruitment_course
 from ccda_dask.models.age.reference_points import reference_points
 from ccda_dask.models.age.selectivity import Selectivity
 from ccda_dask.models.age.state import assessment_of
 from ccda_dask.models.bases.built_in import BuiltIn
+from ccda_dask.models.bases.observers import Observer
 from ccda_dask.models.bases.surveys import NEXT, by_survey, parted, problem_with, timings
 from ccda_dask.models.contract import Data, Fit, built_in
 from ccda_dask.models.engine.padding import IS_YEAR, years_to_add
@@ -334,6 +336,7 @@ class CatchAtAge(BuiltIn):
             "unseen_sd_at_age": recruits_sd,
             "recent_spawners_at_age": state["spawners"][::-1][years_back],
             "_selectivity": jnp.exp(state["log_selectivity"]),
+            "_q": jnp.exp(log_q),
             "_index_sd": index_sd[:years],
             **({"_next_index": [index[-1], index_sd[-1]]} if NEXT in data else {}),
             **{f"_{name}": state[name] for name in (*COMPOSITIONS, "numbers", "fishing")},
@@ -377,6 +380,13 @@ class CatchAtAge(BuiltIn):
     def assessment(self, fit: Fit, data: Data, stock: str = "stock") -> Assessment:
         """Return a fit in the form that `project` takes."""
         return assessment_of(Layout(self.name, self.parameters(data)), fit, data, stock, self.name)
+
+    def observer(self, fits: Arrays, data: Data) -> Observer:
+        """Return what the survey and the samples of ages would see of these fits in a later year.
+
+        The last row of the ``data`` stands for such a year.
+        """
+        return observer_of(fits, data, timings(data, self.survey_timing)[-1, 0])
 
     def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
         """Redraw the index and both compositions."""

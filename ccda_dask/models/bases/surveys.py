@@ -12,6 +12,16 @@ NEXT = "next_index"
 # The arrays in the shape of the index. Each may have a further row, under `next_` and its name.
 BY_INDEX = ("index", "index_se", "index_timing")
 NEXT_ARRAYS = tuple(f"next_{name}" for name in BY_INDEX)
+_NOT_YEARLY = (
+    "age", "index_names", "covariate_names", "survey_names", "survey_times", "fleet_ages",
+    *NEXT_ARRAYS,
+)  # fmt: skip
+
+
+def yearly_names(data: Data) -> list[str]:
+    """Name the arrays that have a row for each year."""
+    years = data["year"].shape
+    return [name for name in data if data[name].shape[:1] == years and name not in _NOT_YEARLY]
 
 
 def by_survey(data: Data, name: str = "index") -> Any:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ccda_dask.core.arrays import Array
+from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.fitting.terms import Normal
 from ccda_dask.fitting.xla.libraries import jnp
 from ccda_dask.fitting.xla.logarithm import log
@@ -61,6 +61,9 @@ class RecruitmentModel(StockModel):
 
     def _log_bias(self, log_sd: Any) -> Any:
         return -(log_sd**2) / 2 if self._mean_unbiased else 0.0
+
+    def _catchabilities(self, fits: Arrays, log_sd: Array) -> Array:
+        return np.exp(self._log_bias(log_sd)) * np.ones_like(log_sd)
 
     def nll(self, parameters: Mapping[str, Any], data: Data) -> Normal:
         """Return the likelihood of the log index."""

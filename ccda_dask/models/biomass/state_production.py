@@ -7,11 +7,12 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from ccda_dask.core.arrays import Array
+from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import suggestion, whole_number
 from ccda_dask.fitting.terms import Normal, Penalty
 from ccda_dask.fitting.xla.libraries import jax, jnp
 from ccda_dask.models.bases.likelihood import LikelihoodModel, is_inherited
+from ccda_dask.models.bases.observers import parameter
 from ccda_dask.models.bases.state_space import StateSpaceModel
 from ccda_dask.models.bases.surveys import NEXT, by_survey
 from ccda_dask.models.biomass import state_priors
@@ -409,6 +410,9 @@ class StateSpaceProduction(StockModel, StateSpaceModel):
 
     def _log_sd(self, p: Values, data: Data) -> Any:
         return np.hypot(self._stated_errors(data)[:, self._fitted(data)], p["sdi"])
+
+    def _later_errors(self, fits: Arrays) -> tuple[Array, Array]:
+        return fits[parameter("sdi")], fits[parameter("sdc")]
 
     def _path(self, fit: Fit, data: Data, name: str) -> Array:
         """Return a state at every step from the data's first year, with NaN before it starts."""

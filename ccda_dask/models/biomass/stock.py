@@ -9,12 +9,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ccda_dask.core.arrays import Array
+from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import check_known, listing, suggestion
 from ccda_dask.fitting.xla.libraries import jax, jnp
 from ccda_dask.fitting.xla.logarithm import log
 from ccda_dask.models.bases.built_in import BuiltIn
 from ccda_dask.models.bases.likelihood import is_inherited
+from ccda_dask.models.bases.observers import Observer, calibrated, of_biomass, parameter
 from ccda_dask.models.bases.surveys import NEXT, by_survey, parted, problem_with, timings
 from ccda_dask.models.contract import Data, Fit, Sampler
 from ccda_dask.models.engine.padding import IS_YEAR
@@ -283,6 +284,26 @@ class StockModel(BuiltIn):
         """Return those medians, and the log-scale standard deviations around them."""
         log_sd = np.abs(self._log_sd(fit.parameters, data))
         return self.index_medians(fit, data), self._by_index(log_sd, data)
+
+    def _catchabilities(self, fits: Arrays, log_sd: Array) -> Array:
+        """Return the median of each fitted index over the biomass, on (fit, index)."""
+        return fits[parameter("q")]
+
+    def _later_errors(self, fits: Arrays) -> tuple[Array, Array]:
+        """Return the indices' log-sds beyond any that are stated, and the catch's."""
+        return fits[parameter("sigma")], np.zeros(len(fits["ofl"]))
+
+    def observer(self, fits: Arrays, data: Data) -> Observer:
+        """Return what the indices would see of these fits in a later year.
+
+        The last row of the ``data`` stands for such a year.
+        """
+        fitted, (sigma, catch_sd) = self._fitted(data), self._later_errors(fits)
+        (q, log_sd), timing = calibrated(fits, data), 1.0 * timings(data)[-1]
+        log_sd[:, fitted] = np.hypot(self._stated_errors(data)[-1, fitted], sigma)
+        q[:, fitted] = self._catchabilities(fits, log_sd[:, fitted])
+        timing[fitted] = self._timings(data)[-1]
+        return partial(of_biomass, q, log_sd, timing, catch_sd)
 
     def for_indices(self, kept: Array, data: Data) -> Self:
         """Return the model for data that have only the ``kept`` indices of these."""

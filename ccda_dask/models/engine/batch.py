@@ -12,7 +12,7 @@ from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.rules import CURRENT, Replicate, Rules
 from ccda_dask.fitting.xla.compiler import working_seconds
 from ccda_dask.models.contract import Data, Fit
-from ccda_dask.models.engine.binding import Bound
+from ccda_dask.models.engine.binding import HESSIAN, POSITION, Bound
 from ccda_dask.models.engine.programs import bind
 from ccda_dask.models.terms.specification import Specification, Specifier
 
@@ -48,11 +48,13 @@ def refit_in_batches(
     data_set: Array,
     rules: Rules = CURRENT,
     replicates: Sequence[Replicate] = (),
+    earlier: Mapping[int, Arrays] | None = None,
 ) -> Iterator[Batch]:
     """Fit model ``candidate[i]``, from its base fit, to row ``data_set[i]`` of ``simulated``.
 
     Models that share a program share batches. Arrays that are not simulated come from ``data``.
-    Priors and penalties are redrawn only if ``replicates`` names the rows.
+    Priors and penalties are redrawn only if ``replicates`` names the rows. If ``earlier`` has
+    each model's values of a fit for each row, the searches go on from those in place of the base.
     """
     redrawn = [name for name, rows in simulated.items() if rows.dtype.kind == "f"]
     bound = {number: bind(model.specify(data), redrawn) for number, (model, _) in models.items()}
@@ -62,27 +64,34 @@ def refit_in_batches(
         groups[bound[number].kind, number if is_alone else None].append(number)
     for numbers in groups.values():
         members = [bound[number] for number in numbers]
-        starts = np.stack([bound[number].restart(models[number][1]) for number in numbers], -1)
         free = np.stack([member.layout.free for member in members], -1)
         wanted, size = np.flatnonzero(np.isin(candidate, numbers)), members[0].program.room
         for positions in (wanted[at : at + size] for at in range(0, wanted.size, size)):
             positions = positions[np.argsort(candidate[positions], kind="stable")]
-            member, parts = np.searchsorted(numbers, candidate[positions]), []
+            member = np.searchsorted(numbers, candidate[positions])
+            starts, parts, hessians = [], [], list[Array | None]()
             for number in np.unique(candidate[positions]).tolist():
                 rows = data_set[positions[candidate[positions] == number]]
                 labels = [replicates[row] for row in rows] if replicates else []
-                parts.append(
-                    bound[number].refit_lanes(models[number][1], rules, rows.size, labels)
-                    | bound[number].simulated({name: simulated[name][rows] for name in redrawn})
-                )
+                own, base = bound[number], models[number][1]
+                part = own.refit_lanes(base, rules, rows.size, labels)
+                part |= own.simulated({name: simulated[name][rows] for name in redrawn})
+                if earlier is None:
+                    start, inputs = own.restart(base)[:, None].repeat(rows.size, axis=1), {}
+                    hessians += [base.hessian] * rows.size
+                else:
+                    ends = {name: values[rows] for name, values in earlier[number].items()}
+                    start, inputs = own.resumed(base, ends)
+                    hessians += list(ends[HESSIAN])
+                starts.append(start)
+                parts.append(part | inputs)
             lanes = {name: np.concatenate([part[name] for part in parts], -1) for name in parts[0]}
-            bases = [models[number][1] for number in candidate[positions].tolist()]
             began, rule = working_seconds(), partial(_is_possible, members, member)
             joint = replace(members[0].specification, is_possible=rule)
             end, nll = replace(members[0], specification=joint).solve(
-                starts[:, member], free[:, member], lanes, rules, bases
+                np.hstack(starts), free[:, member], lanes, rules, hessians
             )
-            values = end.quantities | {"nll": nll}
+            values = end.quantities | {"nll": nll, POSITION: end.position.T, HESSIAN: end.hessian.T}
             for name in ("status", "max_gradient", "min_eigenvalue"):
                 values[name] = getattr(end, name)
             yield Batch(positions, values, working_seconds() - began)

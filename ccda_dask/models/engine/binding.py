@@ -21,6 +21,11 @@ from ccda_dask.models.terms.specification import Specification
 
 # The step of central differences, in standard errors.
 _STEP = 1e-3
+# An unbounded parameter this near to zero may be an extra variance, which has no gradient there.
+_AT_ZERO = 1e-3
+
+POSITION, HESSIAN = "_position", "_hessian"
+"""Where a search ended, among the values of a batch. With any states, another can start there."""
 
 
 @dataclass(frozen=True)
@@ -82,14 +87,25 @@ class Bound:
         return lanes | self.placed(centre.lanes(replicates)) if is_own else lanes
 
     def restart(self, base: Fit) -> Array:
-        """Return the point from which a refit starts."""
-        return self.layout.off_bounds(self.layout.pack(self.specification.restart(base)))
+        """Return the point from which a refit starts. Any new years start as the last did."""
+        values = dict(self.specification.restart(base))
+        for name in values.keys() & self.specification.inputs.by_year:
+            if shape := self.layout.shapes.get(name):
+                last = len(values[name]) - 1
+                values[name] = np.asarray(values[name])[np.arange(shape[0]).clip(max=last)]
+        return self.layout.off_bounds(self.layout.pack(values))
+
+    def resumed(self, base: Fit, ends: Arrays) -> tuple[Array, Arrays]:
+        """Return the starts and the inputs of searches that go on from these ends of others."""
+        is_stuck = ~self.layout.bounded & (abs(ends[POSITION]) < _AT_ZERO)
+        return self.layout.off_bounds(np.where(is_stuck, self.restart(base), ends[POSITION])).T, {}
 
     def refit(self, base: Fit, rules: Rules, replicate: Replicate | None) -> Fit:
         """Fit the specification's data from a fit to other data."""
         lanes = self.refit_lanes(base, rules, 1, [replicate] if replicate else [])
         start, free = self.restart(base)[:, None], self.layout.free[:, None]
-        return self.fit_of(*self.solve(start, free, lanes, rules, [base]), 0)
+        hessian = base.hessian if np.shape(base.hessian) == 2 * (free.size,) else None
+        return self.fit_of(*self.solve(start, free, lanes, rules, [hessian]), 0)
 
     def _with_derived(self, quantities: Arrays) -> Arrays:
         derived = self.specification.derived
@@ -100,14 +116,19 @@ class Bound:
         return self._with_derived(self.padding.trimmed(quantities))
 
     def solve(
-        self, starts: Array, free: Array, lanes: Arrays, rules: Rules, bases: Sequence[Fit] = ()
+        self,
+        starts: Array,
+        free: Array,
+        lanes: Arrays,
+        rules: Rules,
+        hessians: Sequence[Array | None] = (),
     ) -> tuple[Solution, Array]:
         """Search in each lane, and return the data's negative log-likelihood too.
 
-        In refits, ``bases`` holds each lane's base fit.
+        In refits, ``hessians`` holds that of the fit from which each lane starts.
         """
-        hessians = [base.hessian for base in bases] or [None] * starts.shape[1]
-        budget = budget_for(rules, refit=bool(bases))
+        budget = budget_for(rules, refit=bool(hessians))
+        hessians = hessians or [None] * starts.shape[1]
         end = minimise(self.program, starts, free, lanes, budget, hessians, self._completed)
         if not rules.is_format_1:
             with np.errstate(all="ignore"):

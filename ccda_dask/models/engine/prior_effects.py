@@ -27,7 +27,7 @@ def prior_effects(bound: Bound, fit: Fit, rules: Rules) -> dict[str, dict[str, A
     lanes = bound.after(fit).lanes(count) | bound.placed({SHIFTS: np.transpose(shifts)})
     starts = np.tile(layout.pack(fit.parameters)[:, None], count)
     free = np.tile(layout.free[:, None], count)
-    end, _ = bound.solve(starts, free, lanes, rules, [fit] * count)
+    end, _ = bound.solve(starts, free, lanes, rules, [fit.hessian] * count)
     moved = {
         name: np.where(end.status == Status.CONVERGED, values, np.nan).reshape(-1, 2).tolist()
         for name, values in end.quantities.items()

@@ -42,6 +42,16 @@ _DRAWS = 1024
 _STATE_STEP = 1e-4
 
 
+def last_years(states: Array, years: int, later: int = 0) -> Array:
+    """Return the last ``years`` of states on (fit, entry, year, step), after some ``later`` ones.
+
+    A later year stays at the last step, and one before the first repeats that year.
+    """
+    longer = np.pad(states, [(0, 0), (0, 0), (0, later), (0, 0)])
+    longer[:, :, states.shape[2] :] = states[:, :, -1:, -1:]
+    return longer[:, :, np.arange(longer.shape[2] - years, longer.shape[2]).clip(0)]
+
+
 @dataclass(frozen=True)
 class StateBound(Bound):
     """Its ``penalties`` end with the process errors. ``part`` is any that are not `Normal`."""
@@ -61,6 +71,12 @@ class StateBound(Bound):
         if any(np.shape(kept[name]) != self.lane[name].shape for name in kept):
             return self
         return replace(self, lane=self.lane | kept)
+
+    def resumed(self, base: Fit, ends: Arrays) -> tuple[Array, Arrays]:
+        """Go on from their states too, which end in the same year as these. Keep the constants."""
+        states = np.moveaxis(last_years(ends[STATES], self.padding.total), 0, -1)
+        constants = np.repeat(base.quantities[CONSTANTS][:, None], states.shape[-1], axis=1)
+        return super().resumed(base, ends)[0], {STATES: states, CONSTANTS: constants}
 
     def simulated(self, rows: Mapping[str, Array]) -> Arrays:
         """Return the yearly arrays of some data sets."""

@@ -42,6 +42,6 @@ def course_of(model: Any, fit: Fit, data: Data) -> Arrays:
     if model.blim:
         course["b_blim"] = ssb / model.blim
     curve = partial(recruits_of, outlook.curve(estimates)) if structure.has_curve else None
-    observed = Observed(logs, model.error_roots(fit, data))
+    observed = Observed(logs, model.error_roots(fit.parameters, data))
     residuals = one_step_residuals(bind_states(model.specify(data)), structure, fit, observed)
     return course | recruitment_course(fit, ssb, curve) | residuals

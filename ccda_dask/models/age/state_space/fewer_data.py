@@ -8,10 +8,10 @@ from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.fitting.solvers.quasi_newton import STATES
 from ccda_dask.models.age.state_space.model import StateSpaceAge
 from ccda_dask.models.age.state_space.structure import observations_of
+from ccda_dask.models.bases.surveys import yearly_names
 from ccda_dask.models.contract import Fit
 from ccda_dask.models.engine.padding import PEELED
 
-_NOT_YEARLY = ("age", "survey_names", "survey_times", "fleet_ages")
 _STATED_YEARS = ("selectivity_years", "biology_years", "recruitment_years")
 
 
@@ -20,23 +20,15 @@ def peeled_by_age(model: StateSpaceAge, data: Arrays, peel: int) -> tuple[StateS
 
     A survey that is ahead of the catch stays as far ahead. Any other ends with the catch.
     """
-    years, structure = np.arange(len(data["year"]))[:, None], model.structure(data)
+    years = np.arange(len(data["year"]))[:, None]
     last = np.where(np.isnan(observations_of(data)).all(axis=2), 0, years).max(axis=0)
     is_known = years <= np.maximum(last, last[0]) - peel
     known = np.where(is_known[..., None], observations_of(data), np.nan)
     whole = data | {"catch_at_age": known[:, 0], "survey_at_age": known[:, 1:]}
-    short = {
-        name: values[: years.size - peel]
-        if values.shape[:1] == (years.size,) and name not in _NOT_YEARLY
-        else values
-        for name, values in whole.items()
-    }
-    # The usual ages of Fbar and keys of F follow the catches, and must not differ between peels.
-    ages = data["age"][structure.fbar][[0, -1]].tolist()
+    short = whole | {name: whole[name][: years.size - peel] for name in yearly_names(data)}
     # Years that are stated for the reference points may be gone, and move no series.
     usual = {name: getattr(StateSpaceAge, name) for name in _STATED_YEARS}
-    settled = replace(model, fbar_ages=ages, f_keys=list(structure.f_state), **usual)
-    return settled, short | {PEELED: np.array(peel)}
+    return replace(model.settled(data), **usual), short | {PEELED: np.array(peel)}
 
 
 def only_surveys(data: Arrays, kept: Array) -> Arrays:

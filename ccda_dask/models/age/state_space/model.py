@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ccda_dask.models.age.state_space.assessment import assessment_of
 from ccda_dask.models.age.state_space.course import course_of
 from ccda_dask.models.age.state_space.curvature import curvature
 from ccda_dask.models.age.state_space.density import Density, f_correlations
+from ccda_dask.models.age.state_space.later_surveys import observer_of
 from ccda_dask.models.age.state_space.outlook import AT_AGE, BASES, Outlook
 from ccda_dask.models.age.state_space.starts import parameters_of, rough_stock
 from ccda_dask.models.age.state_space.structure import (
@@ -26,6 +27,7 @@ from ccda_dask.models.age.state_space.structure import (
     structure_of,
 )
 from ccda_dask.models.bases.built_in import Constrained
+from ccda_dask.models.bases.observers import Observer
 from ccda_dask.models.contract import Data, Fit, built_in, promise_of
 from ccda_dask.models.engine.state_equations import PADDING
 from ccda_dask.models.terms.parameters import Parameter
@@ -154,6 +156,20 @@ class StateSpaceAge(Constrained):
         self._check(data)
         return self._named(structure_of, self, data)
 
+    def settled(self, data: Data) -> Self:
+        """State the keys that follow the catches, so that fewer years or more leave them alone."""
+        structure = self.structure(data)
+        ages = data["age"][structure.fbar][[0, -1]].tolist()
+        return replace(self, fbar_ages=ages, f_keys=list(structure.f_state))
+
+    def later_inputs(self, data: Data) -> Arrays:
+        """Return the row of each array of the biology that the step of a year goes by."""
+        return Outlook(self, self.structure(data), data).usual_rows
+
+    def observer(self, fits: Arrays, data: Data) -> Observer:
+        """Return what the fleets would see of these fits in a later year."""
+        return observer_of(self, fits, data)
+
     def _named(self, function: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return function(*arguments)
@@ -272,7 +288,7 @@ class StateSpaceAge(Constrained):
             remarks=outlook.remarks,
             # The step of a year keeps the oldest fish.
             dynamics="ages" if structure.has_plus_group else "",
-            sampler=lambda fit: partial(_drawn, self.error_roots(fit, data), fit, data),
+            sampler=lambda fit: partial(_drawn, self.error_roots(fit.parameters, data), fit, data),
             key=repr(structure) if promise_of(self) is built_in else None,
         )
 
@@ -281,10 +297,10 @@ class StateSpaceAge(Constrained):
         catch = np.where(self.structure(data).is_fished, data["catch_at_age"], np.nan)
         return {"catch_at_age": catch, "survey_at_age": data["survey_at_age"]}
 
-    def error_roots(self, fit: Fit, data: Data) -> Array:
+    def error_roots(self, parameters: Values, data: Data) -> Array:
         """Return the Cholesky root of each fleet's correlations, on (fleet, age, age)."""
         keys = self.structure(data).keys("correlation")
-        steps = np.append(fit.parameters.get("correlation", []), 0)[keys]
+        steps = np.append(parameters.get("correlation", []), 0)[keys]
         roots = np.tile(np.eye(keys.shape[1] + 1), (len(keys), 1, 1))
         for age, step in enumerate(steps.T[..., None], 1):
             roots[:, age] = step * roots[:, age - 1] + np.sqrt(1 - step**2) * roots[:, age]
@@ -292,7 +308,7 @@ class StateSpaceAge(Constrained):
 
     def simulate(self, fit: Fit, data: Data, rng: np.random.Generator) -> Data:
         """Redraw the catches and the surveys around the fit's states."""
-        return _drawn(self.error_roots(fit, data), fit, data, rng)
+        return _drawn(self.error_roots(fit.parameters, data), fit, data, rng)
 
     def assessment(self, fit: Fit, data: Data, stock: str = "stock") -> Assessment:
         """Return a fit in the form that `project` takes."""

@@ -85,17 +85,22 @@ class Outlook:
         return others | {"recruitment": recruitment}
 
     @cached_property
-    def biology(self) -> Arrays:
+    def usual_rows(self) -> Arrays:
         """The means over the stated years. A catch weight of zero is one that was not measured."""
-        means = {
-            name: self.data[array][self.years["biology"]].mean(axis=0)
-            for name, array in _BIOLOGY.items()
-        }
+        years = self.years["biology"]
+        means = {array: self.data[array][years].mean(axis=0) for array in _BIOLOGY.values()}
         weight = np.ma.masked_less_equal(np.nan_to_num(self.data["catch_weight"]), 0)
-        ever = weight.mean(axis=0).filled(means["weight_at_age"])
-        means["catch_weight_at_age"] = weight[self.years["biology"]].mean(axis=0).filled(ever)
-        means["natural_mortality_at_age"] *= self.model.m_multiplier
-        return means
+        ever = weight.mean(axis=0).filled(means["stock_weight"])
+        return means | {"catch_weight": weight[years].mean(axis=0).filled(ever)}
+
+    @cached_property
+    def biology(self) -> Arrays:
+        """Those means as the step reads them, with the model's own natural mortality."""
+        rows = self.usual_rows
+        return {name: rows[array] for name, array in _BIOLOGY.items()} | {
+            "catch_weight_at_age": rows["catch_weight"],
+            "natural_mortality_at_age": self.model.m_multiplier * rows["natural_mortality"],
+        }
 
     def _series(self, quantities: State, name: str) -> Array:
         """Return a quantity without its years of padding."""
