@@ -67,6 +67,7 @@ from .readers.lowestoft.folder import read_lowestoft as read_lowestoft
 from .readers.series import read_series as read_series
 from .report.export import export_tables as export_tables
 from .report.forecast_pages import write_comparison as write_comparison
+from .report.management_page import write_simulation as write_simulation
 from .report.overview import write_overview as write_overview
 from .report.page import write_report as write_report
 from .study.assessments import read_assessments as read_assessments

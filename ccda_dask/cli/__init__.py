@@ -7,7 +7,17 @@ from contextlib import suppress
 
 import click
 
-from ccda_dask.cli import checking, ending, evaluation, fitting, forecasts, p_star, reruns, stores
+from ccda_dask.cli import (
+    checking,
+    ending,
+    evaluation,
+    fitting,
+    forecasts,
+    p_star,
+    reruns,
+    simulation,
+    stores,
+)
 from ccda_dask.cli.ending import INTERRUPTED
 from ccda_dask.cli.notices import tell
 from ccda_dask.core.errors import CcdaError, InputError
@@ -23,7 +33,7 @@ def ccda() -> None:
     """Catch advice from several stock assessment models, by cross-conditional decision analysis."""
 
 
-for _module in (checking, evaluation, fitting, forecasts, p_star, reruns, stores):
+for _module in (checking, evaluation, fitting, forecasts, p_star, reruns, simulation, stores):
     for _command in vars(_module).values():
         if isinstance(_command, click.Command):
             ccda.add_command(_command)

@@ -11,14 +11,6 @@ from ccda_dask.cli.notices import Notices, tell
 if TYPE_CHECKING:
     import xarray as xr
 
-_page = click.option(
-    "-o",
-    "--output",
-    type=click.Path(dir_okay=False, path_type=Path),
-    metavar="FILE.html",
-    help="Also write a page, with the figures.",
-)
-
 
 def _options_document(result: "xr.Dataset") -> dict[str, Any]:
     """Return the JSON object, whose lists have an entry for each scenario."""
@@ -76,7 +68,7 @@ def _show_options(advice: "xr.Dataset", result: "xr.Dataset") -> None:
 )
 @click.option("--years", type=int, help="Years to project. [default: 10]")
 @click.option("--seed", type=int, help="For process errors. [default: 1]")
-@_page
+@shared.page
 @shared.opening
 @shared.advice
 @shared.csv
@@ -142,7 +134,7 @@ def _comparison_document(result: "xr.Dataset") -> dict[str, Any]:
     help="Those of the old advice, as --interim gives the new one's. [default: its study's]",
 )
 @click.option("--same-stock", is_flag=True, help="Go on although most of the catches differ.")
-@_page
+@shared.page
 @shared.study
 @shared.scheduler
 @shared.advice

@@ -108,6 +108,13 @@ csv = click.option(
     metavar="DIR",
     help="Write every table to CSV files in this folder.",
 )
+page = click.option(
+    "-o",
+    "--output",
+    type=click.Path(dir_okay=False, path_type=Path),
+    metavar="FILE.html",
+    help="Also write a page, with the figures.",
+)
 redraw = click.option(
     "--redraw",
     type=click.Choice(["all", "observations"]),
@@ -166,6 +173,11 @@ table = _all_of(
 )
 REFERENCES = ("fmsy", "btrigger", "blim")
 KNOWN = ("resilience", "fished")
+_DATA_KEYS = (
+    "year", "catch", "indices", "index_se", "index_error", "interval", "decimal", "effort",
+    "sum_over", "columns", "last_year",
+)  # fmt: skip
+OF_TABLES = (*REFERENCES, *KNOWN, *_DATA_KEYS)
 fitting = _all_of(
     click.option("--store", metavar="PATH", help="A folder or URL. [default: NAME.zarr]"),
     click.option(
@@ -265,8 +277,7 @@ def warm_up(options: dict[str, Any]) -> None:
 
 def table_keys(path: Path, options: dict[str, Any]) -> dict[str, Any] | None:
     """Return the keys of [data] that the flags give a table, or None for a study or a folder."""
-    keys = "year", "catch", "indices", "index_se", "index_error", "interval", "decimal"
-    columns = given(options, *keys, "effort", "sum_over", "columns", "last_year")
+    columns = given(options, *_DATA_KEYS)
     # A study's paths start from its first table, and a command's from the working directory.
     if options["more"]:
         others = (os.path.relpath(each, path.parent) for each in options["more"])

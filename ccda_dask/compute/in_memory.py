@@ -89,7 +89,7 @@ def cube_in_memory(bases: Sequence[Base], replicates: int) -> xr.Dataset:
 
 
 def repeated_refits(pivot: Caller, replicates: Array) -> Arrays:
-    """Refit a pivot to some of its own replicates, as `Caller.repeated` does, with the fits first."""
+    """Return `Caller.repeated` of some replicates, which are on the first axis."""
     numbers, copies = np.unique(replicates, return_inverse=True)
     if not pivot.batched:
         calls = [(0, "repeated", number) for number in numbers.tolist()]

@@ -116,7 +116,7 @@ class TrialStore:
         memory, sizes = MemoryStore(files), (len(experiment.rules), experiment.trials)
         attributes = {SIMULATION: VERSION, "experiment": experiment.model_dump_json()}
         zarr.create_group(memory, attributes=attributes | experiment.notes)
-        labels = list(experiment.rules), np.arange(experiment.trials), experiment.years
+        labels: Any = list(experiment.rules), np.arange(experiment.trials), experiment.years
         kinds = "str", "int64", "int64"
         coordinates = [Variable(d, (d,), kind, "") for d, kind in zip(DIMS, kinds, strict=True)]
         for variable, values in zip((*coordinates, *_OF_TRIALS), (*labels, *truths), strict=True):
@@ -219,7 +219,9 @@ class TrialStore:
             variables[variable.name] = variable.dims, values, variable.attrs
         rules = np.array(list(experiment.rules), object)
         labels = rules, np.arange(experiment.trials), experiment.years
-        return xr.Dataset(variables, dict(zip(DIMS, labels, strict=True)), experiment.notes)
+        ras = [rule.get("ra", np.nan) for rule in experiment.rules.values()]
+        coordinates = dict(zip(DIMS, labels, strict=True)) | {"ra": ("rule", np.array(ras, float))}
+        return xr.Dataset(variables, coordinates, experiment.notes)
 
 
 def open_simulation(

@@ -1,7 +1,7 @@
 """`evaluate`: a simulation test of the weighting methods against a known truth."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from ccda_dask.compute.runner import run
 from ccda_dask.core.errors import InputError, RunError, listing, suggestion, warn, whole_number
 from ccda_dask.core.probabilities import checked_probabilities, is_grouped
 from ccda_dask.core.status import Status
-from ccda_dask.experiments.whole_method import ANSWERS, METHODS, WholeMethod
+from ccda_dask.experiments.whole_method import METHODS, WholeMethod, answer_names
 from ccda_dask.models.contract import Data, Model, check_models
 
 _ABOVE = {f"above_{n}": (n, "lower" if n == 5 else f"p{n}") for n in (5, 25, 45, 50)}
@@ -39,7 +39,7 @@ def evaluate(
     *,
     truths: Iterable[Model] | None = None,
     quantity: str = "ofl",
-    ra: float = 2,
+    ra: float | Sequence[float] = 2,
     p: Any = None,
     sigma: float = 0.5,
     p_star: float = 0.45,
@@ -62,6 +62,8 @@ def evaluate(
     truths
         Models whose fits to ``data`` are taken as true; by default ``models``. They count equally,
         and need not be in the ensemble.
+    ra
+        Of the ABC. The same fits serve a list, and the measures of the ABC are then on ``ra`` too.
     p
         The probabilities that CCDA and CCMA use, as in `decide`.
     sigma, p_star
@@ -81,31 +83,38 @@ def evaluate(
     known = members if truths is None else check_models(truths)
     names = [model.name for model in members]
     # Refuse these before any trial is run.
-    Options(p=p, p_star=p_star, sigma=sigma, model_error=model_error)
+    ras = Options(ra=ra, p=p, p_star=p_star, sigma=sigma, model_error=model_error).ra
     if p is not None and not isinstance(p, str) and not is_grouped(p):
         p = dict(zip(names, checked_probabilities(p, names).tolist(), strict=True))
-    if not 0 < ra < np.inf:
-        raise InputError(f"The ABC needs one ra above 0, such as 2, but it is {ra!r}.")
+    if min(ras) <= 0:
+        raise InputError(f"The ABC needs each ra above 0, such as 2, but it is {ra!r}.")
     method = WholeMethod(
         tuple(members),
         quantity,
         checked_replicates(whole_number("replicates", replicates, 2), len(members)),
-        float(ra),
+        ras[0],
         p,
         float(sigma),
         p_star,
         stated if isinstance(p, str) and p.lower() == "updated" else None,
         model_error=float(model_error),
+        further_ra=tuple(ras[1:]),
     )
     each = max(-(-whole_number("trials", trials, 2) // len(known)), 2)
     cube = run(known, data, store, each, jobs=[method], **options)
-    found = scores(cube.compute(scheduler="threads").isel(candidate=0), quantity, ra, len(members))
-    settings = {"quantity": quantity, "ra": ra, "sigma": sigma, "p_star": p_star}
+    found = scores(cube.compute(scheduler="threads").isel(candidate=0), quantity, ras, len(members))
+    found = found if np.ndim(ra) else found.isel(ra=0, drop=True)
+    settings = {
+        "quantity": quantity,
+        "ra": ras if np.ndim(ra) else ra,
+        "sigma": sigma,
+        "p_star": p_star,
+    }
     settings |= {"redraw": cube.attrs["redraw"], "replicates": replicates}
     return found.assign_attrs(settings, trials_run=cube.encoding.get("fits_run", 0))
 
 
-def scores(cube: xr.Dataset, quantity: str, ra: float, models: int) -> xr.Dataset:
+def scores(cube: xr.Dataset, quantity: str, ras: Sequence[float], models: int) -> xr.Dataset:
     """Reduce the trials, on (pivot, replicate). Each truth is a stratum of equal weight."""
     truth = cube.get(f"base_{quantity}", np.nan * cube["base_nll"])
     if (bad := truth["pivot"].values[~(truth.values > 0)]).size:
@@ -140,12 +149,14 @@ def scores(cube: xr.Dataset, quantity: str, ra: float, models: int) -> xr.Datase
     absent = np.nan * usable  # A store of format 1 has no percentiles but the interval's ends.
     answers = {
         name: xr.concat([cube.get(f"{key}_{name}", absent) for key in methods], labels) / truth
-        for name in ANSWERS
+        for name in answer_names(len(ras))
     }
-    ofl, abc, lower, upper = (answers[name] for name in ("ofl", "abc", "lower", "upper"))
+    ofl, lower, upper = (answers[name] for name in ("ofl", "lower", "upper"))
+    abcs, by_ra = [answers[n] for n in answers if n.startswith("abc")], xr.Variable("ra", ras)
     trials = xr.Dataset({"bias": ofl - 1, "rmse": (ofl - 1) ** 2})
-    trials["loss"] = deviation(abc, 1.0, ra) ** 2
-    trials = trials.assign(coverage=(lower <= 1) & (upper >= 1), overfishing=abc > 1)
+    losses = [deviation(abc, 1.0, ra) ** 2 for abc, ra in zip(abcs, ras, strict=True)]
+    trials["loss"], trials["coverage"] = xr.concat(losses, by_ra), (lower <= 1) & (upper >= 1)
+    trials["overfishing"] = xr.concat(abcs, by_ra) > 1
     for name, (_, level) in _ABOVE.items():
         trials[name] = (answers[level] > 1).where(answers[level].notnull())
     for gap, name in ("mse_gap", "rmse"), ("loss_gap", "loss"):

@@ -30,7 +30,11 @@ METHODS = {
     "advised": "CCDA, as advised",
 }
 LEVELS = {"lower": 0.05, "p25": 0.25, "p45": 0.45, "p50": 0.5, "upper": 0.95}
-ANSWERS = ("ofl", "abc", *LEVELS)
+
+
+def answer_names(ras: int) -> list[str]:
+    """Name each method's answers, given how many risk aversions there are."""
+    return ["ofl", "abc", *(f"abc_{at}" for at in range(1, ras)), *LEVELS]
 
 
 @built_in
@@ -39,7 +43,8 @@ class WholeMethod:
     """The base fits, their cross-conditional bootstrap, and each method's advice.
 
     A model whose base fit fails is dropped for that data set, as an analyst would drop it.
-    ``stated`` holds the study's probabilities, where ``p`` updates them.
+    ``stated`` holds the study's probabilities, where ``p`` updates them. The same fits give an ABC
+    at any ``further_ra`` too.
     """
 
     models: Sequence[Model]
@@ -52,6 +57,11 @@ class WholeMethod:
     stated: dict[str, float] | None = None
     name: str = "the whole method"
     model_error: float = 0.0
+    further_ra: tuple[float, ...] = ()
+
+    @property
+    def _ras(self) -> tuple[float, ...]:
+        return self.ra, *self.further_ra
 
     def __call__(self, data: Data, start: Fit | None = None) -> Fit:
         """Return each method's OFL, ABC and percentiles, as ``ccda_ofl`` and so on."""
@@ -68,7 +78,7 @@ class WholeMethod:
         quantities = {
             f"{method}_{name}": value
             for method, values in answers.items()
-            for name, value in zip(ANSWERS, values, strict=True)
+            for name, value in zip(answer_names(len(self._ras)), values, strict=True)
         }
         return Fit(quantities | {"models_kept": len(bases)})
 
@@ -92,22 +102,23 @@ class WholeMethod:
             answers["aic"] = self._conventional(ccda, aic)
             answers["best"] = self._conventional(ccda, np.eye(len(names))[aic.argmax()])
             ofl = answers["best"][0]
-        scores = map(NormalDist().inv_cdf, (0.5, self.p_star, *LEVELS.values()))
+        scores = map(NormalDist().inv_cdf, (0.5, *[self.p_star] * len(self._ras), *LEVELS.values()))
         answers["p_star"] = [ofl * np.exp(self.sigma * score) for score in scores]
         limits, levels = Limits(advised), advised.quantiles(list(LEVELS.values()))
-        return answers | {"advised": [limits.ofl, limits.abc(self.ra)[0], *levels]}
+        abcs = (limits.abc(ra)[0] for ra in self._ras)
+        return answers | {"advised": [limits.ofl, *abcs, *levels]}
 
     def _optimal(self, analysis: Analysis) -> Sequence[float]:
         """Give the papers' advice, whose ABC is held only to the OFL."""
-        ofl, averse = (analysis.solve(ra).optimum for ra in (0, self.ra))
-        return ofl, min(ofl, averse), *analysis.quantiles(list(LEVELS.values()))
+        ofl, *averse = (analysis.solve(ra).optimum for ra in (0, *self._ras))
+        return ofl, *np.minimum(ofl, averse), *analysis.quantiles(list(LEVELS.values()))
 
     def _conventional(self, analysis: Analysis, weights: Array) -> Sequence[float]:
         """Average the base fits. The buffer and interval come from each model's own refits."""
         sample, ofl = analysis.sample, weights @ analysis.cube[f"base_{self.quantity}"].values
-        neutral, averse = (
-            order_mean(sample.order_means(ra).diagonal(), weights, ra) for ra in (0, self.ra)
+        neutral, *averse = (
+            order_mean(sample.order_means(ra).diagonal(), weights, ra) for ra in (0, *self._ras)
         )
         mass = np.diag(weights / sample.usable)
         interval = distribution.quantiles(sample, mass, list(LEVELS.values()))
-        return ofl, ofl * averse / neutral, *interval
+        return ofl, *(ofl * np.array(averse) / neutral), *interval

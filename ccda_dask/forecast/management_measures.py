@@ -22,16 +22,31 @@ _NEAR_YEARS = 5
 _COLLAPSED = 0.2
 
 
+def check_terms(
+    years: int,
+    near: int | None = None,
+    long: int | None = None,
+    collapsed_below: float = _COLLAPSED,
+) -> None:
+    """Refuse options of `management_measures` that trials of so many years cannot have."""
+    for name, length in {"near": near, "long": long}.items():
+        if length is not None and whole_number(name, length, 1) > years:
+            raise InputError(f"The trials have {years} years, so {name} cannot be {length}.")
+    if not 0 < collapsed_below < 1:
+        raise InputError(f"collapsed_below must lie between 0 and 1, not {collapsed_below!r}.")
+
+
 def _terms(years: xr.DataArray, near: int | None, long: int | None) -> xr.DataArray:
     """Mark the years of each term, on (term, year)."""
-    half = -(-years.size // 2)
-    near = min(_NEAR_YEARS, half) if near is None else whole_number("near", near, 1)
-    long = half if long is None else whole_number("long", long, 1)
-    if max(near, long) > years.size:
-        raise InputError(f"The trials have {years.size} years, so no term can be longer.")
-    number = np.arange(years.size)
-    marks = [number >= 0, number < near, number >= years.size - long]
+    half, number = -(-years.size // 2), np.arange(years.size)
+    marks = [number >= 0, number < (near or min(_NEAR_YEARS, half)), number[::-1] < (long or half)]
     return xr.DataArray(marks, {"term": ["all", "near", "long"], "year": years})
+
+
+def yearly_values(trials: xr.Dataset) -> xr.Dataset:
+    """Return what is shown of each trial by year, in units that all truths share."""
+    catch = (trials["catch"] / trials["msy"]).assign_attrs(long_name="the catch over the true MSY")
+    return trials[["b_bmsy", "f_fmsy"]].assign(yearly_catch_msy=catch)
 
 
 def _ratio(tops: xr.DataArray, bottoms: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
@@ -77,8 +92,7 @@ def management_measures(
         )
     stated = trials.attrs.get("overfished_below", 1.0)
     overfished = checked_threshold(stated if overfished_below is None else overfished_below)
-    if not 0 < collapsed_below < 1:
-        raise InputError(f"collapsed_below must lie between 0 and 1, not {collapsed_below!r}.")
+    check_terms(trials.sizes["year"], near, long, collapsed_below)
     terms, done = _terms(trials["year"], near, long), trials["done"].compute()
     counts = done.sum("trial")
     if (unfinished := counts["rule"].values[counts.values < done.sizes["trial"]]).size:
@@ -91,7 +105,8 @@ def management_measures(
     def total(values: xr.DataArray | float) -> xr.DataArray:
         return (terms * values).sum("year", skipna=False).where(done)
 
-    catch, biomass = trials["catch"] / trials["msy"], trials["b_bmsy"]
+    yearly = yearly_values(trials)
+    catch, biomass = yearly["yearly_catch_msy"], yearly["b_bmsy"]
     earlier, years = catch.shift(year=1), total(1.0)
     sums = {
         "catch_msy": (total(catch), years),
@@ -115,15 +130,11 @@ def management_measures(
                 values.transpose("rule", "term").drop_attrs().assign_attrs(long_name=words)
             )
 
-    yearly = {"b_bmsy": biomass, "f_fmsy": trials["f_fmsy"], "yearly_catch_msy": catch}
-    for name, values in yearly.items():
-        values = values.chunk(trial=-1, year="auto") if values.chunks else values
-        quantiles = values.quantile(list(LEVELS.values()), "trial").rename(quantile="statistic")
-        meaning = YEARLY.get(name, "the catch over the true MSY")
-        result[name] = quantiles.assign_coords(statistic=list(LEVELS)).transpose(
-            "rule", "year", ...
-        )
-        result[name].attrs = {"long_name": meaning}
+    for variable, values in yearly.data_vars.items():
+        whole = values.chunk(trial=-1, year="auto") if values.chunks else values
+        levels = whole.quantile(list(LEVELS.values()), "trial", keep_attrs=True)
+        levels = levels.rename(quantile="statistic").assign_coords(statistic=list(LEVELS))
+        result[variable] = levels.transpose("rule", "year", ...)
     ends = terms["year"].where(terms)
     result = result.assign_coords(first_year=ends.min("year"), last_year=ends.max("year"))
     thresholds = {"overfished_below": overfished, "collapsed_below": collapsed_below}

@@ -1,4 +1,4 @@
-"""What runs on a worker: some trials of one rule, from the end of the real data to the last year."""
+"""What runs on a worker: some trials of one rule, from the end of the real data onward."""
 
 import numbers
 import pickle
@@ -26,7 +26,7 @@ _LARGEST_ERROR = 2
 
 @dataclass(frozen=True)
 class Settings:
-    """Those of `simulate_management`, checked. The ``interim`` catches come before the ``years``."""
+    """Those of `simulate_management`. The ``interim`` catches come before the ``years``."""
 
     years: int
     seed: int

@@ -24,7 +24,7 @@ Observe = Callable[[dict[str, Any], dict[str, Any], np.random.Generator], Mappin
 
 
 def _cells_of(truth: Calendar, source: str, at: int, array: str) -> Array:
-    """Return what each cell of the truth's survey adds to an assessed one, on (year, cell, cell)."""
+    """Return what each cell of a true survey adds to an assessed one, on (year, cell, cell)."""
     series = by_series(source, truth.rows[source])[:, at]
     if source == array:
         return np.eye(series.shape[1]) * recent_cells(series) + np.zeros((len(series), 1, 1))
@@ -85,8 +85,8 @@ def links_between(
             for name in survey_names(truth.real, source)
         ]
         raise InputError(
-            f"The truth lacks {listing(lacking)}, which the assessed models fit. Its own surveys are "
-            f"{listing(has)}. A survey needs the same name in both stores, with some years in "
+            f"The truth lacks {listing(lacking)}, which the assessed models fit. Its own surveys "
+            f"are {listing(has)}. A survey needs the same name in both stores, with some years in "
             "common, and data by age need the same ages. Rename it, or name those that go on with "
             "--surveys, or choose another truth."
         )

@@ -24,7 +24,7 @@ def called(step: str, function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def stacked(step: str, results: Sequence[Any], needed: Sequence[str]) -> Arrays:
-    """Join the dicts that a step returned for some trials, each of which has the ``needed`` keys."""
+    """Join the dicts that a step returned for some trials, which have the ``needed`` keys."""
     try:
         names = dict.fromkeys([*needed, *results[0]])
         return {name: np.array([result[name] for result in results], float) for name in names}

@@ -52,9 +52,9 @@ class Rule:
         """Return each trial's catch."""
         raise NotImplementedError
 
-    def fingerprint(self) -> str:
+    def identity(self) -> dict[str, Any]:
         """Return what the rule is, whatever its name."""
-        return repr(self)
+        return {"kind": type(self).__name__, **vars(self)}
 
 
 @dataclass(frozen=True)
@@ -191,9 +191,9 @@ class OwnRule(Rule):
             catches[at] = np.asarray(catch).item()
         return catches
 
-    def fingerprint(self) -> str:
+    def identity(self) -> dict[str, Any]:
         """Return a digest of the function, and of all that it reads."""
-        return digest(self.function)
+        return {"code": digest(self.function)}
 
 
 def _risk_aversion(ra: float) -> Rule:

@@ -72,8 +72,8 @@ def _packed(loop: Loop) -> Packed:
         return Packed.of(pickled(loop))
     except Exception as error:
         raise InputError(
-            f"Your steps cannot be sent to the workers ({error}). Open files, connections and locks "
-            "inside them, and not at the top of a module."
+            f"Your steps cannot be sent to the workers ({error}). Open files, connections and "
+            "locks inside them, and not at the top of a module."
         ) from error
 
 

@@ -88,6 +88,7 @@ class SetUp:
             "the true store": true and true.fingerprint(),
             "p": stocks.p.tolist() if isinstance(stocks, StoredTruth) else None,
             "truth_error": getattr(stocks, "model_error", None),
+            "max_f": getattr(stocks, "max_f", None),
             "surveys": surveys and sorted(surveys),
             "observe": observe and digest(observe),
             "assess": assessor.assess and digest(assessor.assess),
@@ -98,9 +99,9 @@ class SetUp:
         return cls(loop, assessed, true, identity)
 
     def rule_identities(self) -> dict[str, Any]:
-        """Return all that each rule's trials depend on, besides the ``identity`` that they share."""
+        """Return all that each rule's trials depend on, besides the shared ``identity``."""
         return {
-            name: {"rule": rule.fingerprint()}
+            name: rule.identity()
             | {key: value.tolist() for key, value in self.loop.kept.get(name, {}).items()}
             for name, rule in self.loop.rules.items()
         }
@@ -108,7 +109,7 @@ class SetUp:
     def notes(self) -> dict[str, Any]:
         """Return what a reader of the results should know, as attributes that netCDF can hold."""
         loop, surveying = self.loop, self.loop.surveying
-        shown = "truth_error", "bootstrap_every", "replicates"
+        shown = "truth_error", "max_f", "bootstrap_every", "replicates"
         notes = asdict(loop.settings) | {key: self.identity[key] for key in shown}
         notes |= {
             key: getattr(loop.assessor.options, key) for key in ("model_error", "overfished_below")

@@ -15,7 +15,6 @@ from ccda_dask.compute.progress import Progress
 from ccda_dask.compute.request import DEFAULT_SEED, checked_replicates
 from ccda_dask.compute.task_queue import PATIENCE, TaskQueue
 from ccda_dask.core.errors import InputError, whole_number
-from ccda_dask.core.probabilities import checked_model_error
 from ccda_dask.cube.location import Location
 from ccda_dask.cube.lock import locked
 from ccda_dask.cube.trials import Experiment, TrialStore, read_experiment
@@ -45,6 +44,7 @@ def simulate_management(
     assess_every: int = 1,
     max_change: float | None = None,
     implementation_error: float = 0.0,
+    max_f: float | None = None,
     surveys: Sequence[str] | None = None,
     bootstrap_every: int | None = None,
     replicates: int = 100,
@@ -88,6 +88,9 @@ def simulate_management(
         The largest share by which the advice may change, such as 0.2.
     implementation_error
         The log-sd of the catch around the advice.
+    max_f
+        The hardest that the fleet can fish, as a multiple of the true Fmsy. By default it is
+        limited only as in `catch_options`, where it can all but empty the stock in a year.
     surveys
         Those that go on. By default, all that have missed at most two of their turns.
     bootstrap_every, replicates
@@ -138,6 +141,8 @@ def simulate_management(
 
     true: Source | None = None
     if callable(truth):
+        if (truth_error, max_f) != (None, None):
+            raise InputError("truth_error and max_f are for a stored truth. Put them in your own.")
         stocks: StoredTruth | OwnTruth = OwnTruth(truth, settings.seed)
     else:
         own = {"interim": (), "model_error": options.get("model_error")}
@@ -147,7 +152,7 @@ def simulate_management(
             else Source.of(truth, truth_models, "--truth-study", own, storage_options)
         )
         error = true.analysis.options.model_error if truth_error is None else truth_error
-        stocks = StoredTruth.of(true.analysis, checked_model_error(error), settings.seed)
+        stocks = StoredTruth.of(true.analysis, error, max_f, settings.seed)
     if bootstrap_every is not None:
         bootstrap_every = whole_number("bootstrap_every", bootstrap_every, 1)
         replicates = checked_replicates(

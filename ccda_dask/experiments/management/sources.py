@@ -114,15 +114,15 @@ class Source:
         cap, moved = self.analysis.options.cap, moved_on(self.cube, [0.0]).attrs["moved"].split()
         if cap in MOVED and cap not in moved:
             raise InputError(
-                f"Some model's step does not give the {cap!r} that its fit does, so that cap cannot "
-                "be carried through a lag. Use --lag 0, or --cap none."
+                f"Some model's step does not give the {cap!r} that its fit does, so that cap "
+                "cannot be carried through a lag. Use --lag 0, or --cap none."
             )
 
 
 def check_same_stock(assessed: xr.Dataset, truth: xr.Dataset) -> None:
     """Refuse a truth whose data end in another year, or whose catches are of another size."""
-    years = [cube.attrs.get("next_year") for cube in (assessed, truth)]
-    if None not in years and years[0] != years[1]:
+    years = [cube.attrs.get("next_year", 0) for cube in (assessed, truth)]
+    if all(years) and years[0] != years[1]:
         raise InputError(
             f"The assessed catches end in {years[0] - 1}, and the truth's in {years[1] - 1}. Fit "
             "both to the same years, as with --last-year."

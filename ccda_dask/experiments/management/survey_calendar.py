@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -48,7 +48,7 @@ def _later_row(name: str, values: Array) -> Array:
     if values.dtype.kind != "f":
         return values[-1]
     if values.ndim == 1 and name not in BY_INDEX:  # As in a forecast, a covariate is at its mean.
-        return np.nanmean(values)
+        return np.asarray(np.nanmean(values))
     return _last_known(values, _RECENT if name == "index_se" else 1)
 
 
@@ -137,7 +137,7 @@ class Calendar:
         """Return the positions and the names of an array's surveys that go on."""
         if array not in self.due:
             return {}
-        goes_on = by_series(array, self.due[array]).any(axis=(0, 2))
+        goes_on: Any = by_series(array, self.due[array]).any(axis=(0, 2))
         return {at: name for at, name in enumerate(survey_names(self.real, array)) if goes_on[at]}
 
     def cut(self, arrays: Arrays, known: int) -> Arrays:
@@ -145,7 +145,7 @@ class Calendar:
         length, cut = len(self.real["year"]) + known, {}
         for name, values in arrays.items():
             if name in self.leads:
-                row = np.indices(self.leads[name].shape, sparse=True)[0]
+                row = np.indices(self.leads[name].shape)[0]
                 values = np.where(row < self.caught + known + self.leads[name], values, np.nan)
             cut[name] = values[:, :length]
             if name in BY_INDEX and NEXT in self.real:

@@ -1,5 +1,6 @@
 """The first step: the true stocks, which are a store's refits with its model error, or a user's."""
 
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, Self
@@ -14,6 +15,7 @@ from ccda_dask.compute.in_memory import repeated_refits
 from ccda_dask.compute.model_runs import Caller
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError
+from ccda_dask.core.probabilities import checked_model_error
 from ccda_dask.core.seeds import generator
 from ccda_dask.cube.dynamics import checked_dynamics
 from ccda_dask.cube.interim import IN_FULL
@@ -46,21 +48,23 @@ class Pivot(NamedTuple):
 
 
 class _OfPivot:
-    """The stocks that are refits of one model. ``errors`` has their log errors in B/Bmsy and MSY."""
+    """Stocks that are refits of one model. ``errors`` has their log errors in B/Bmsy and MSY."""
 
     def __init__(
         self, truth: "StoredTruth", pivot: Pivot, trials: Array, places: Array, errors: Array
     ) -> None:
         self._dynamics, stored = pivot.dynamics, some_of(pivot.state, places)
-        self._state, self._size = in_error(pivot.dynamics, stored, *errors.T, truth.model_error)
+        shared = errors[:, 0], errors[:, 1], truth.model_error
+        self._state, self._size = in_error(pivot.dynamics, stored, *shared)
         self._msy = self._size * pivot.dynamics.msy(stored)
+        self._most_f = (truth.max_f or np.inf) * stored["fmsy"]
         self._streams = [generator(truth.seed, "process", trial) for trial in trials.tolist()]
         self._draw()
         self._observer: Observer | None = None
         if (caller := truth.callers.get(pivot.name)) is not None:
             fits = repeated_refits(caller, pivot.replicates[places])
             self._observer = observer_of(caller.load()[0], fits, truth.later_data)
-            # The real surveys saw this stock whatever its model error, so later ones go on from them.
+            # The real surveys saw this stock, model error and all, so later ones go on from them.
             fitted = self._dynamics.prepared({name: fits[name] for name in self._dynamics.reads})
             self._as_fitted = self._dynamics.biomass(fitted) / self._dynamics.biomass(self._state)
 
@@ -73,7 +77,7 @@ class _OfPivot:
 
     def fish(self, catch: Array) -> Arrays:
         dynamics, before, draws = self._dynamics, self._state, self._draws
-        f = dynamics.f_for(before, catch / self._size, draws)
+        f = np.fmin(dynamics.f_for(before, catch / self._size, draws), self._most_f)
         changes, caught = dynamics.step(before, f, draws)
         self._state = after = before | dict(changes)
         self._draw()
@@ -120,13 +124,16 @@ class StoredTruth:
     pivots: Sequence[Pivot]
     p: Array
     model_error: float
+    max_f: float | None
     seed: int
     callers: Mapping[str, Caller] = field(default_factory=dict)
     later_data: Arrays = field(default_factory=dict)
 
     @classmethod
-    def of(cls, analysis: Analysis, model_error: float, seed: int) -> Self:
+    def of(cls, analysis: Analysis, model_error: float, max_f: Any, seed: int) -> Self:
         """Read the refits that are usable in an analysis, as they are at the end of the data."""
+        if not (max_f is None or (isinstance(max_f, numbers.Real) and float(max_f) > 1)):
+            raise InputError(f"max_f must be a multiple of Fmsy above 1, but is {max_f!r}.")
         cube = ensemble(analysis.source).isel(replicate=slice(_MOST_REFITS))
         steps = dict(zip(cube["candidate"].values.tolist(), checked_dynamics(cube), strict=True))
         usable, p = analysis.mixture().first(_MOST_REFITS).usable.values, analysis.solve(0).p
@@ -137,7 +144,7 @@ class StoredTruth:
             own = own.compute().isel(replicate=usable[at])
             state = steps[name].prepared({str(key): own[key].values for key in own})
             pivots.append(Pivot(name, steps[name], own["replicate"].values, state))
-        return cls(pivots, p[p > 0], model_error, seed)
+        return cls(pivots, p[p > 0], checked_model_error(model_error), max_f and float(max_f), seed)
 
     def _chosen(self, trials: Array) -> tuple[Array, Array, Array]:
         """Return each trial's pivot, the place of its refit, and its two log errors."""

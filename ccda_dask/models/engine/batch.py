@@ -77,14 +77,15 @@ def refit_in_batches(
                 part = own.refit_lanes(base, rules, rows.size, labels)
                 part |= own.simulated({name: simulated[name][rows] for name in redrawn})
                 if earlier is None:
-                    start, inputs = own.restart(base)[:, None].repeat(rows.size, axis=1), {}
+                    start = own.restart(base)[:, None].repeat(rows.size, axis=1)
                     hessians += [base.hessian] * rows.size
                 else:
                     ends = {name: values[rows] for name, values in earlier[number].items()}
                     start, inputs = own.resumed(base, ends)
+                    part |= inputs
                     hessians += list(ends[HESSIAN])
                 starts.append(start)
-                parts.append(part | inputs)
+                parts.append(part)
             lanes = {name: np.concatenate([part[name] for part in parts], -1) for name in parts[0]}
             began, rule = working_seconds(), partial(_is_possible, members, member)
             joint = replace(members[0].specification, is_possible=rule)

@@ -104,7 +104,7 @@ class Bound:
         """Fit the specification's data from a fit to other data."""
         lanes = self.refit_lanes(base, rules, 1, [replicate] if replicate else [])
         start, free = self.restart(base)[:, None], self.layout.free[:, None]
-        hessian = base.hessian if np.shape(base.hessian) == 2 * (free.size,) else None
+        hessian = base.hessian if np.asarray(base.hessian).size == free.size**2 else None
         return self.fit_of(*self.solve(start, free, lanes, rules, [hessian]), 0)
 
     def _with_derived(self, quantities: Arrays) -> Arrays:
