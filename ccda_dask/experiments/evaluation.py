@@ -154,7 +154,7 @@ def scores(cube: xr.Dataset, quantity: str, ras: Sequence[float], models: int) -
     ofl, lower, upper = (answers[name] for name in ("ofl", "lower", "upper"))
     abcs, by_ra = [answers[n] for n in answers if n.startswith("abc")], xr.Variable("ra", ras)
     trials = xr.Dataset({"bias": ofl - 1, "rmse": (ofl - 1) ** 2})
-    losses = [deviation(abc, 1.0, ra) ** 2 for abc, ra in zip(abcs, ras, strict=True)]
+    losses: Any = [deviation(abc, 1.0, ra) ** 2 for abc, ra in zip(abcs, ras, strict=True)]
     trials["loss"], trials["coverage"] = xr.concat(losses, by_ra), (lower <= 1) & (upper >= 1)
     trials["overfishing"] = xr.concat(abcs, by_ra) > 1
     for name, (_, level) in _ABOVE.items():

@@ -1,5 +1,7 @@
 """Figures of a closed loop: what each rule gives up for its safety, and how its stocks fare."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -14,7 +16,7 @@ _RISKS = {
     "p_collapse": "Chance of a collapse at some time (%)",
 }
 _VALUES = {
-    "b_bmsy": "B/Bmsy at the end of the year",
+    "b_bmsy": "B/Bmsy",
     "f_fmsy": "F/Fmsy",
     "yearly_catch_msy": "Catch over MSY",
 }
@@ -37,15 +39,15 @@ def trade_off(
     risks, yields = 100 * measures[risk].values, measures["catch_msy"].values
     by_ra = np.argsort(measures["ra"].values)[: int(measures["ra"].count())]
     ax.plot(risks[by_ra], yields[by_ra], color="0.7", linewidth=1)
+    across, up = (1.96 * measures[f"{name}_se"].values for name in (risk, "catch_msy"))
+    ends = np.clip([risks - 100 * across, risks + 100 * across], 0, 100)
     for at in range(len(rules)):
-        reach = 196 * measures[f"{risk}_se"].values[at], 1.96 * measures["catch_msy_se"].values[at]
-        look = {"color": style.line(at)["color"], "marker": style.MARKERS[at % 5], "ls": ""}
-        handles.append(
-            ax.errorbar(risks[at], yields[at], reach[1], reach[0], elinewidth=0.7, **look)[0]
-        )
+        look: dict[str, Any] = {"color": style.line(at)["color"], "linewidth": 0.7}
+        ax.hlines(yields[at], *ends[:, at], **look)
+        ax.vlines(risks[at], yields[at] - up[at], yields[at] + up[at], **look)
+        handles += ax.plot(risks[at], yields[at], style.MARKERS[at % 5], **look)
     style.legend(ax, handles, rules)
-    ax.set(xlabel=_RISKS[risk], ylabel="Mean catch over MSY", ylim=(0, None))
-    ax.set_xlim(-2, min(ax.get_xlim()[1], 102))
+    ax.set(xlabel=_RISKS[risk], ylabel="Mean catch over MSY")
     ax.grid(color="0.92")
     return ax
 
@@ -78,6 +80,6 @@ def trajectories(
     style.legend(
         ax, handles, ["Median", "90% of trials", *labels], style.text(trials["rule"].item())
     )
-    top = top or min(1.05 * np.nanmax(upper, initial=1), 4 * np.nanmax(median, initial=1))
+    top = top or min(1.2 * np.nanmax(upper, initial=1), 4 * np.nanmax(median, initial=1))
     ax.set(xlabel="Year", ylabel=_VALUES[value], ylim=(0, top))
     return ax

@@ -53,8 +53,10 @@ def setting_lines(measures: xr.Dataset) -> Iterator[str]:
     counts = " to ".join(f"{count:,}" for count in sorted(ends))
     yield f"Each rule has {counts} trials, from {years[0]} to {years[-1]}, with the same draws."
     if "truth" not in own:
-        whose = "another store's" if notes["other_truth"] else "the assessed store's"
-        yield f"Each truth is one of {whose} refits, with a model error of {notes['truth_error']:g}."
+        whose = (
+            "a refit from another store" if notes["other_truth"] else "one of the store's refits"
+        )
+        yield f"Each truth is {whose}, with a model error of {notes['truth_error']:g}."
     if interim := list(map(number, np.atleast_1d(notes["interim"]))):
         yield f"The catches before {years[0]} are taken to be {', then '.join(interim)}."
     often = _years(notes["assess_every"]).removeprefix("1 ")

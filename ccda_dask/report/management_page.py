@@ -17,7 +17,10 @@ _TRADE_OFFS = {
     ("p_collapse", "all"): "the chance of a collapse in any year",
     ("p_overfished", "long"): "the chance of being overfished, in the long term",
 }
-_COURSES = {"b_bmsy": "Biomass over Bmsy", "yearly_catch_msy": "Catch over MSY"}
+_COURSES = {
+    "b_bmsy": "Biomass at the end of the year over Bmsy,",
+    "yearly_catch_msy": "Catch over MSY,",
+}
 
 
 def write_simulation(
@@ -47,7 +50,7 @@ def write_simulation(
         for (risk, term), words in _TRADE_OFFS.items()
     ]
     # The rules share each axis, so that they can be compared by eye.
-    tops = 1.05 * measures[list(_COURSES)].sel(statistic="upper").max().clip(min=1)
+    tops = 1.2 * measures[list(_COURSES)].sel(statistic="upper").max().clip(min=1)
     courses = {
         rule: [
             picture(

@@ -1,14 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
 from scipy import stats
 
 import ccda_dask as ccda
-from ccda_dask.compute.model_runs import Caller
-from ccda_dask.compute.tasks import fit_in_memory
+from ccda_dask.compute.in_memory import bases_in_memory, cube_in_memory
 from ccda_dask.experiments.whole_method import WholeMethod
 from tests.plain_models import DATA, Mean
-from tests.support import EXAMPLES, ccda_here
+from tests.support import CASES, EXAMPLES, ccda_here
 
 pytestmark = pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
 MODELS = [Mean("low", 0.9), Mean("high", 1.3)]
@@ -53,11 +54,13 @@ def test_scores_against_a_truth_outside_the_ensemble_match_closed_forms(client, 
 
 
 def test_a_trial_fits_as_a_run_does(demo, demo_cube):
-    method = WholeMethod(demo.models[:3], "ofl", 10, 2, None, 0.5, 0.45)
-    callers = [Caller(**vars(base.caller) | {"seed": 1}) for base in method._bases(dict(demo.data))]
+    bases = bases_in_memory(demo.models[:3], dict(demo.data))
+    cube = cube_in_memory([replace(b, caller=replace(b.caller, seed=1)) for b in bases], 10)
     stored = demo_cube.isel(pivot=slice(3), candidate=slice(3), replicate=slice(10))
-    expected = stored["ofl"].where(stored["status"] == 1)
-    np.testing.assert_allclose(fit_in_memory(callers, "ofl", 10), expected, rtol=1e-6)
+    np.testing.assert_array_equal(cube["status"], stored["status"])
+    for name in "ofl", "msy", "base_ofl", "n_parameters":
+        ours, theirs = (part[name].where(stored["status"] == 1) for part in (cube, stored))
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6)
 
 
 class Fussy(Mean):
@@ -81,3 +84,41 @@ def test_the_command(client, tmp_path):
     assert "best by AIC" in ccda_here("evaluate", study, *flags).out
     assert "changed" in ccda_here("evaluate", study, *flags, "--ra", 3).err
     assert "Did you mean 'logn'" in ccda_here("evaluate", study, "--truth", "log").err
+
+
+def test_several_risk_aversions_come_from_one_set_of_fits(client, tmp_path):
+    options = {"client": client, "progress": False, "model_error": 0.2}
+    both = ccda.evaluate(MODELS, DATA, tmp_path / "both.zarr", 6, 10, ra=[4, 1], **options)
+    assert both.attrs["trials_run"] == 6
+    for ra in (1, 4):
+        alone = ccda.evaluate(MODELS, DATA, tmp_path / f"{ra}.zarr", 6, 10, ra=ra, **options)
+        assert "ra" not in alone.variables
+        xr.testing.assert_allclose(both.sel(ra=ra, drop=True), alone)
+    with pytest.raises(ccda.InputError, match="each ra above 0"):
+        ccda.evaluate(MODELS, DATA, tmp_path / "none.zarr", ra=[0, 2])
+
+
+def test_the_command_takes_a_table_or_its_store(client, tmp_path):
+    table, store = CASES / "tidy.csv", tmp_path / "stock.zarr"
+    cluster = "--scheduler", client.scheduler.address
+    ccda_here(
+        "run", table, "--models", "schaefer,fox", "--store", store, "--replicates", 2, *cluster
+    )
+    flags = (
+        "--store",
+        tmp_path / "test.zarr",
+        "--trials",
+        4,
+        "--replicates",
+        10,
+        "--ra",
+        "1,2",
+        *cluster,
+    )
+    of_table = ccda_here("evaluate", table, "--models", "schaefer,fox", *flags, "--json").json
+    of_store = ccda_here("evaluate", store, *flags, "--json").json
+    assert (of_table["trials_run"], of_store["trials_run"]) == (4, 0)
+    assert of_table["loss"] == of_store["loss"]
+    assert (of_store["ra"], np.shape(of_store["loss"])) == ([1, 2], (2, 8))
+    assert "The ABC at ra = 1" in ccda_here("evaluate", store, *flags).out
+    assert "takes no --catch" in ccda_here("evaluate", store, "--catch", "landings").err

@@ -10,6 +10,7 @@ import numpy as np
 
 from ccda_dask.advice.harvest import sigma_of
 from ccda_dask.advice.ices_by_age import has_trigger
+from ccda_dask.advice.stock_status import status_of
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.limits import Limits
 from ccda_dask.analysis.options import Options
@@ -104,7 +105,7 @@ class Ices(Rule):
             )
         mixture = analysis.mixture([*state_names(cube), "biomass", "b_bmsy", "blim"])
         if is_production(cube):
-            share = float(max_abc_share(mixture.median(cube["b_bmsy"])))
+            share = float(max_abc_share(status_of(mixture)["b_bmsy"].sel(statistic="median")))
             return {"catch": percentile_catch(mixture, share) / _fished(members, share).item()}
         fullness = mixture.median(cube["biomass"] / cube["btrigger"])
         share = min(fullness, 1)
@@ -241,7 +242,7 @@ def rules_of(given: Any) -> dict[str, Rule]:
     unnamed = ((getattr(rule, "__name__", None) or str(rule).strip(), rule) for rule in given)
     rules: dict[str, Rule] = {}
     for name, rule in given.items() if isinstance(given, Mapping) else unnamed:
-        if not isinstance(name, str) or name in rules or name.startswith("<"):
+        if not isinstance(name, str) or name in rules or name in ("", "<lambda>"):
             raise InputError(
                 f"Each rule needs a name of its own, which {name!r} is not. Give it once, or name "
                 "the rules in a dict, as in {'gentle': function}."

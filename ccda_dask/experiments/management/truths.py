@@ -144,7 +144,13 @@ class StoredTruth:
             own = own.compute().isel(replicate=usable[at])
             state = steps[name].prepared({str(key): own[key].values for key in own})
             pivots.append(Pivot(name, steps[name], own["replicate"].values, state))
-        return cls(pivots, p[p > 0], checked_model_error(model_error), max_f and float(max_f), seed)
+        return cls(
+            pivots,
+            p[p > 0],
+            checked_model_error(model_error),
+            None if max_f is None else float(max_f),
+            seed,
+        )
 
     def _chosen(self, trials: Array) -> tuple[Array, Array, Array]:
         """Return each trial's pivot, the place of its refit, and its two log errors."""
