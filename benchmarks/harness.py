@@ -15,6 +15,7 @@ import psutil
 import ccda_dask as ccda
 
 DEMO = Path(ccda.__file__).parent / "examples" / "ccda"
+PRODUCTION = Path(__file__).parents[2] / "shared" / "data" / "production"
 CORES = sorted(os.sched_getaffinity(0))
 # A benchmark starts with no compiled programs, and leaves the user's own alone.
 _CACHES = tempfile.TemporaryDirectory()
