@@ -75,9 +75,8 @@ def buffers(folder, client, bars):
         }
         for words, measure in by_trial.items():
             gaps = (measure(both["anew"]) - measure(both["kept"])).mean("year").values
-            print(
-                f"Anew less kept, {words}: {gaps.mean():+.3f} ({gaps.std(ddof=1) / np.sqrt(count):.3f})"
-            )
+            error = gaps.std(ddof=1) / np.sqrt(count)
+            print(f"Anew less kept, {words}: {gaps.mean():+.3f} ({error:.3f})")
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ def count_compilations():
 
 
 def watched_trial(cube, folder, client):
-    """Return a trial's data halfway through, and the worker's compilations by each year's advice."""
+    """Return a trial's data halfway through, and the worker's compilations by each advice."""
     log, halfway = folder / "compilations.txt", cube.attrs["next_year"] + YEARS // 2
     log.unlink(missing_ok=True)
 

@@ -70,6 +70,7 @@ def write_simulation(
     values = {
         "title": title,
         "lines": list(management.setting_lines(measures)),
+        "doubts": measures.attrs["doubts"],
         "header": management.HEADER,
         "tables": management.measure_tables(measures),
         "meanings": management.meanings(measures),

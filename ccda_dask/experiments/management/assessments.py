@@ -50,13 +50,10 @@ def kept_of(analysis: Analysis, rule: Rule) -> Arrays:
         error = Error(0, SHARE_ON_BIOMASS * options.model_error)
         median = analysis.mixture().quantiles(cube["b_bmsy"], {"median": 0.5}, error)
         levels["b_bmsy"] = float(median.values[0])
-    ratios = {
-        f"ratio of {name}": levels[source] / members.mean_of(source).item()
-        if source in levels
-        else 1
-        for name, source in _sources(options).items()
-    }
-    kept = {"weights": weights, **ratios, **rule.kept(analysis, members)}
+    kept: dict[str, Any] = {"weights": weights, **rule.kept(analysis, members)}
+    for name, source in _sources(options).items():
+        mean = members.mean_of(source)[0]
+        kept[f"ratio of {name}"] = levels.get(source, mean) / mean
     if not all(np.isfinite(value).all() for value in kept.values()):
         raise RunError(
             "The base fits leave no catch for the first year, so there is no buffer to keep for "
@@ -103,10 +100,9 @@ class Assessments:
             cube = cube_in_memory(bases, assessor.replicates).assign(p=("pivot", assessor.p))
             cube.encoding[OWN_STEPS] = dict(zip(names, assessor.steps, strict=True))
             self.fits_run += len(models) + len(models) ** 2 * assessor.replicates
+            options = replace(assessor.options, interim=assumed)
             try:
-                kept = kept_of(
-                    Analysis(cube, replace(assessor.options, interim=assumed)), self._rule
-                )
+                kept = kept_of(Analysis(cube, options), self._rule)
             except RunError:
                 return
         for name, value in kept.items():

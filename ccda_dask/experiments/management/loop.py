@@ -126,8 +126,8 @@ class _Management:
                 )
 
             seen = Seen(told, self.assessments.kept, self.assessments.members, data, true_ofl)
-        catch = self._rule(seen)
-        self.advised.append(np.where(np.isnan(catch), last, settings.limited(catch, last)))
+        catch = settings.limited(self._rule(seen), last)
+        self.advised.append(np.where(np.isnan(estimates.get("ofl", 0) + catch), last, catch))
         return {f"estimated_{name}": estimates[name] for name in estimates} | {
             name: estimates[name] for name in estimates.keys() & {"failed", "failed_fits"}
         }

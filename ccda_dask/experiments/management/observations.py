@@ -1,6 +1,6 @@
 """The second step: what is seen of the true stocks, in the form of the assessed data."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,87 +10,10 @@ from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError, listing
 from ccda_dask.core.seeds import generator
 from ccda_dask.experiments.management.own_code import called, of_trial, stacked
-from ccda_dask.experiments.management.survey_calendar import (
-    SURVEYS,
-    Calendar,
-    by_series,
-    recent_cells,
-    survey_names,
-)
+from ccda_dask.experiments.management.survey_calendar import Calendar
+from ccda_dask.experiments.management.survey_links import Links
 
-Links = Mapping[str, Mapping[str, Array]]
-"""For each assessed array and each of the truth's, the matrix from a row of that to one of this."""
 Observe = Callable[[dict[str, Any], dict[str, Any], np.random.Generator], Mapping[str, Any]]
-
-
-def _cells_of(truth: Calendar, source: str, at: int, array: str) -> Array:
-    """Return what each cell of a true survey adds to an assessed one, on (year, cell, cell)."""
-    series = by_series(source, truth.rows[source])[:, at]
-    if source == array:
-        return np.eye(series.shape[1]) * recent_cells(series) + np.zeros((len(series), 1, 1))
-    # An index is the weight of the fish that a survey by age counts.
-    weights = 1.0 if truth.real["fleet_ages"][at + 1, 0] < 0 else truth.rows["stock_weight"]
-    return (weights * recent_cells(series) * np.ones(series.shape))[:, None]
-
-
-def _survey_link(
-    assessed: Calendar, array: str, at: int, truth: Calendar, source: str, own: int
-) -> Array:
-    """Return a survey's matrix, scaled so that the truth's past values give the assessed ones."""
-    cells = _cells_of(truth, source, own, array)
-    _, mine, theirs = np.intersect1d(assessed.rows["year"], truth.rows["year"], return_indices=True)
-    values = by_series(source, truth.rows[source])[theirs, own, None]
-    totals = np.where(cells[theirs] > 0, cells[theirs] * values, 0).sum(axis=-1)
-    ratios = np.ma.masked_invalid(np.log(by_series(array, assessed.rows[array])[mine, at] / totals))
-    return np.exp(ratios.mean(axis=0)).filled(0)[:, None] * cells[-1]
-
-
-@np.errstate(all="ignore")
-def links_between(
-    assessed: Calendar, truth: Calendar, seen: Collection[str], *, is_completed: bool
-) -> Links:
-    """Match the surveys that go on to the truth's, by name. It gives the arrays that are ``seen``.
-
-    What it lacks is refused, unless the observations are completed by a user's own step.
-    """
-    has_ages = np.array_equal(assessed.real.get("age", ()), truth.real.get("age", ()))
-    seen = [name for name in seen if name in truth.rows]
-    links, lacking = dict[str, dict[str, Array]](), []
-    for array in (name for name, due in assessed.due.items() if name != "catch" and due.any()):
-        shape, links[array] = by_series(array, assessed.rows[array]).shape[1:], {}
-        if array not in SURVEYS:
-            links[array] = {array: np.eye(shape[1])} if array in seen and has_ages else {}
-            lacking += [] if links[array] else [array]
-            continue
-        sources = list(SURVEYS) if array == "index" else [array] * has_ages
-        known = {
-            name.casefold(): (source, own)
-            for source in sources[::-1]
-            for own, name in enumerate(survey_names(truth.real, source) if source in seen else ())
-        }
-        for at, name in assessed.running(array).items():
-            if name.casefold() not in known:
-                lacking.append(name)
-                continue
-            source, own = known[name.casefold()]
-            blank = np.zeros(shape + by_series(source, truth.rows[source]).shape[1:])
-            matrix = links[array].setdefault(source, blank)
-            matrix[at, :, own] = _survey_link(assessed, array, at, truth, source, own)
-            lacking += [] if matrix[at].any() else [name]
-    if lacking and not is_completed:
-        has = [
-            name
-            for source in SURVEYS
-            if source in seen
-            for name in survey_names(truth.real, source)
-        ]
-        raise InputError(
-            f"The truth lacks {listing(lacking)}, which the assessed models fit. Its own surveys "
-            f"are {listing(has)}. A survey needs the same name in both stores, with some years in "
-            "common, and data by age need the same ages. Rename it, or name those that go on with "
-            "--surveys, or choose another truth."
-        )
-    return links
 
 
 @dataclass(frozen=True)
@@ -140,11 +63,10 @@ class Observations:
                 raise InputError(f"The truth gives no {name!r}, which the assessed models fit.")
             values = np.zeros((self._count, due[name].size))
             for source, matrix in links.get(name, {}).items():
-                if (flat := drawn[source].reshape(self._count, -1)).shape[1] * due[
-                    name
-                ].size != matrix.size:
+                if drawn[source][0].size * due[name].size != matrix.size:
                     raise InputError(f"The truth's {name!r} must have the shape {due[name].shape}.")
-                values += flat @ matrix.reshape(due[name].size, -1).T
+                cells = drawn[source].reshape(self._count, -1)
+                values += cells @ matrix.reshape(due[name].size, -1).T
             values = values.reshape(self._count, *due[name].shape)
             usual[name] = np.where(due[name] & (values > 0), values, np.nan)
             if name.endswith("composition"):

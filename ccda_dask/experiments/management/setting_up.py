@@ -14,10 +14,11 @@ from ccda_dask.cube.evidence import catches_of
 from ccda_dask.experiments.management.assessments import Assessor, kept_of
 from ccda_dask.experiments.management.loop import Loop, Settings
 from ccda_dask.experiments.management.members import base_fits
-from ccda_dask.experiments.management.observations import Observe, Surveying, links_between
+from ccda_dask.experiments.management.observations import Observe, Surveying
 from ccda_dask.experiments.management.rules import Ices, Rule
 from ccda_dask.experiments.management.sources import Source, check_same_stock
 from ccda_dask.experiments.management.survey_calendar import SURVEYS
+from ccda_dask.experiments.management.survey_links import links_between
 from ccda_dask.experiments.management.truths import OwnTruth, StoredTruth
 from ccda_dask.experiments.stored_study import check_bases
 from ccda_dask.models.fingerprint import digest
@@ -121,10 +122,10 @@ class SetUp:
         )
         notes["other_truth"] = int(self.true is not self.assessed)
         if surveying is not None:
-            names = (
-                name for array in SURVEYS for name in surveying.calendar.running(array).values()
-            )
-            notes["surveys"] = listing(names)
+            running = map(surveying.calendar.running, SURVEYS)
+            notes["surveys"] = listing(name for names in running for name in names.values())
+        doubts = [*self.assessed.doubts, *(self.true.doubts if self.true else ())]
+        notes["doubts"] = ". ".join(dict.fromkeys(doubts))
         return {key: value for key, value in notes.items() if value is not None}
 
     def usual_batch(self) -> int:
@@ -140,11 +141,8 @@ class SetUp:
         truth, needs = self.loop.truth, list[tuple[Source, list[str]]]()
         if self.loop.assessor.assess is None:
             needs.append((self.assessed, self.assessed.cube["pivot"].values.tolist()))
-        if (
-            self.true is not None
-            and isinstance(truth, StoredTruth)
-            and not (needs and self.true is self.assessed)
-        ):
+        is_fitted = bool(needs) and self.true is self.assessed
+        if self.true is not None and isinstance(truth, StoredTruth) and not is_fitted:
             needs.append((self.true, [pivot.name for pivot in truth.pivots]))
         return [(source, source.callers(names)) for source, names in needs]
 
@@ -167,9 +165,8 @@ class SetUp:
         surveying = self.loop.surveying
         assert surveying is not None
         for caller in callers if surveying.observe is None else ():
-            if own := [
-                n for n in caller.draws if n.removeprefix("next_") not in surveying.calendar.due
-            ]:
+            drawn = {name.removeprefix("next_") for name in caller.draws}
+            if own := sorted(drawn - surveying.calendar.due.keys()):
                 raise InputError(
                     f"Model {caller.name!r} fits {listing(own)}, which the truth does not give. In "
                     "Python, add each year's row with simulate_management(observe=...)."

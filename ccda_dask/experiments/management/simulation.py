@@ -14,7 +14,7 @@ from ccda_dask.compute.cluster import LazyClient
 from ccda_dask.compute.progress import Progress
 from ccda_dask.compute.request import DEFAULT_SEED, checked_replicates
 from ccda_dask.compute.task_queue import PATIENCE, TaskQueue
-from ccda_dask.core.errors import InputError, whole_number
+from ccda_dask.core.errors import InputError, warn, whole_number
 from ccda_dask.cube.location import Location
 from ccda_dask.cube.lock import locked
 from ccda_dask.cube.trials import Experiment, TrialStore, read_experiment
@@ -171,6 +171,12 @@ def simulate_management(
         trials=trials,
         chunk=set_up.usual_batch() if batch is None else whole_number("batch", batch, 1),
     )
+    if doubts := wanted.notes["doubts"]:
+        warn(
+            "doubtful_fits",
+            f"These trials rest on fits whose own advice has warnings. {doubts}. `ccda analyze` "
+            "gives those in full.",
+        )
     with cluster, locked(location) as token, closing(Progress(progress)) as shown:
         experiment, stored = grown(location, wanted)
         results, fits_run = TrialStore(location, experiment), 0

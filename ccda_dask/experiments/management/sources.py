@@ -9,6 +9,8 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from ccda_dask.advice.checklist import grouped_warnings
+from ccda_dask.advice.harvest import advice_of
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.options import Options
 from ccda_dask.analysis.selection import ensemble
@@ -16,7 +18,7 @@ from ccda_dask.analysis.stored_options import completed, study_of
 from ccda_dask.compute.model_runs import Caller
 from ccda_dask.compute.own_steps import with_steps
 from ccda_dask.core.arrays import Arrays
-from ccda_dask.core.errors import InputError, check_known, warn
+from ccda_dask.core.errors import InputError, check_known, collected, warn
 from ccda_dask.cube.dynamics import checked_dynamics
 from ccda_dask.cube.evidence import catches_of
 from ccda_dask.cube.interim import MOVED, moved_on
@@ -70,6 +72,12 @@ class Source:
         """The models, which can be fitted again."""
         data_of(self.cube)
         return models_of(self.cube, self.given, self.flag)
+
+    @cached_property
+    def doubts(self) -> list[str]:
+        """The headings of the warnings that come with the store's own advice."""
+        with collected():
+            return list(grouped_warnings(advice_of(self.analysis)))
 
     def callers(self, names: Iterable[str]) -> list[Caller]:
         """Return some of the models, ready for their base fits."""

@@ -5,6 +5,9 @@ import pytest
 import xarray as xr
 
 import ccda_dask as ccda
+from ccda_dask.experiments.management.refitting import Refitter
+from ccda_dask.experiments.management.survey_calendar import Calendar
+from ccda_dask.models.engine.programs import bind
 from tests.experiments.management.conftest import STOCK
 from tests.experiments.management.plain_loop import plain_trial
 
@@ -168,3 +171,12 @@ def test_a_new_bootstrap_gives_the_advice_of_a_whole_run_on_the_trials_data(pair
     assert 1 - (fresh["advice"] / fresh["estimated_ofl"]).sel(rule="ra=8") != pytest.approx(
         old, abs=0.005
     )
+
+
+@pytest.mark.parametrize("model", [ccda.Schaefer(), ccda.StateSpaceProduction()])
+def test_one_program_serves_every_year(model):
+    calendar, refitter = Calendar.of(STOCK, 2010, 40, ["index"]), Refitter([], 1, 39)
+    data_sets = (refitter.padded(calendar.template(known), known) for known in (1, 18, 39))
+    programs = [bind(model.specify(data)).program for data in (*data_sets, STOCK)]
+    compiled = [np.ravel(np.array(program.kind, object))[0] for program in programs]
+    assert compiled[0] == compiled[1] == compiled[2] != compiled[3]

@@ -28,8 +28,8 @@ def test_a_survey_keeps_its_rhythm_its_lead_and_its_recent_error():
     assert is_seen.astype(int).tolist() == [[1, 1, 1, 0], [0] * 4, [1, 0, 1, 0], [1] * 4]
     assert (later["index"][20, 3], later["index_se"][-1, 0]) == (7, 0.3)
     assert (later["year"][-1], later["sst"][-1], later["catch"].size) == (2022, 9.5, 23)
-    for name, values in calendar.template(0).items():
-        np.testing.assert_array_equal(values, data[name]) if name in data else None
+    for name, values in data.items():
+        np.testing.assert_array_equal(calendar.template(0)[name], values)
     chosen = Calendar.of(data, 2020, 6, ["index"], ["ended"])
     assert list(chosen.running("index").values()) == ["ended"]
 
