@@ -20,13 +20,14 @@ from ccda_dask.analysis.limits import Limits
 from ccda_dask.analysis.model_probabilities import aic_differences
 from ccda_dask.analysis.options import Method, Options, Target
 from ccda_dask.analysis.selection import Keep, is_ofl
-from ccda_dask.analysis.stored_options import with_stored_options
+from ccda_dask.analysis.stored_options import study_of, with_stored_options
 from ccda_dask.core.arrays import Array
 from ccda_dask.core.errors import InputError, warn
 from ccda_dask.core.status import MAX_GRADIENT, MIN_EIGENVALUE
 from ccda_dask.cube.dynamics import is_production, state_names
 from ccda_dask.cube.evidence import catches_of
 from ccda_dask.cube.interim import SHORT
+from ccda_dask.cube.labels import label_attrs
 from ccda_dask.forecast.ices_rule import RULE, ices_advice, ices_reason
 from ccda_dask.pstar.buffers import multiplier, p_star_of
 
@@ -183,6 +184,7 @@ def advice_of(analysis: Analysis) -> xr.Dataset:
     if pending := analysis.sample.pending_notice():
         found.insert(0, ("pending", pending))
     return result.assign_attrs(
+        **label_attrs(study_of(analysis.cube)),
         **years_of(analysis.cube, options.quantity),
         basis=basis_of(analysis.cube, options.quantity),
         status_basis=" ".join(status_basis(analysis.cube)),

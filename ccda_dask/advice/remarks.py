@@ -10,6 +10,17 @@ import xarray as xr
 from ccda_dask.advice.wording import amount
 from ccda_dask.core.errors import listing
 
+_SETTINGS = (
+    "quantity", "method", "target", "weights", "keep", "max_gradient", "min_eigenvalue", "cap",
+    "cap_at_median", "model_error", "overfished_below", "interim",
+)  # fmt: skip
+
+
+def settings_of(advice: xr.Dataset) -> str:
+    """List the options of a result of `advise`, other than the probabilities."""
+    stated = (f"{key} = {advice.attrs[key]}" for key in _SETTINGS if advice.attrs.get(key))
+    return "; ".join([*stated, "ra = " + ", ".join(f"{ra:g}" for ra in advice["ra"].values)])
+
 
 def remarks_of(cube: xr.Dataset) -> dict[str, Any]:
     """Return the remarks of each model that makes any. An old store's are empty."""

@@ -21,7 +21,7 @@ from ccda_dask.cube.schema import DIMS
 
 QUADRANTS = ("neither", "overfished only", "overfishing only", "both")
 _SOURCES = {"b_bmsy": ("b_bmsy",), "f_fmsy": ("f_fmsy", "u_umsy")}
-_SERIES = ("biomass_series", "spawning_biomass_series", "ssb_series")
+BIOMASS_SERIES = ("biomass_series", "spawning_biomass_series", "ssb_series")
 _CLOUD_REPLICATES = 2000
 
 
@@ -69,14 +69,22 @@ def stock_status(cube: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
 def biomass_of(mixture: Mixture) -> xr.DataArray | None:
     """Return the ensemble's biomass on (statistic, year), if the cube keeps every fit's."""
     cube = mixture.cube
-    if not (name := next((name for name in _SERIES[::-1] if gives(cube, name).all()), "")):
+    kept = (name for name in BIOMASS_SERIES[::-1] if gives(cube, name).all())
+    if not (name := next(kept, "")):
         return None
-    series, masses = cube[name].transpose(*DIMS, "year"), mixture.masses
+    meaning = "biomass" if name == BIOMASS_SERIES[0] else "spawning biomass"
+    quantiles = yearly_quantiles(mixture, cube[name], mixture.options.model_error)
+    return quantiles.assign_attrs(long_name=meaning)
+
+
+def yearly_quantiles(mixture: Mixture, series: xr.DataArray, log_sd: float) -> xr.DataArray:
+    """Return the ensemble on (statistic, year), of every refit's series times an error."""
+    series, masses = series.transpose(*DIMS, "year"), mixture.masses
     if series.chunks or masses.chunks:
         series = series.chunk(dict.fromkeys(DIMS, -1) | {"year": "auto"})
         masses = masses.chunk(-1)
     quantiles: xr.DataArray = xr.apply_ufunc(
-        partial(_yearly_quantiles, mixture.options.model_error),
+        partial(_quantiles, log_sd),
         series,
         masses,
         input_core_dims=[DIMS, DIMS],
@@ -86,14 +94,13 @@ def biomass_of(mixture: Mixture) -> xr.DataArray | None:
         output_dtypes=[float],
         dask_gufunc_kwargs={"output_sizes": {"statistic": len(LEVELS)}},
     )
-    meaning = "biomass" if name == _SERIES[0] else "spawning biomass"
-    return quantiles.T.assign_coords(statistic=list(LEVELS)).assign_attrs(long_name=meaning)
+    return quantiles.T.assign_coords(statistic=list(LEVELS))
 
 
-def _yearly_quantiles(model_error: float, values: Array, masses: Array) -> Array:
+def _quantiles(log_sd: float, values: Array, masses: Array) -> Array:
     values, masses, levels = values[masses > 0], masses[masses > 0], list(LEVELS.values())
-    if model_error:
-        return Widened(logarithms(values), masses, model_error).quantiles(levels)
+    if log_sd:
+        return Widened(logarithms(values), masses, log_sd).quantiles(levels)
     return np.quantile(values, levels, weights=masses, method="inverted_cdf")
 
 
@@ -142,7 +149,7 @@ def status_of(mixture: Mixture) -> xr.Dataset:
     )
 
 
-def cloud_of(cube: xr.Dataset, result: xr.Dataset, points: int) -> Array:
+def cloud_of(cube: xr.Dataset, result: xr.Dataset, points: int = 600) -> Array:
     """Return B/Bmsy and F/Fmsy of fits that are spaced evenly through the ensemble's mass."""
     mixture = Mixture.behind(cube, result).first(_CLOUD_REPLICATES)
     total = np.nancumsum(mixture.masses.values)

@@ -18,6 +18,12 @@ def percent(change: float) -> str:
     return f"a factor of {factor:,.0f}" if abs(factor) < 1e9 else f"a factor of {factor:g}"
 
 
+def chance(share: Any, is_exact: Any = False) -> str:
+    """Write a probability. No sample can show that something is certain, or impossible."""
+    share = float(share)
+    return f"{share:.0%}" if is_exact or 0.005 < share < 0.995 else ("<1%", ">99%")[share > 0.5]
+
+
 def amount(value: Any) -> str:
     """Write a catch without an exponent."""
     return f"{float(value):.4g}" if abs(value) < 1e4 else f"{float(value):,.0f}"

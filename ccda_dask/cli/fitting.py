@@ -30,10 +30,17 @@ def _fitted(study: "Study", store: str, flags: dict[str, Any], **settings: Any) 
     from ccda_dask.cli.analysis import analysis_of, options_of
     from ccda_dask.compute.resuming import continued
     from ccda_dask.compute.runner import run
+    from ccda_dask.cube.labels import labels_in
     from ccda_dask.cube.location import Location
+    from ccda_dask.cube.manifest import read_manifest
     from ccda_dask.experiments.precision import run_to_precision
+    from ccda_dask.study.spec import labelled
 
-    models = continued(study.models, Location(store))
+    models, stored = continued(study.models, Location(store)), read_manifest(Location(store))
+    # A run that only adds replicates need not repeat the name and the units.
+    earlier = stored.study if stored else ""
+    labels = labels_in(earlier) | labels_in(models.study) | shared.given(flags, *shared.LABELS)
+    models.study = labelled(models.study or earlier, **labels)
     options_of(flags, models.study, [model.name for model in models])  # Refuse before any fit.
     settings |= study.run | shared.given(flags, *shared.FITTING)
     if flags["precision"] is None:
@@ -105,6 +112,7 @@ def init(name_and_folder: tuple[str, ...]) -> None:
 @click.option(
     "--by", metavar="COLUMN", help="Run each stock of the table, into the folder --store."
 )
+@shared.labels
 @shared.fitting
 @shared.analysis
 def run(path: Path, **options: Any) -> int:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from ccda_dask.cli.notices import tell
 from ccda_dask.readers.lowestoft.names import refuse_single_file
@@ -164,6 +165,11 @@ table = _all_of(
     click.option("--interval", type=share, metavar="SHARE", help="Of the bounds. [default: 95%]"),
     decimal,
 )
+labels = _all_of(
+    click.option("--name", metavar="TEXT", help="The stock's name, for the report."),
+    click.option("--units", metavar="TEXT", help="The units of the catch, such as t."),
+)
+LABELS = ("name", "units")
 REFERENCES = ("fmsy", "btrigger", "blim")
 KNOWN = ("resilience", "fished")
 fitting = _all_of(
@@ -288,6 +294,8 @@ def table_keys(path: Path, options: dict[str, Any]) -> dict[str, Any] | None:
         raise click.UsageError("A study file names its own models and columns. Set them there.")
     if options.get("by") and options.get("interim"):
         raise click.UsageError(ONE_INTERIM)
+    if options.get("by") and options.get("name"):
+        raise click.UsageError("With --by, that column names each stock. Leave out --name.")
     if options["models"] == []:
         raise click.UsageError("Name some models, as in --models schaefer,fox, or leave that out.")
     return None if is_study else columns
@@ -310,3 +318,10 @@ def study_of(path: Path, columns: dict[str, Any] | None, options: dict[str, Any]
 def given(options: dict[str, Any], *keys: str) -> dict[str, Any]:
     """Return those of these options that were set, so that defaults stay in one place."""
     return {key: options[key] for key in keys if options.get(key) is not None}
+
+
+def among(group: Decorator) -> list[str]:
+    """Return the flags of a group, such as `advice`, that this command was given."""
+    source = click.get_current_context().get_parameter_source
+    flags = group(click.Command(None)).params
+    return [flag.opts[0] for flag in flags if source(flag.name) is ParameterSource.COMMANDLINE]

@@ -14,6 +14,7 @@ import xarray as xr
 
 from ccda_dask.core.arrays import Arrays
 from ccda_dask.cube import schema
+from ccda_dask.cube.labels import label_attrs
 from ccda_dask.cube.location import Location
 from ccda_dask.cube.manifest import Table, node_name
 from ccda_dask.cube.store import Store
@@ -66,7 +67,7 @@ def _fits(store: Store) -> xr.Dataset:
     if "catch" in fits and "catch" in manifest.data:
         fits["observed_catch"] = "year", read("observed/catch")
     fits.attrs["spawning"] = int(any(name in manifest.quantities for name in _SPAWNING))
-    fits = fits.assign_coords(labels)
+    fits = fits.assign_coords(labels).assign_attrs(label_attrs(manifest.study))
     if "next_predicted" in held:
         fits = _with_next_survey(store, fits)
     return fits.rename(pivot="model")
@@ -114,7 +115,8 @@ def as_tables(result: xr.Dataset) -> dict[str, Table]:
     }
 
 
-def _from_tables(tables: Mapping[str, Table]) -> xr.Dataset:
+def from_tables(tables: Mapping[str, Table]) -> xr.Dataset:
+    """Undo `as_tables`."""
     return xr.Dataset(
         {
             name: (table.dims, np.array(table.values, table.dtype).reshape(table.shape))
@@ -132,7 +134,7 @@ def _packed(part: xr.Dataset) -> str:
 @lru_cache(32)
 def _unpacked(text: str) -> xr.Dataset:
     packed = json.loads(text)
-    part = _from_tables({name: Table(**table) for name, table in packed["tables"].items()})
+    part = from_tables({name: Table(**table) for name, table in packed["tables"].items()})
     for name, attrs in packed["meanings"].items():
         part[name].attrs = attrs
     return part.assign_attrs(packed["attrs"])
@@ -141,7 +143,7 @@ def _unpacked(text: str) -> xr.Dataset:
 def evidence_attrs(store: Store) -> dict[str, Any]:
     """Return the attributes that carry a store's evidence, and the year after its last catch."""
     catches, fits = _catches(store), _fits(store)
-    reruns = {name: _from_tables(getattr(store.manifest, name)) for name in _RERUNS}
+    reruns = {name: from_tables(getattr(store.manifest, name)) for name in _RERUNS}
     parts = {"catches": catches, "fits": fits, **reruns}
     attrs: dict[str, Any] = {f"stored_{name}": _packed(part) for name, part in parts.items()}
     if (catches or fits) and (years := store.manifest.axes.get("year")):

@@ -30,6 +30,7 @@ from ccda_dask.core.errors import (
 from ccda_dask.cube.folders import add_to_index, read_index, store_of, write_index
 from ccda_dask.cube.location import Location
 from ccda_dask.study.loading import Study
+from ccda_dask.study.spec import labelled
 from ccda_dask.study.tables import StockTable
 
 _MOST_AT_ONCE = 16
@@ -157,6 +158,7 @@ def run_stocks(
     *,
     resilience: str | None = None,
     fished: str | None = None,
+    units: str | None = None,
     data: Mapping[str, Any] | None = None,
     analysis: Mapping[str, Any] | None = None,
     client: Client | str | None = None,
@@ -170,7 +172,7 @@ def run_stocks(
 
     Parameters
     ----------
-    models, resilience, fished
+    models, resilience, fished, units
         As in `table_study`: by default, the default ensemble.
     data
         Keys of a study file's ``[data]``, such as ``{"catch": "landings"}``.
@@ -192,6 +194,7 @@ def run_stocks(
 
         def work(_: str, study: Study, store: str) -> xr.Dataset:
             settings = study.run | options
+            study.models.study = labelled(study.models.study, units=units)
             cube = run(study.models, study.data, store, client=cluster, progress=False, **settings)
             return advise(cube, **analysis or {})
 

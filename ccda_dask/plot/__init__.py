@@ -1,4 +1,7 @@
-"""Figures. Each function takes a result and an optional ``ax``, and returns the Axes."""
+"""Figures. Each function takes a result and an optional ``ax``, and returns the Axes.
+
+Given a cube, it makes that result under the store's own options, or else says what it needs.
+"""
 
 from ccda_dask.plot.ages import age_fit, age_residuals, catch_fit, stock_recruitment
 from ccda_dask.plot.checks import evaluation, priors, sigma_by_year
@@ -6,7 +9,8 @@ from ccda_dask.plot.ensemble import contributions, cumulative, histograms, mass
 from ccda_dask.plot.fits import index_fit, residuals, selectivity
 from ccda_dask.plot.forecasts import catch_options, comparison, forecast
 from ccda_dask.plot.reruns import left_out, spaghetti, squid
-from ccda_dask.plot.stock import biomass, catch_history, fbar, kobe, recruitment
+from ccda_dask.plot.status import kobe, status_by_year
+from ccda_dask.plot.stock import biomass, catch_history, fbar, recruitment
 from ccda_dask.plot.weighting import (
     advice_by_ra,
     cross_validation,
@@ -45,6 +49,7 @@ __all__ = [
     "sigma_by_year",
     "spaghetti",
     "squid",
+    "status_by_year",
     "stock_recruitment",
     "weights",
     "weights_by_order",

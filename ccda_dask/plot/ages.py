@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ccda_dask.core.errors import InputError
-from ccda_dask.plot import style
+from ccda_dask.plot import sources, style
 
-_MAKER = "open_fits, for a store of models by age"
+_HOLDERS = "models by age"
 _MOST_COLUMNS = 3
 # The area of a residual of 1, in square points, where the years and ages leave room for it.
 _BUBBLE = 40.0
@@ -16,7 +16,7 @@ _BUBBLE = 40.0
 
 def _of_fleet(fits: xr.Dataset, fleet: str | None) -> xr.Dataset:
     """Select a fleet, over the years and the ages that it has."""
-    fits = style.one(style.checked(fits, "predicted_at_age", _MAKER), "fleet", fleet)
+    fits = style.one(sources.FITS(fits, "predicted_at_age", _HOLDERS), "fleet", fleet)
     is_seen = fits["observed_at_age"].notnull()
     if not is_seen.any():
         raise InputError(f"Fleet {fits['fleet'].item()!r} has no observations. Choose another.")
@@ -95,11 +95,11 @@ def age_residuals(
 
 def catch_fit(fits: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Draw the reported catch in weight, and the catch that each model estimates."""
-    fits = style.checked(fits, "observed_catch", "open_fits, for state-space models by age")
+    fits = sources.FITS(fits, "observed_catch", "state-space models by age")
     ax = style.axes(ax, fits.sizes["model"] + 1)
     drawn = style.lines(ax, fits["catch"], linewidth=1.3)
     dots = ax.plot(fits["year"], fits["observed_catch"], "o", color="black", mfc="white", ms=4)
-    ax.set(xlabel="Year", ylabel="Catch", ylim=(0, None))
+    ax.set(xlabel="Year", ylabel=style.in_units("Catch", fits), ylim=(0, None))
     style.legend(ax, [*dots, *drawn], ["reported", *fits["model"].values])
     return ax
 
@@ -108,7 +108,7 @@ def stock_recruitment(
     fits: xr.Dataset, ax: Axes | None = None, *, model: str | None = None
 ) -> Axes:
     """Draw one model's recruits against the biomass that spawned them, with any curve."""
-    fits = style.one(style.checked(fits, "recruitment", _MAKER), "model", model)
+    fits = style.one(sources.FITS(fits, "recruitment", _HOLDERS), "model", model)
     pairs = fits[["biomass"]].assign(recruits=fits["recruitment"].shift(year=-int(fits["age"][0])))
     if not (pairs := pairs.dropna("year")).sizes["year"]:
         raise InputError(f"Model {fits['model'].item()!r} has no recruits. Choose another model.")
@@ -119,7 +119,7 @@ def stock_recruitment(
     if "curve_biomass" in fits and fits["curve_biomass"].notnull().any():
         ax.plot(fits["curve_biomass"], fits["curve_recruitment"], color="black")
         title += ", with the median of its curve"
-    ax.set(xlabel="Spawning biomass", xlim=(0, None), ylim=(0, None))
+    ax.set(xlabel=style.in_units("Spawning biomass", fits), xlim=(0, None), ylim=(0, None))
     ax.set_ylabel(f"Recruits at age {fits['age'].values[0]:g}")
     ax.set_title(title, loc="left", fontsize="medium")
     return ax

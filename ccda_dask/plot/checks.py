@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ccda_dask.advice.priors import priors_of
+from ccda_dask.analysis.selection import ensemble
 from ccda_dask.core.errors import InputError
 from ccda_dask.core.status import Status
 from ccda_dask.plot import style
@@ -16,6 +17,7 @@ _PRIOR_REPLICATES = 2000
 
 def priors(cube: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Draw each lognormal prior on a quantity, against each model's refits to its own data."""
+    cube = ensemble(cube)
     shown = {name: records for name, records in priors_of(cube).items() if name in cube}
     if not shown:
         raise InputError("This figure needs a cube of models that have a prior on some quantity.")

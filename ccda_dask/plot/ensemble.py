@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ccda_dask.analysis.selection import is_ofl
+from ccda_dask.advice.wording import amount
+from ccda_dask.analysis.selection import ensemble, is_ofl
 from ccda_dask.core.errors import InputError, suggestion
 from ccda_dask.core.status import Status
-from ccda_dask.plot import style
+from ccda_dask.plot import sources, style
 
 _SHOWN_BINS = 40
 _HISTOGRAM_REPLICATES = 5000
@@ -31,15 +32,14 @@ def _with_advice(ax: Axes, binned: xr.Dataset, drawn: list[Any]) -> None:
         drawn.append(ax.axvline(value, color=style.line(at)["color"], linestyle="--"))
         limit = "ABC" if ra else "OFL"
         name = limit if is_ofl(binned.attrs["quantity"]) and ra >= 0 else "Optimum"
-        amount = f"{value:.4g}" if abs(value) < 1e4 else f"{value:,.0f}"
-        labels.append(f"{name} {amount} (ra = {ra:g})")
+        labels.append(f"{name} {amount(value)} (ra = {ra:g})")
     ax.set_xlabel(style.title_of(binned))
     style.legend(ax, drawn, [*(f"Ensemble, ra = {ra:g}" for ra in binned["ra"].values), *labels])
 
 
 def mass(binned: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Draw the ensemble at each ``ra``, with the OFL and ABC marked, from `mass_function`."""
-    binned, ax = style.checked(binned, "mass", "mass_function"), style.axes(ax)
+    binned, ax = sources.MASS(binned, "mass"), style.axes(ax)
     _with_advice(ax, binned, style.lines(ax, _coarse(binned, "mass")))
     ax.set(ylabel="Probability density", ylim=(0, None))
     return ax
@@ -47,7 +47,7 @@ def mass(binned: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 def cumulative(binned: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Draw the cumulative probability, with the OFL and ABC marked, from `mass_function`."""
-    binned, ax = style.checked(binned, "cumulative", "mass_function"), style.axes(ax)
+    binned, ax = sources.MASS(binned, "cumulative"), style.axes(ax)
     values, shown = binned["value"].values, _coarse(binned, "mass")["value"].values
     marks = np.outer(binned["advice"], [0.95, 1.05]).ravel()
     at_edges = binned["cumulative"].assign_coords(value=values + (values[1] - values[0]) / 2)
@@ -60,7 +60,7 @@ def cumulative(binned: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 def contributions(binned: xr.Dataset, ax: Axes | None = None, *, ra: float | None = None) -> Axes:
     """Draw each pivot's part of the ensemble, from `mass_function`."""
-    binned = style.one(style.checked(binned, "pivot_mass", "mass_function"), "ra", ra)
+    binned = style.one(sources.MASS(binned, "pivot_mass"), "ra", ra)
     ax, parts = style.axes(ax, binned.sizes["pivot"]), _coarse(binned, "pivot_mass") * binned["p"]
     style.legend(ax, style.lines(ax, parts, linewidth=1.2), binned["pivot"].values)
     ax.set(xlabel=f"{style.title_of(binned)}, at the weights of ra = {float(binned['ra']):g}")
@@ -73,7 +73,7 @@ def histograms(cube: xr.Dataset, ax: Axes | None = None, *, quantity: str = "ofl
 
     It reads at most the first 5,000 replicates. A line marks the pivot's base fit.
     """
-    if quantity not in cube:
+    if quantity not in (cube := ensemble(cube)):
         known = [name for name, array in cube.items() if "replicate" in array.dims]
         raise InputError(f"The cube has no {quantity!r}. {suggestion(quantity, known)}")
     part = cube[[quantity, "status"]].isel(replicate=slice(_HISTOGRAM_REPLICATES)).compute()
@@ -95,5 +95,5 @@ def histograms(cube: xr.Dataset, ax: Axes | None = None, *, quantity: str = "ofl
     style.name_rows(ax, names[0])
     style.name_columns(ax, names[1])
     ax.set(xlim=(-0.5, len(names[1]) - 0.5), xlabel="Candidate (fitted)", ylabel="Pivot (true)")
-    ax.set_title(f"Each panel spans {low:.4g} to {high:.4g}", loc="left", fontsize="small")
+    ax.set_title(f"Each panel spans {amount(low)} to {amount(high)}", loc="left", fontsize="small")
     return ax

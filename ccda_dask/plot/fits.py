@@ -6,21 +6,43 @@ from matplotlib.axes import Axes
 
 from ccda_dask.advice.residual_checks import log_residuals
 from ccda_dask.core.errors import InputError
-from ccda_dask.plot import style
+from ccda_dask.plot import sources, style
 
-_MAKER = "open_fits, for a store of built-in stock models"
+# The years shown on each side of an index, so that a short one is not lost in a long history.
+_MARGIN = 5
+
+
+def has_errors(fits: xr.Dataset) -> bool:
+    """Say whether the data state a standard error for any value of the indices."""
+    return "index_se" in fits and bool((fits["index_se"].where(fits["observed"] > 0) > 0).any())
+
+
+def _of_index(fits: xr.Dataset, index: str | None) -> xr.Dataset:
+    """Select an index, over the years around its values."""
+    fits = style.one(
+        sources.FITS(fits, "predicted", "models that predict their indices"), "index", index
+    )
+    if (seen := np.flatnonzero(fits["observed"].notnull())).size:
+        fits = fits.isel(year=slice(max(seen[0] - _MARGIN, 0), seen[-1] + _MARGIN + 1))
+    return fits
 
 
 def index_fit(fits: xr.Dataset, ax: Axes | None = None, *, index: str | None = None) -> Axes:
-    """Draw one index, by default the first, and each model's fit to it."""
-    fits = style.one(style.checked(fits, "predicted", _MAKER), "index", index)
+    """Draw one index, by default the first, and each model's fit to it.
+
+    If the data give its standard errors, each value has a bar for its 90% interval.
+    """
+    fits = _of_index(fits, index)
     ax = style.axes(ax, fits.sizes["model"] + 1)
     # Some models predict an index only in the years when it is observed.
     drawn = style.lines(ax, fits["predicted"].dropna("year", how="all"), linewidth=1.3)
     dots = ax.plot(fits["year"], fits["observed"], "o", color="black", mfc="white", markersize=4)
+    if has_bars := has_errors(fits):
+        ends = fits["observed"].values * np.exp(np.outer([-1, 1], style.Z_90 * fits["index_se"]))
+        ax.vlines(fits["year"], *ends, color="0.45", linewidth=0.8, zorder=1)
     ax.set(xlabel="Year", ylabel=f"Index of abundance: {style.text(fits['index'].item())}")
     ax.set_ylim(bottom=0)
-    style.legend(ax, [*dots, *drawn], ["observed", *fits["model"].values])
+    style.legend(ax, [*dots, *drawn], ["observed" + ", 90%" * has_bars, *fits["model"].values])
     return ax
 
 
@@ -35,7 +57,7 @@ def _surface(ax: Axes, values: xr.DataArray, label: str, colours: str, low: floa
 
 def residuals(fits: xr.Dataset, ax: Axes | None = None, *, index: str | None = None) -> Axes:
     """Draw one index's log residuals by model and year. Grey marks a year with none."""
-    fits = style.one(style.checked(fits, "predicted", _MAKER), "index", index)
+    fits = _of_index(fits, index)
     ax = style.axes(ax, fits.sizes["model"], height=2.2)
     errors = log_residuals(fits).transpose("model", "year")
     _surface(ax, errors, "ln(observed / expected)", "PuOr_r", -1)
@@ -45,8 +67,7 @@ def residuals(fits: xr.Dataset, ax: Axes | None = None, *, index: str | None = N
 
 def selectivity(fits: xr.Dataset, ax: Axes | None = None, *, model: str | None = None) -> Axes:
     """Draw one model's selectivity by age and year."""
-    maker = "open_fits, for a store of models by age"
-    fits = style.one(style.checked(fits, "selectivity", maker), "model", model)
+    fits = style.one(sources.FITS(fits, "selectivity", "models by age"), "model", model)
     if fits["selectivity"].isnull().all():
         raise InputError(f"Model {fits['model'].item()!r} has no ages. Choose another model.")
     ax, ages = style.axes(ax, height=2.8), fits["age"].values

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from ccda_dask.advice.wording import names_of
 from ccda_dask.core.errors import check_known
-from ccda_dask.plot import style
+from ccda_dask.plot import sources, style
 
 _AXIS_LABELS = {
     "caught": "Catch",
@@ -37,7 +37,7 @@ def _scenarios(
 
 def catch_options(options: xr.Dataset, ax: Axes | None = None, *, chance: str = "p_green") -> Axes:
     """Draw one ``chance`` by year for each scenario, from `catch_options`."""
-    options = style.checked(options, chance, "catch_options")
+    options = sources.OPTIONS(options, chance)
     ax, styles, names = _scenarios(options, ax)
     rows = zip(options[chance].values, styles, strict=True)
     style.legend(ax, [ax.plot(options["year"], 100 * row, **look)[0] for row, look in rows], names)
@@ -52,7 +52,7 @@ def forecast(options: xr.Dataset, ax: Axes | None = None, *, value: str = "b_bms
     ``value`` is ``"caught"``, ``"biomass"``, ``"b_bmsy"``, ``"f"`` or ``"f_fmsy"``.
     """
     check_known([value], _AXIS_LABELS, "A forecast has no value")
-    options = style.checked(options, value, "catch_options")
+    options = sources.OPTIONS(options, value)
     ax, styles, names = _scenarios(options, ax)
     median, lower, upper = options[value].transpose("statistic", ...).values
     # Bands would hide one another, so each scenario's bars stand a little apart.
@@ -66,7 +66,9 @@ def forecast(options: xr.Dataset, ax: Axes | None = None, *, value: str = "b_bms
     style.legend(ax, handles, names)
     # An interval that is wider than this would flatten the medians.
     top = min(ax.get_ylim()[1], 3 * np.nanmax(median)) or 1
-    ax.set(xlabel="Year", ylabel=_AXIS_LABELS[value], ylim=(0, top))
+    label = _AXIS_LABELS[value]
+    label = style.in_units(label, options) if value in ("caught", "biomass") else label
+    ax.set(xlabel="Year", ylabel=label, ylim=(0, top))
     return ax
 
 

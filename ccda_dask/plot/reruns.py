@@ -5,7 +5,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from ccda_dask.core.errors import InputError, check_known
-from ccda_dask.plot import style
+from ccda_dask.plot import sources, style
 
 SERIES = {"biomass": "Biomass", "fbar": "Fbar", "recruitment": "Recruitment"}
 
@@ -22,6 +22,10 @@ def _series(result: xr.Dataset, series: str) -> tuple[xr.DataArray, str]:
     if result[series].isnull().all():
         raise InputError(f"Model {result['model'].item()!r} has no {series}. Choose another model.")
     return result[series].transpose(..., "year"), name_of(result, series)
+
+
+def _with_units(label: str, series: str, result: xr.Dataset) -> str:
+    return style.in_units(label, result) if series == "biomass" else label
 
 
 def _peels(ax: Axes, retro: xr.Dataset, values: xr.DataArray, series: str) -> None:
@@ -43,10 +47,10 @@ def spaghetti(
     retro: xr.Dataset, ax: Axes | None = None, *, model: str | None = None, series: str = "biomass"
 ) -> Axes:
     """Draw one model's biomass, ``"fbar"`` or ``"recruitment"`` in each peel of `retrospective`."""
-    retro = style.one(style.checked(retro, "mohns_rho", "retrospective"), "model", model)
+    retro = style.one(sources.RETROSPECTIVE(retro, "mohns_rho"), "model", model)
     (values, label), ax = _series(retro, series), style.axes(ax, retro.sizes["peel"])
     _peels(ax, retro, values, series)
-    ax.set(ylabel=label, ylim=(0, None))
+    ax.set(ylabel=_with_units(label, series, retro), ylim=(0, None))
     return ax
 
 
@@ -54,7 +58,7 @@ def squid(
     retro: xr.Dataset, ax: Axes | None = None, *, model: str | None = None, series: str = "biomass"
 ) -> Axes:
     """Draw each peel's series relative to that of the fit to all the years."""
-    retro = style.one(style.checked(retro, "mohns_rho", "retrospective"), "model", model)
+    retro = style.one(sources.RETROSPECTIVE(retro, "mohns_rho"), "model", model)
     (values, label), ax = _series(retro, series), style.axes(ax, retro.sizes["peel"])
     _peels(ax, retro, 100 * (values / values.isel(peel=0, drop=True) - 1), series)
     ax.set_ylabel(f"{label}, difference (%)")
@@ -65,11 +69,11 @@ def left_out(
     result: xr.Dataset, ax: Axes | None = None, *, model: str | None = None, series: str = "biomass"
 ) -> Axes:
     """Draw one model's series with all the data, and without each index, from `leave_out`."""
-    result = style.one(style.checked(result, "ofl_change", "leave_out"), "model", model)
+    result = style.one(sources.LEFT_OUT(result, "ofl_change"), "model", model)
     (values, label), ax = _series(result, series), style.axes(ax, result.sizes["left_out"] + 1)
     whole = ax.plot(result["year"], values[0], color="0.75", linewidth=4)
     others = style.lines(ax, values[1:], linewidth=1.1)
     style.legend(ax, [*whole, *others], values["left_out"].values, "Left out")
-    ax.set(xlabel="Year", ylabel=label, ylim=(0, None))
+    ax.set(xlabel="Year", ylabel=_with_units(label, series, result), ylim=(0, None))
     ax.set_title(style.text(result["model"].item()), loc="left", fontsize="medium")
     return ax

@@ -1,4 +1,4 @@
-"""Figures of the stock: its catches, its biomass and its status."""
+"""Figures of the stock: its catches, its biomass, its fishing and its recruits."""
 
 from typing import Any
 
@@ -7,13 +7,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from ccda_dask.advice.harvest import advise
+from ccda_dask.advice.stock_status import stock_status, without_status
 from ccda_dask.advice.wording import amount
-from ccda_dask.core.arrays import Array
+from ccda_dask.analysis.selection import ensemble
 from ccda_dask.cube.interim import interim_of
-from ccda_dask.plot import style
+from ccda_dask.plot import sources, style
 
-_FITS = "open_fits, for a store of built-in stock models"
-_Z_90 = 1.645
 # The reference points of a series: its ratio to each, the point's name, and its line.
 _POINTS: dict[str, Any] = {
     "biomass": (("b_bmsy", "Bmsy", "--"), ("b_blim", "Blim", ":")),
@@ -21,17 +21,11 @@ _POINTS: dict[str, Any] = {
 }
 # A point that is further above every estimate would flatten the lines, and is only listed.
 _FARTHEST_POINT = 2.5
-_CORNERS = {
-    "neither": (1, 0),
-    "overfished only": (0, 0),
-    "overfishing only": (1, 1),
-    "both": (0, 1),
-}
 
 
 def catch_history(advice: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Draw the catches, with the OFL and each ABC in their own year, from `advise`."""
-    advice = style.checked(advice, "catch_series", "advise, for a store that has catches")
+    advice = sources.ADVICE(advice, "catch_series", "models that were given catches")
     ax, years = style.axes(ax, height=2.8), advice["year"].values
     marks = {"OFL": advice["ofl"]}
     marks |= {f"ABC, ra = {float(each.ra):g}": each for each in advice["abc"].dropna("ra")}
@@ -48,7 +42,7 @@ def catch_history(advice: xr.Dataset, ax: Axes | None = None) -> Axes:
         handles += ax.plot(year, value, style.MARKERS[at % 5], color=colour, markersize=7 - at % 5)
     style.legend(ax, handles, [*names, *(f"{n}: {amount(v)}" for n, v in marks.items())])
     style.whole_ticks(ax)
-    ax.set(xlabel="Year", ylabel="Catch")
+    ax.set(xlabel="Year", ylabel=style.in_units("Catch", advice))
     return ax
 
 
@@ -66,18 +60,16 @@ def _reference_points(ax: Axes, fits: xr.Dataset, name: str) -> dict[str, Line2D
     return entries
 
 
-def _series(
-    ax: Axes | None, fits: xr.Dataset, name: str, ensemble: xr.DataArray | None = None
-) -> Axes:
+def _series(ax: Axes | None, fits: xr.Dataset, name: str, band: xr.DataArray | None = None) -> Axes:
     """Draw each model's series with its 90% interval."""
     ax, levels = style.axes(ax, fits.sizes["model"] + 3), fits[name].values
     drawn, others = style.lines(ax, fits[name]), dict[str, Any]()
-    if ensemble is not None:
-        ends = ensemble.sel(statistic=["lower", "upper"]).values
-        others["Ensemble, 90%"] = ax.fill_between(ensemble["year"], *ends, color="0.85")
-    if f"{name}_log_sd" in fits and (ensemble is None or "fbar" in fits):
+    if band is not None:
+        ends = band.sel(statistic=["lower", "upper"]).values
+        others["Ensemble, 90%"] = ax.fill_between(band["year"], *ends, color="0.85")
+    if f"{name}_log_sd" in fits and (band is None or "fbar" in fits):
         for at, sd in enumerate(fits[f"{name}_log_sd"].values):
-            ends = levels[at] * np.exp(np.outer([-_Z_90, _Z_90], sd.clip(max=10)))
+            ends = levels[at] * np.exp(np.outer([-style.Z_90, style.Z_90], sd.clip(max=10)))
             ax.fill_between(fits["year"], *ends, color=style.line(at)["color"], alpha=0.12, lw=0)
     if "fbar" in fits:
         others |= _reference_points(ax, fits, name)
@@ -91,73 +83,28 @@ def biomass(fits: xr.Dataset, ax: Axes | None = None, *, status: xr.Dataset | No
     """Draw each model's biomass, which is spawning biomass for models by age.
 
     The 90% intervals are the ensemble's, if a result of `stock_status` has them, and else those of
-    each base fit. State-space models by age show both, with their Bmsy and any Blim.
+    each base fit. State-space models by age show both, with their Bmsy and any Blim. A cube gives
+    its own status.
     """
-    fits = style.checked(fits, "biomass", _FITS)
+    given, fits = fits, sources.FITS(fits, "biomass", "built-in stock models")
+    if status is None and sources.is_cube(given) and not without_status(ensemble(given)):
+        status = stock_status(given, advise(given)).compute()
     ax = _series(ax, fits, "biomass", None if status is None else status.get("biomass"))
-    ax.set_ylabel("Spawning biomass" if fits.attrs.get("spawning") else "Biomass")
+    label = "Spawning biomass" if fits.attrs.get("spawning") else "Biomass"
+    ax.set_ylabel(style.in_units(label, fits))
     return ax
 
 
 def fbar(fits: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Draw each model's Fbar up to the last catch, with its 90% interval and its Fmsy."""
-    ax = _series(
-        ax, style.checked(fits, "fbar", "open_fits, for state-space models by age"), "fbar"
-    )
+    ax = _series(ax, sources.FITS(fits, "fbar", "state-space models by age"), "fbar")
     ax.set_ylabel("Fbar")
     return ax
 
 
 def recruitment(fits: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Draw each model's recruitment, with its 90% interval."""
-    fits = style.checked(fits, "recruitment", "open_fits, for a store of models by age")
+    fits = sources.FITS(fits, "recruitment", "models by age")
     ax = _series(ax, fits, "recruitment")
     ax.set_ylabel(f"Recruits at age {fits['age'].values[0]:g}")
-    return ax
-
-
-def kobe(
-    fits: xr.Dataset,
-    ax: Axes | None = None,
-    *,
-    status: xr.Dataset | None = None,
-    cloud: Array | None = None,
-) -> Axes:
-    """Draw each model's biomass and fishing relative to MSY, with a dot at the last year.
-
-    A result of `stock_status` adds each quadrant's share, and ``cloud`` is a row each of B/Bmsy and
-    F/Fmsy to scatter.
-    """
-    paths: Any = ()
-    if status is None or "b_bmsy" in fits:
-        fits = style.checked(fits, "b_bmsy", _FITS).dropna("year", how="all", subset=["b_bmsy"])
-        paths = zip(fits["model"].values, fits["b_bmsy"].values, fits["f_fmsy"].values, strict=True)
-    ax, handles = style.axes(ax, fits.sizes.get("model", 0), height=4), {}
-    for at, (name, x, y) in enumerate(paths):
-        ax.plot(x, y, **style.line(at), linewidth=0.8, alpha=0.6)
-        marker = style.MARKERS[at // len(style.COLOURS) % len(style.MARKERS)]
-        dot: dict[str, Any] = style.line(at) | {
-            "marker": marker,
-            "mec": "white",
-            "ms": 8,
-            "zorder": 3,
-        }
-        (handles[name],) = ax.plot(x[-1], y[-1], **dot)
-    right, top = max(ax.get_xlim()[1], 2), max(1.08 * ax.get_ylim()[1], 2)
-    if cloud is not None:
-        right, top = np.maximum([right, top], 1.1 * np.nanquantile(cloud, 0.98, axis=1))
-        (handles["The ensemble"],) = ax.plot(*cloud, ".", color="0.2", ms=3, mew=0, alpha=0.4)
-    for quadrant, (x, y) in _CORNERS.items() if status is not None else ():
-        assert status is not None
-        words = f"{float(status['kobe_share'].sel(quadrant=quadrant)):.0%}"
-        place: dict[str, Any] = {"ha": ("left", "right")[x], "va": ("bottom", "top")[y]}
-        corner = 0.01 + 0.98 * x, 0.01 + 0.98 * y
-        ax.text(*corner, words, transform=ax.transAxes, weight="bold", **place)
-    threshold = 1.0 if status is None else status.attrs.get("overfished_below", 1.0)
-    ax.fill_between([0, threshold], 1, top, color="0.9", zorder=0)
-    ax.axhline(1, color="0.3", linewidth=0.8)
-    ax.axvline(threshold, color="0.3", linewidth=0.8)
-    ax.set(xlim=(0, right), ylim=(0, top), xlabel="Biomass / BMSY", ylabel="Fishing / FMSY")
-    ax.set_title("Shaded: too few fish, and too much fishing", loc="left", fontsize="small")
-    style.legend(ax, list(handles.values()), handles)
     return ax

@@ -15,6 +15,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 _DASHES = ("-", "--", ":", "-.")
 MARKERS = "osD^v"
 WIDTH = 7.0
+Z_90 = 1.645
 _LONGEST_LABEL = 30
 
 
@@ -31,10 +32,16 @@ def text(name: object) -> str:
     return words.replace("$", r"\$")
 
 
+def in_units(label: str, result: xr.Dataset) -> str:
+    """Add the units of the catch to an axis's label, if the result states them."""
+    units = result.attrs.get("stock_units")
+    return f"{label} ({text(units)})" if units else label
+
+
 def title_of(result: xr.Dataset) -> str:
     """Name a result's quantity for an axis."""
     quantity = result.attrs.get("quantity", "estimate")
-    return "OFL" if quantity == "ofl" else text(quantity)
+    return in_units("OFL", result) if quantity == "ofl" else text(quantity)
 
 
 def axes(ax: Axes | None, rows: int = 0, height: float = 3.4) -> Axes:

@@ -7,9 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ccda_dask.analysis.tables import with_ra
-from ccda_dask.plot import style
-
-_RESULT = "decide, average or advise"
+from ccda_dask.plot import sources, style
 
 
 def _dots(ax: Axes, values: xr.DataArray, errors: xr.DataArray) -> None:
@@ -28,7 +26,7 @@ def _dots(ax: Axes, values: xr.DataArray, errors: xr.DataArray) -> None:
 
 def weights(result: xr.Dataset, ax: Axes | None = None, *, ra: float | None = None) -> Axes:
     """Draw CCDA's weights with their 95% intervals, or CCMA's at one ``ra`` as a map."""
-    result = style.checked(result, "weight_se", _RESULT)
+    result = sources.WEIGHTS(result, "weight_se")
     if "pivot" in result["weight"].dims:
         chosen = style.one(result, "ra", ra)
         return style.heat_map(chosen["weight"], f"Weight (%), ra = {float(chosen['ra']):g}", ax)
@@ -41,7 +39,7 @@ def weights(result: xr.Dataset, ax: Axes | None = None, *, ra: float | None = No
 
 def cross_validation(validation: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Draw the weights' spread over the folds of `cross_validate`, and the test risk."""
-    validation = with_ra(style.checked(validation, "test_risk", "cross_validate"))
+    validation = with_ra(sources.VALIDATION(validation, "test_risk"))
     ax = style.axes(ax, int(1.4 * validation.sizes["candidate"]), height=2.4)
     folds = ("repeat", "fold")
     _dots(ax, validation["weight"].mean(folds), validation["weight"].std(folds, ddof=1))
@@ -54,14 +52,14 @@ def cross_validation(validation: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 def risks(tables: xr.Dataset, ax: Axes | None = None, *, ra: float | None = None) -> Axes:
     """Map the risk of each candidate alone under each pivot, from `risk_tables`."""
-    tables = style.one(style.checked(tables, "relative_cross_risk", "risk_tables"), "ra", ra)
+    tables = style.one(sources.RISKS(tables, "relative_cross_risk"), "ra", ra)
     label = f"Share of all risk (%), ra = {float(tables['ra']):g}"
     return style.heat_map(tables["relative_cross_risk"], label, ax)
 
 
 def failures(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Map the share of fits that were not kept."""
-    result = style.checked(result, "failed", _RESULT)
+    result = sources.WEIGHTS(result, "failed")
     return style.heat_map(result["failed"] / result["finished"], "Fits not kept (%)", ax)
 
 
@@ -70,7 +68,7 @@ def advice_by_ra(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 
     A result of `advise` adds its ABC.
     """
-    result = with_ra(style.checked(result, "optimum", _RESULT)).sortby("ra")
+    result = with_ra(sources.WEIGHTS(result, "optimum")).sortby("ra")
     ax, ra, optimum = style.axes(ax, height=3), result["ra"], result["optimum"]
     reach = 1.96 * result["optimum_se"]
     handles = [

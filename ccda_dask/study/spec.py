@@ -1,8 +1,10 @@
 """The keys of a study file, and errors that point at the one that is wrong."""
 
+import tomllib
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
+import tomli_w
 from pydantic import Field, ValidationError
 
 from ccda_dask.core.errors import InputError, suggestion
@@ -46,9 +48,17 @@ class AnalysisSpec(Spec):
     interim: list[float] | float | None = None
 
 
+class LabelsSpec(Spec):
+    """``[stock]``: words for the report, which change no number."""
+
+    name: str | None = None
+    units: str | None = None
+
+
 class StudySpec(Spec):
     """The whole file. Each model's keys depend on its type, and are checked apart."""
 
+    stock: LabelsSpec = Field(default_factory=LabelsSpec)
     data: DataSpec | None = None
     models: Annotated[list[dict[str, Any]], Field(min_length=1)]
     model_defaults: dict[str, Any] = {}
@@ -86,3 +96,14 @@ def checked(kind: type[Kind], values: Mapping[str, Any], where: str) -> Kind:
             key = ".".join(part for part in path if "[" not in part and part not in types)
             problem = f"{key} = {first['input']!r} is not valid. {first['msg']}."
         raise InputError(f"{where}: {problem}") from error
+
+
+def labelled(study: str, name: str | None = None, units: str | None = None) -> str:
+    """Return a study's text with these under ``[stock]``. An empty one takes the earlier away."""
+    given = checked(LabelsSpec, {"name": name, "units": units}, "The stock")
+    document = tomllib.loads(study)
+    stated = document.pop("stock", {})
+    labels = {k: v for k, v in (stated | given.model_dump(exclude_none=True)).items() if v}
+    if labels == stated:
+        return study
+    return tomli_w.dumps({"stock": labels} | document).encode(errors="backslashreplace").decode()

@@ -17,7 +17,7 @@ from ccda_dask.readers.tables import numerals
 from ccda_dask.readers.tables.table import Table
 from ccda_dask.study.default_ensemble import default_ensemble, former_models
 from ccda_dask.study.loading import Study, build, checked_entry
-from ccda_dask.study.spec import DataSpec, checked
+from ccda_dask.study.spec import DataSpec, checked, labelled
 
 
 class _Fact(NamedTuple):
@@ -179,6 +179,8 @@ def table_study(
     *,
     resilience: str | None = None,
     fished: str | None = None,
+    name: str | None = None,
+    units: str | None = None,
     **keys: Any,
 ) -> Study:
     """Make the study of the default ensemble, or of some types of model, on one table.
@@ -194,7 +196,11 @@ def table_study(
         ``"hard"``, ``"moderate"`` or ``"light"``, for how the stock has been fished, or a column
         that gives it. By default a column named ``fished``. If it is not known, the default
         ensemble spans the first two.
+    name, units
+        The stock's name, and the units of its catch, for the report.
     **keys
         Those of a study file's ``[data]``, such as ``catch="landings"``.
     """
-    return StockTable(path, models, {"resilience": resilience, "fished": fished}, keys).study({})
+    study = StockTable(path, models, {"resilience": resilience, "fished": fished}, keys).study({})
+    study.models.study = labelled(study.models.study, name, units)
+    return study

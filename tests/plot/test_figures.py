@@ -5,12 +5,15 @@ import numpy as np
 import pytest
 import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import rgb_to_hsv
 from matplotlib.figure import Figure
+from scipy import stats
 
 import ccda_dask as ccda
 from ccda_dask import plot
+from ccda_dask.advice.wording import chance
 from ccda_dask.plot import style
-from tests.support import random_estimates
+from tests.support import ROOT, random_estimates
 
 pytestmark = pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
 AWKWARD = ["_hidden", r"$\undefined{$ cost"]
@@ -64,6 +67,9 @@ def results_for(count):
         **dict.fromkeys(["fbar", "recruitment", "catch_fit", "stock_recruitment"], ages),
         **dict.fromkeys(["age_fit", "age_residuals"], ages),
         "left_out": left_out,
+        "status_by_year": xr.Dataset(
+            {"base_b_bmsy": fits["b_bmsy"], "b_bmsy": ends * fits["b_bmsy"].mean("model")}
+        ),
         **dict.fromkeys(["spaghetti", "squid"], retro),
         "histograms": cube,
         "catch_history": advice.assign(catch_series=fits["biomass"][0].drop_vars("model")),
@@ -132,6 +138,70 @@ def test_the_stored_fits_are_the_models_own(demo, demo_store):
     )
 
 
-def test_the_wrong_result_is_refused(demo_cube):
-    with pytest.raises(ccda.InputError, match="from a result of mass_function"):
-        plot.mass(demo_cube)
+@pytest.fixture(scope="module")
+def released():
+    """A store of the default ensemble, with priors and a retrospective."""
+    cube = ccda.open_cube(ROOT / "tests" / "released" / "0.2.0" / "store.zarr").load()
+    return cube, ccda.advise(cube)
+
+
+def test_every_figure_takes_a_cube_or_says_what_it_needs(released):
+    needs = {}
+    for name in plot.__all__:
+        try:
+            assert drawn(name, released[0]).get_xlabel()
+        except ccda.InputError as error:
+            needs[name] = str(error)
+    by_age = {"age_fit", "age_residuals", "catch_fit", "fbar", "recruitment", "selectivity"}
+    assert {name for name in needs if "models by age" in needs[name]} == by_age | {
+        "stock_recruitment"
+    }
+    makers = {
+        "comparison": "compare",
+        "cross_validation": "folds",
+        "evaluation": "evaluate",
+        "left_out": "ccda leave-out",
+        "sigma_by_year": "projection_sigma",
+        "weights_by_order": "quantity_sweep",
+    }
+    assert needs.keys() - by_age == {"stock_recruitment", *makers}
+    assert all(maker in needs[name] for name, maker in makers.items())
+
+
+def test_a_result_of_the_wrong_kind_is_refused_in_words(released):
+    cube, advice = released
+    takers = {"advice_by_ra", "catch_history", "failures", "weights"}
+    for wrong in "cod.zarr", None, cube["ofl"], xr.Dataset(), advice:
+        for name in set(plot.__all__) - (takers if wrong is advice else set()):
+            with pytest.raises(ccda.InputError, match=r"This figure needs|not a cube"):
+                drawn(name, wrong)
+
+
+def test_each_kobe_quadrant_has_its_colour_and_its_chance(released):
+    cube, advice = released
+    ax = drawn("kobe", cube)
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba())[::-1]
+    corners = {(text.get_ha(), text.get_va()): text.get_text() for text in ax.texts}
+    overfished = cube["b_bmsy"] < 1, "left"
+    masses = advice["p"] * advice["ofl_weight"] / cube.sizes["replicate"]
+    assert (cube["status"] == 1).all()
+    for (is_low, side), (is_high, end), hue in (
+        ((~overfished[0], "right"), (cube["f_fmsy"] <= 1, "bottom"), 115),
+        (overfished, (cube["f_fmsy"] <= 1, "bottom"), 55),
+        ((~overfished[0], "right"), (cube["f_fmsy"] > 1, "top"), 33),
+        (overfished, (cube["f_fmsy"] > 1, "top"), 3),
+    ):
+        assert corners[side, end] == chance((masses * (is_low & is_high)).sum())
+        x, y = ax.transAxes.transform(
+            (0.995 if side == "right" else 0.005, 0.85 if end == "top" else 0.15)
+        )
+        assert 360 * rgb_to_hsv(pixels[int(y), int(x), :3] / 255)[0] == pytest.approx(hue, abs=8)
+
+
+def test_an_index_has_bars_only_where_the_data_state_errors():
+    fits = results_for(2)["index_fit"]
+    assert not drawn("index_fit", fits).collections
+    ax = drawn("index_fit", fits.assign(index_se=xr.full_like(fits["observed"], 0.3)))
+    ends = np.array(ax.collections[0].get_segments())[..., 1]
+    expected = stats.lognorm(0.3, scale=fits["observed"].values).ppf([0.05, 0.95])
+    np.testing.assert_allclose(ends, expected, rtol=1e-3)
