@@ -21,6 +21,7 @@ from ccda_dask.core.errors import InputError, check_known, warn
 from ccda_dask.core.probabilities import checked_groups, checked_probabilities, is_grouped
 from ccda_dask.cube.interim import MOVED, interim_of, moved_on
 from ccda_dask.cube.reading import open_cube
+from ccda_dask.report.document import as_lists, document, usual_results
 
 
 def chosen(cube: xr.Dataset, store: str, flags: dict[str, Any]) -> xr.Dataset:
@@ -78,14 +79,13 @@ def results_of(
     """Return the Datasets by name, and the single numbers that were asked for."""
     analysis, flags = analysis_of(cube, flags), given(flags, *flags)
     result = advice_of(analysis)
-    datasets = {"result": result}
-    if flags["tables"] or "csv" in flags or analysis.options.method == "ccma":
+    datasets, answers = usual_results(analysis.cube, result)
+    if "tables" not in datasets and (flags.get("tables") or "csv" in flags):
         datasets["tables"] = risk_tables(analysis.cube, result).compute()
     if "csv" in flags:
         datasets["mass"] = mass_function(analysis.cube, result)
-    if (splits := given(flags, "folds", "repeats")) or flags["cross_validate"]:
+    if (splits := given(flags, "folds", "repeats")) or flags.get("cross_validate"):
         datasets["validation"] = analysis.cross_validation(**splits)
-    answers: dict[str, Any] = {}
     for policy, value in given(flags, "buffer", "p_star").items():
         try:
             answers[f"{policy}_ra"] = ra_of_policy(analysis, **{policy: value})
@@ -93,8 +93,6 @@ def results_of(
             if policy == "buffer":
                 raise
             warn("no_ra", str(error))
-    if "max_abc" in result:
-        answers["max_abc"] = result["max_abc"].to_series().to_dict()
     if "precision" in flags:
         answers["replicates_needed"] = replicates_needed(result, flags["precision"])
     return datasets, answers
@@ -116,9 +114,8 @@ def present(
         if paths := printing.export(datasets | extras, flags["csv"]):
             tell(f"Wrote {len(paths)} tables in {flags['csv']}.")
         if flags["as_json"]:
-            document = advice_text.document(cube, store, datasets, answers)
-            document |= {name: printing.as_lists(values) for name, values in extras.items()}
-            printing.print_json(document | notices.as_json())
+            more = {name: as_lists(values) for name, values in extras.items()} | notices.as_json()
+            printing.print_json(document(cube, store, datasets, answers) | more)
         else:
             advice_text.show(cube, store, datasets, answers, given(flags, *flags))
             for section in sections:

@@ -1,6 +1,5 @@
 """Plain tables and JSON on stdout."""
 
-import json
 import math
 import shutil
 import sys
@@ -14,6 +13,8 @@ from rich.cells import cell_len
 
 from ccda_dask.cli.notices import printable
 from ccda_dask.core.status import Status
+from ccda_dask.report.document import as_lists as as_lists
+from ccda_dask.report.document import json_text
 from ccda_dask.report.export import export_all
 from ccda_dask.report.numbers import fixed, number
 
@@ -71,30 +72,14 @@ def with_errors(values: xr.DataArray, errors: Any) -> xr.DataArray:
     return values.copy(data=write(values.values, errors))
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, xr.DataArray | np.ndarray | np.generic):
-        return _plain(np.asarray(value).tolist())
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def print_json(document: dict[Any, Any]) -> None:
     """Print one JSON object, with null for what is not finite."""
-    print(json.dumps(_plain(document), allow_nan=False))
+    print(json_text(document))
 
 
 def export(results: dict[str, xr.Dataset], folder: Path | None) -> list[Path]:
     """Write results as CSV files, if a folder is given."""
     return export_all(results, folder) if folder else []
-
-
-def as_lists(dataset: xr.Dataset) -> dict[Any, Any]:
-    """Return a Dataset's labels, and each variable with its dimensions."""
-    variables = {name: {"dims": array.dims, "data": array} for name, array in dataset.items()}
-    return {"coords": dict(dataset.coords), **variables}
 
 
 def print_projections(mean: xr.Dataset, sigmas: Sequence[xr.Dataset]) -> None:

@@ -67,27 +67,52 @@ def retro(path: Path, peels: int, **options: Any) -> None:
 
 @click.command("leave-out")
 @_keeping
+@click.option(
+    "--replicates",
+    type=int,
+    help="Also give the ensemble's advice without each index, from this many replicates. Each "
+    "index then costs a whole run.",
+)
 @shared.table
+@shared.advice
 @shared.workers
 @shared.scheduler
 @shared.csv
 @shared.as_json
-def leave_out(path: Path, **options: Any) -> None:
+def leave_out(path: Path, replicates: int | None, **options: Any) -> None:
     """Refit a study's built-in models without each index or survey in turn."""
+    if replicates is None and (flags := shared.among(shared.advice)):
+        raise click.UsageError(
+            f"{flags[0]} is for the ensemble's advice. Add --replicates for that."
+        )
     with Notices().caught() as notices:
         study, settings = _study(path, options)
+        from ccda_dask.advice.harvest import advice_of
         from ccda_dask.cli import printing
+        from ccda_dask.cli.analysis import analysis_of, options_of
         from ccda_dask.experiments import leaving_out
-        from ccda_dask.report.reruns import left_out_tables, mean_left_out
+        from ccda_dask.report.reruns import advice_table, left_out_tables, mean_left_out
 
+        # This refuses a wrong flag before any fit.
+        options_of(options, study.models.study, [model.name for model in study.models])
+        settings |= {"replicates": replicates, **shared.given(study.run, "seed", "redraw")}
+        settings["advice"] = lambda cube: advice_of(analysis_of(cube, options))
         result = leaving_out.leave_out(study.models, study.data, **settings)
     mean = mean_left_out(result, study.models.p)
     printing.export({"left_out": result, "left_out_mean": mean}, options["csv"])
     if options["as_json"]:
         labels = {"models": result["model"], "years": result["year"]}
+        labels |= {"ra": result["ra"]} if replicates else {}
         values = {"left_out": result["left_out"], **result.data_vars, "mean": dict(mean.data_vars)}
         printing.print_json(labels | values | notices.as_json())
         return
     weights = "the study's probabilities before any update by AIC"
     for title, (header, *rows) in left_out_tables(result, study.models.p, weights).items():
         printing.table(title, header, rows)
+    if replicates is None:
+        printing.say("\nThese are base fits. For the ensemble's OFL and ABC, add --replicates 200.")
+        return
+    title, (header, *rows), notes = advice_table(result)
+    printing.table(title, header, rows)
+    for note in notes:
+        printing.say(f"  {note}")

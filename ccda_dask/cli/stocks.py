@@ -8,13 +8,14 @@ from typing import Any
 import xarray as xr
 
 from ccda_dask.analysis.selection import is_ofl
-from ccda_dask.cli import advice_text, printing
+from ccda_dask.cli import printing
 from ccda_dask.cli.analysis import results_of
 from ccda_dask.cli.notices import Notices, tell
 from ccda_dask.compute.cluster import LazyClient
 from ccda_dask.core.errors import InputError, listing
 from ccda_dask.cube.location import Location
 from ccda_dask.experiments.stocks import each_stock
+from ccda_dask.report.document import document
 from ccda_dask.study.loading import Study
 from ccda_dask.study.tables import StockTable
 
@@ -40,7 +41,7 @@ def run_and_present(
             datasets, answers = results_of(cube, flags | {"csv": None})
             if not documents:
                 tell(f"For {stock!r}:", *study.summary)
-            documents[stock] = advice_text.document(cube, store, datasets, answers)
+            documents[stock] = document(cube, store, datasets, answers)
             return datasets["result"]
 
         advice, raised, supersedes = each_stock(table, flags["by"], folder, work, cluster)

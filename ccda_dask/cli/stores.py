@@ -39,30 +39,43 @@ def analyze(store: str, **options: Any) -> None:
     metavar="FILE.html",
     help="[default: the store's name]",
 )
+@click.option(
+    "--export",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="Also write every table as CSV, every figure as SVG and PNG, and advice.json.",
+)
+@shared.labels
 @shared.opening
 @shared.advice
 def report(store: str, output: Path | None, **options: Any) -> None:
     """Write the advice and its evidence as one HTML file, or a page for a folder of stocks."""
     from ccda_dask.advice.harvest import advice_of
-    from ccda_dask.cli.analysis import analysis_of, chosen, opened
+    from ccda_dask.cli.analysis import analysis_of, chosen, opened, results_of
     from ccda_dask.cube.folders import read_index
+    from ccda_dask.cube.interim import interim_of, moved_on
+    from ccda_dask.report.document import document
     from ccda_dask.report.overview import write_overview
     from ccda_dask.report.page import write_report
 
     output = output or Path(f"{Path(store).absolute().name.removesuffix('.zarr')}.html")
+    settings = shared.given(options, "export", *shared.LABELS)
 
     def advised(cube: "xr.Dataset") -> "xr.Dataset":
         return advice_of(analysis_of(chosen(cube, store, options), options))
 
-    with Notices().caught(), shared.computing(options["scheduler"]):
+    with Notices().caught() as notices, shared.computing(options["scheduler"]):
         if read_index(store) is None:
-            cube = opened(store, options)
-            write_report(store, output, advice_of(analysis_of(cube, options)), cube=cube)
+            datasets, answers = results_of(cube := opened(store, options), options)
+            later = moved_on(cube, interim_of(advice := datasets["result"]))
+            printed = document(later, store, datasets, answers) | notices.as_json()
+            write_report(store, output, advice, cube=cube, document=printed, **settings)
         elif options["interim"]:
             raise click.UsageError(shared.ONE_INTERIM)
         else:
-            write_overview(store, output, advised)
-    click.echo(printable(f"Wrote {output}."))
+            write_overview(store, output, advised, **settings)
+    exported = f", and its tables and figures in {options['export']}" * ("export" in settings)
+    click.echo(printable(f"Wrote {output}{exported}."))
 
 
 @click.command()

@@ -25,7 +25,7 @@ from ccda_dask.models.age.state_space.model import StateSpaceAge
 from ccda_dask.models.bases.built_in import BuiltIn
 from ccda_dask.models.bases.surveys import BY_INDEX, NEXT, NEXT_ARRAYS
 from ccda_dask.models.biomass.stock import FEWEST_OBSERVATIONS
-from ccda_dask.models.contract import Data, Fit, Model, check_data, check_models
+from ccda_dask.models.contract import Data, Ensemble, Fit, Model, check_data, check_models
 from ccda_dask.models.engine.padding import PEELED
 
 _NOT_YEARLY = ("age", "index_names", "covariate_names", *(f"next_{n}" for n in BY_INDEX))
@@ -161,7 +161,7 @@ def _rerun(packed: bytes, data: Arrays, cut: Cut, full: Fit | None) -> Outcome:
 class Reruns:
     """A study that can be fitted again, and the ``request`` that names its store, if it has one."""
 
-    models: list[Any]
+    models: Ensemble
     data: Arrays
     request: Request | None
 
@@ -175,7 +175,9 @@ class Reruns:
     ) -> Self:
         """Refuse models that cannot be cut, and a store of another study."""
         location = None if store is None else Location(store, storage_options)
-        members = check_models(models if location is None else continued(models, location))
+        models = models if location is None else continued(models, location)
+        stated = getattr(models, "p", None), getattr(models, "study", "")
+        members = Ensemble(check_models(models), *stated)
         arrays, request = check_data(data), None
         for model in members:
             if not isinstance(model, BuiltIn | StateSpaceAge):
@@ -190,8 +192,11 @@ class Reruns:
                 "a time."
             )
         if location is not None:
-            request = Request.checked(members, data, 1, None, None, (), None, location)
-            request.check_against(Store.open(location))
+            request = Request.checked(list(members), data, 1, None, None, (), None, location)
+            request.check_against(stored := Store.open(location))
+            members.study = members.study or stored.manifest.study
+            if not isinstance(models, Ensemble) and not np.isnan([*request.p.values()]).any():
+                members.p = request.p
         if "year" not in arrays:
             arrays["year"] = np.arange(1, len(arrays["catch"]) + 1)
         return cls(members, arrays, request)
@@ -200,6 +205,14 @@ class Reruns:
     def names(self) -> list[str]:
         """The models' names."""
         return [model.name for model in self.models]
+
+    def without_index(self, left_out: int | None) -> tuple[Ensemble, Arrays]:
+        """Return the study without the index at this position, or else whole."""
+        if left_out is None:
+            return self.models, self.data
+        kept = np.arange(indices_of(self.models[0], self.data)[0].size) != left_out
+        models, data = zip(*(_only_indices(m, self.data, kept) for m in self.models), strict=True)
+        return Ensemble(models, self.models.p, self.models.study), data[0]
 
     def outcomes(
         self,

@@ -1,5 +1,6 @@
 """Writing results as CSV files that a spreadsheet opens safely."""
 
+import codecs
 import csv
 import io
 import os
@@ -8,6 +9,7 @@ from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from ccda_dask.core.errors import InputError
@@ -25,6 +27,13 @@ def _safe(cell: Any) -> Any:
             else cell
         )
     return "" if cell != cell else cell
+
+
+def csv_bytes(frame: pd.DataFrame) -> bytes:
+    """Write a table in UTF-8, with no byte-order mark, which R would take for part of a name."""
+    text, rows = io.StringIO(newline=""), (frame.columns, *frame.itertuples(index=False))
+    csv.writer(text).writerows(map(_safe, row) for row in rows)
+    return text.getvalue().encode(errors="backslashreplace")
 
 
 def export_tables(
@@ -64,9 +73,7 @@ def _tables(result: xr.Dataset, name: str) -> dict[str, bytes]:
         part = result[variables].reset_coords(drop=True)
         frame = (part if dims else part.expand_dims("row")).to_dataframe(dims or None)
         frame = frame.reset_index(drop=not dims)
-        text, rows = io.StringIO(newline=""), (frame.columns, *frame.itertuples(index=False))
-        csv.writer(text).writerows(map(_safe, row) for row in rows)
         file = "_".join([name, *(["by"] if dims else []), *map(str, dims)]) + ".csv"
         # The byte-order mark is what makes Excel read the file as UTF-8.
-        tables[file] = text.getvalue().encode("utf-8-sig", errors="backslashreplace")
+        tables[file] = codecs.BOM_UTF8 + csv_bytes(frame)
     return tables

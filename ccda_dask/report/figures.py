@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
@@ -12,38 +13,58 @@ from matplotlib.figure import Figure
 
 import ccda_dask.plot as plot
 from ccda_dask.advice.priors import priors_of
+from ccda_dask.advice.status_by_year import RATIOS
 from ccda_dask.advice.stock_status import cloud_of, stock_status
 from ccda_dask.analysis.mass import mass_function
 from ccda_dask.analysis.tables import risk_tables
 from ccda_dask.cube.interim import interim_of
 from ccda_dask.plot import style
+from ccda_dask.plot.fits import has_errors
 from ccda_dask.plot.reruns import SERIES, name_of
 
-_CLOUD = 600
+# A PNG is this many dots an inch, which is enough for print.
+_DPI = 200
 
 
 class Picture(NamedTuple):
-    """An image as a data URL, and what it shows."""
+    """A figure: its name in an export, what it shows, its SVG, and what draws it as a PNG."""
 
-    source: str
+    name: str
     caption: str
+    svg: bytes
+    png: Callable[[], bytes]
+
+    @property
+    def source(self) -> str:
+        """The image as a data URL."""
+        return f"data:image/svg+xml;base64,{base64.b64encode(self.svg).decode()}"
 
 
 def picture(
     draw: Callable[..., Any], result: xr.Dataset, height: float, caption: str, **options: Any
 ) -> Picture:
     """Draw a figure, apart from the user's own figures and settings."""
-    content = io.BytesIO()
-    with mpl.rc_context(), warnings.catch_warnings():
-        mpl.rcdefaults()
-        # Text stays text, so that the browser supplies the letters of any script.
-        mpl.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "ccda", "font.size": 9})
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure = Figure((style.WIDTH, height), layout="constrained")
-        draw(result, figure.subplots(), **options)
-        figure.savefig(content, format="svg", metadata={"Date": None, "Creator": None})
-    encoded = base64.b64encode(content.getvalue()).decode()
-    return Picture(f"data:image/svg+xml;base64,{encoded}", caption)
+
+    def saved(**keywords: Any) -> bytes:
+        content = io.BytesIO()
+        with mpl.rc_context(), warnings.catch_warnings():
+            mpl.rcdefaults()
+            # Text stays text, so that the browser supplies the letters of any script.
+            mpl.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "ccda", "font.size": 9})
+            warnings.filterwarnings("ignore", "Glyph .* missing from")
+            figure = Figure((style.WIDTH, height), layout="constrained")
+            draw(result, figure.subplots(), **options)
+            figure.savefig(content, **keywords)
+        return content.getvalue()
+
+    choices = [
+        f"{key} {value:g}" if isinstance(value, float) else value
+        for key, value in options.items()
+        if isinstance(value, str | float)
+    ]
+    name = " ".join([getattr(draw, "__name__", "figure"), *choices])
+    svg = saved(format="svg", metadata={"Date": None, "Creator": None})
+    return Picture(name, caption, svg, partial(saved, format="png", dpi=_DPI))
 
 
 def models_with(result: xr.Dataset, variable: str) -> list[str]:
@@ -105,10 +126,8 @@ def of_failures(result: xr.Dataset) -> Iterator[Picture]:
         yield picture(plot.failures, result, style.tall(result.sizes["pivot"] + 6), caption)
 
 
-def of_stock(
-    cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset, course: Sequence[Picture]
-) -> Iterator[Picture]:
-    """Yield the catches, the biomass, the rest of its ``course`` and the Kobe plot, where known."""
+def of_stock(cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset) -> Iterator[Picture]:
+    """Yield the catches and the biomass, where they are known."""
     if "catch_series" in advice:
         yield picture(plot.catch_history, advice, 2.6, "The catches, and the advice after them.")
     status = stock_status(cube, advice).compute() if "b_bmsy" in advice else None
@@ -127,17 +146,31 @@ def of_stock(
         what = "spawning stock" if fits.attrs["spawning"] else "stock, in the units of the catch"
         caption = f"The {what}. {bands * ('biomass_log_sd' in fits)}"
         yield picture(plot.biomass, fits, style.tall(models + 1, 2.8), caption, status=status)
-    yield from course
+
+
+def of_status(
+    cube: xr.Dataset, advice: xr.Dataset, fits: xr.Dataset, course: xr.Dataset
+) -> Iterator[Picture]:
+    """Yield a result of `status_by_year` and the Kobe plot, where they are known."""
+    models, status = fits.sizes.get("model", 0), advice if "b_bmsy" in advice else None
+    for ratio, label in RATIOS.items() if course else ():
+        caption = f"{label} by year. The lines are the base fits."
+        if course[ratio].notnull().any():
+            error = ", with the model error" * bool(advice.attrs["model_error"])
+            caption += f" The dot is the ensemble's median, and its interval is of 90%{error}."
+        yield picture(
+            plot.status_by_year, course, style.tall(models + 2, 2.6), caption, ratio=ratio
+        )
     if "b_bmsy" in fits or status is not None:
         caption, cloud = "Kobe plot.", None
         if "b_bmsy" in fits:
             last = fits["b_bmsy"].dropna("year", how="all")["year"].values[-1]
             caption += f" Each base fit's path ends in {last}."
         if status is not None:
-            cloud = cloud_of(cube, advice, _CLOUD)
+            cloud = cloud_of(cube, advice)
             caption += (
                 " The cloud is the ensemble: the last year's fishing, and the biomass that it left."
-                " Each corner gives its quadrant's share."
+                " Each corner gives the chance of its quadrant."
             )
             if interim_of(advice):
                 caption += " It comes after the interim catches, and so later than the paths' ends."
@@ -148,8 +181,14 @@ def of_fits(fits: xr.Dataset) -> Iterator[Picture]:
     """Yield the base fits to the indices."""
     models = fits.sizes.get("model", 0)
     for name in fits["index"].values.tolist() if "predicted" in fits else ():
-        height = style.tall(models + 1, 2.8)
-        yield picture(plot.index_fit, fits, height, f"The fits to “{name}”.", index=name)
+        bars = "The data give it no standard errors, so it has no error bars."
+        if has_errors(fits.sel(index=name)):
+            bars = (
+                "The bars are 90% intervals from the data's standard errors, without any further "
+                "error that a model estimates."
+            )
+        caption, height = f"The fits to “{name}”. {bars}", style.tall(models + 1, 2.6)
+        yield picture(plot.index_fit, fits, height, caption, index=name)
         caption = (
             f"The residuals of “{name}”. Grey years have none. A run of one colour is a misfit."
         )

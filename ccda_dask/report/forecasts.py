@@ -11,12 +11,12 @@ from ccda_dask.core.arrays import Array
 from ccda_dask.report.numbers import chance, number
 from ccda_dask.report.summary import threshold
 
-_CHANCES = {
+CHANCES = {
     "p_overfishing": "Chance of overfishing in each year (F above Fmsy)",
     "p_overfished": "Chance of being overfished at the end of each year (B below {})",
     "p_short": "Chance that the year's catch cannot be taken in full",
 }
-_VALUES = {
+VALUES = {
     "caught": "Catch",
     "biomass": "Biomass at the end of each year",
     "b_bmsy": "B/Bmsy at the end of each year",
@@ -40,7 +40,7 @@ def chance_tables(options: xr.Dataset) -> Tables:
         "p_overfished": np.zeros_like(is_none),
         "p_short": is_none | _is_of(options, "fmsy", "last_f"),
     }
-    for name, title in _CHANCES.items():
+    for name, title in CHANCES.items():
         rows = zip(names_of(options), options[name].values, is_exact[name], strict=True)
         if name != "p_short" or options[name].any():
             tables[title.format(threshold(options))] = [
@@ -58,7 +58,7 @@ def _interval(statistics: Array, decimals: int) -> str:
 def value_tables(options: xr.Dataset) -> Tables:
     """Return the medians of the catch, the biomass and the fishing, with their 90% intervals."""
     tables = {}
-    for name, title in _VALUES.items():
+    for name, title in VALUES.items():
         largest = float(options[name].sel(statistic="median").max())
         is_ratio = name.endswith("msy") or not 0 < largest < np.inf
         decimals = 2 if is_ratio else max(2 - math.floor(math.log10(largest)), 0)

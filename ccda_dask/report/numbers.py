@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from ccda_dask.advice.wording import chance as chance
+
 
 def number(value: Any, digits: int = 4) -> str:
     """Write a number to some significant digits, with every digit before the point."""
@@ -26,9 +28,3 @@ def percentile(share: Any) -> str:
     rank = round(100 * float(share))
     ending = {1: "st", 2: "nd", 3: "rd"}.get(rank % 10 if rank // 10 != 1 else 0, "th")
     return f"{rank}{ending}"
-
-
-def chance(share: Any, is_exact: Any = False) -> str:
-    """Write a probability. No sample can show that something is certain, or impossible."""
-    share = float(share)
-    return f"{share:.0%}" if is_exact or 0.005 < share < 0.995 else ("<1%", ">99%")[share > 0.5]

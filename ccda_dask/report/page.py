@@ -1,25 +1,22 @@
 """`write_report`: the advice and its evidence, in one HTML file that needs no network."""
 
-import json
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 import ccda_dask.plot as plot
-from ccda_dask.advice.checklist import checklist, grouped_warnings
-from ccda_dask.advice.decision_table import decision_table
+from ccda_dask.advice.checklist import grouped_warnings
 from ccda_dask.advice.harvest import abcs_of, advise
-from ccda_dask.advice.priors import prior_rows
-from ccda_dask.advice.residual_checks import fit_checks, has_residuals
+from ccda_dask.advice.reference_points import reference_points
+from ccda_dask.advice.status_by_year import status_by_year
 from ccda_dask.analysis.engine import Analysis
 from ccda_dask.analysis.limits import Limits
-from ccda_dask.analysis.model_probabilities import parameter_counts
 from ccda_dask.analysis.selection import cube_behind, is_ofl
 from ccda_dask.analysis.stored_options import options_behind
 from ccda_dask.core.errors import CcdaWarning, InputError
@@ -28,12 +25,26 @@ from ccda_dask.cube.evidence import part_of
 from ccda_dask.cube.folders import shown_name
 from ccda_dask.cube.reading import open_cube
 from ccda_dask.forecast.catch_options import catch_options
-from ccda_dask.report import age_figures, figures, reruns, summary
+from ccda_dask.report import (
+    age_figures,
+    ensemble_tables,
+    figures,
+    fit_tables,
+    stock_tables,
+    summary,
+)
+from ccda_dask.report.data_tables import data_tables
+from ccda_dask.report.document import document_of, json_text
+from ccda_dask.report.export_folder import files_of, write_export
+from ccda_dask.report.figures import Picture
 from ccda_dask.report.forecast_pages import options_section
 from ccda_dask.report.rendering import check_replaceable, write_page
+from ccda_dask.report.tables import Table
 
 _FEWEST_TO_VALIDATE = 20
 _PEELS_SPAN = 25
+
+Sections = dict[str, list[Table | Picture]]
 
 
 def write_report(
@@ -42,14 +53,27 @@ def write_report(
     advice: xr.Dataset | None = None,
     *,
     name: str | None = None,
+    units: str | None = None,
+    export: str | os.PathLike[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
     cube: xr.Dataset | None = None,
+    document: Mapping[str, Any] | None = None,
 ) -> Path:
     """Write a store's report. It replaces an earlier report, but no other file.
 
-    ``advice`` is a result of `advise` on that store's cube, by default under the study's
-    ``[analysis]``. ``name`` goes in the title, in place of the store's name. ``cube`` is the
-    store's, if it has been given your own models' steps by `with_steps`.
+    Parameters
+    ----------
+    advice
+        A result of `advise` on that store's cube, by default under the study's ``[analysis]``.
+    name, units
+        The stock's name and the units of its catch, in place of those that the store keeps.
+    export
+        A folder in which to write every table as CSV, every figure as SVG and PNG, and
+        ``advice.json``. They replace an earlier export, but no other file.
+    cube
+        The store's, if it has been given your own models' steps by `with_steps`.
+    document
+        What ``advice.json`` holds, in place of what ``ccda analyze --json`` gives for this advice.
     """
     path, cube = Path(path), open_cube(store, storage_options) if cube is None else cube
     if advice is not None and not (
@@ -58,87 +82,104 @@ def write_report(
         raise InputError("A report needs a whole result of advise, such as ccda.advise(cube).")
     check_replaceable(path)
     advice = advise(cube) if advice is None else advice
-    return write_page(path, "page.html", _contents(name or shown_name(store), cube, advice))
+    cube, labels = cube_behind(cube, advice), {"stock_name": name, "stock_units": units}
+    labelled = advice.assign_attrs(
+        {key: words for key, words in labels.items() if words is not None}
+    )
+    contents = _contents(shown_name(store), cube, labelled)
+    if export is not None:
+        text = json_text(document or document_of(cube, os.fspath(store), advice))
+        files = files_of(chain.from_iterable(contents["sections"].values()))
+        files["advice.json"] = "What ccda analyze --json prints.", f"{text}\n".encode()
+        write_export(Path(export), files)
+    return write_page(path, "page.html", contents)
 
 
-def _contents(name: str, cube: xr.Dataset, advice: xr.Dataset) -> dict[str, Any]:
-    attrs = advice.attrs
-    options = replace(options_behind(cube, advice), weights=None)
-    unmoved = cube_behind(cube, advice)
-    analysis = Analysis(unmoved, options)
-    cube, validation, sweep = analysis.cube, None, advice
+def _by_risk(analysis: Analysis, advice: xr.Dataset) -> xr.Dataset:
+    """Return the advice over a range of risk aversions, if its weights can be found at each."""
+    if advice.attrs["weights"] != "optimal" or not advice["ra"].values.any():
+        return advice
+    sweep = analysis.result(sorted({0, 1, 2, 3, 4, *analysis.options.ra}))
+    if is_ofl(analysis.options.quantity):
+        sweep["abc"] = "ra", abcs_of(Limits(analysis), sweep["ra"].values.tolist())[0]
+    return sweep.assign_attrs(stock_units=summary.units_of(advice))
+
+
+def _sections(store: str, unmoved: xr.Dataset, analysis: Analysis, advice: xr.Dataset) -> Sections:
+    """Return the tables and the figures of each part of the page, in their order."""
+    cube, attrs, validation = analysis.cube, advice.attrs, None
+    is_enough = advice["usable"].min() >= _FEWEST_TO_VALIDATE
+    if (attrs["method"], attrs["weights"]) == ("ccda", "optimal") and is_enough:
+        validation = analysis.cross_validation()
+    fits, retro, left_out = (part_of(cube, name) for name in ("fits", "retrospective", "left_out"))
+    for part in fits, retro, left_out:
+        part.attrs["stock_units"] = summary.units_of(advice)
+    # Over a longer span, the ends of the peels could not be told apart.
+    recent = retro and retro.isel(year=slice(-_PEELS_SPAN - retro.sizes["peel"], None))
+    course = status_by_year(unmoved, advice)
+    parts: dict[str, list[Iterable[Table | Picture]]] = {
+        "data": [data_tables(advice, fits)],
+        "checklist": [ensemble_tables.of_checklist(unmoved, advice)],
+        "stock": [figures.of_stock(cube, advice, fits), age_figures.of_course(fits, advice)],
+        "points": [stock_tables.of_reference_points(reference_points(unmoved, advice), advice)],
+        "status": [
+            figures.of_status(cube, advice, fits, course),
+            stock_tables.of_quadrants(advice),
+            stock_tables.of_course(course, advice),
+        ],
+        "fits": [
+            fit_tables.of_checks(fits),
+            figures.of_fits(fits),
+            age_figures.of_fleets(fits, advice),
+            age_figures.of_selectivity(fits),
+        ],
+        "retro": [
+            fit_tables.of_retrospective(retro),
+            figures.of_reruns(plot.spaghetti, recent, advice, "in each peel"),
+        ],
+        "left_out": [
+            fit_tables.of_left_out(left_out, advice),
+            figures.of_reruns(plot.left_out, left_out, advice, "without each index"),
+        ],
+        "ensemble": [
+            ensemble_tables.of_ensemble(advice),
+            figures.of_ensemble(cube, advice, _by_risk(analysis, advice)),
+        ],
+        "failures": [ensemble_tables.of_sensitivity(advice), figures.of_failures(advice)],
+        "models": [ensemble_tables.of_models(cube, advice), figures.of_priors(cube)],
+        "weights": [
+            ensemble_tables.of_weights(advice),
+            figures.of_weights(cube, advice, validation),
+        ],
+        "decisions": [ensemble_tables.of_decisions(advice)],
+        "provenance": [ensemble_tables.of_provenance(store, cube, advice)],
+    }
+    return {name: list(chain.from_iterable(groups)) for name, groups in parts.items()}
+
+
+def _contents(store: str, unmoved: xr.Dataset, advice: xr.Dataset) -> dict[str, Any]:
+    analysis = Analysis(unmoved, replace(options_behind(unmoved, advice), weights=None))
+    cube, attrs, option_notes = analysis.cube, advice.attrs, list[str]()
     # The advice already holds whatever these would warn of.
     with warnings.catch_warnings(action="ignore", category=CcdaWarning):
-        if attrs["weights"] == "optimal" and advice["ra"].values.any():
-            sweep = analysis.result(sorted({0, 1, 2, 3, 4, *options.ra}))
-            if is_ofl(options.quantity):
-                sweep["abc"] = "ra", abcs_of(Limits(analysis), sweep["ra"].values.tolist())[0]
-        enough = advice["usable"].min() >= _FEWEST_TO_VALIDATE
-        if (attrs["method"], attrs["weights"]) == ("ccda", "optimal") and enough:
-            validation = analysis.cross_validation()
-        fits, retro, left_out = (part_of(cube, n) for n in ("fits", "retrospective", "left_out"))
-        no_options = why_not_stepped(cube)
-        has_options = is_ofl(attrs["quantity"]) and not no_options
-        section = None
-        if has_options:
-            section = options_section(catch_options(unmoved, advice).compute(), ["b_bmsy"])
-        # Over a longer span, the ends of the peels could not be told apart.
-        recent = retro and retro.isel(year=slice(-_PEELS_SPAN - retro.sizes["peel"], None))
-        course = list(age_figures.of_course(fits, advice))
-        pictures = {
-            "stock": list(figures.of_stock(cube, advice, fits, course)),
-            "fits": [
-                *figures.of_fits(fits),
-                *age_figures.of_fleets(fits, advice),
-                *age_figures.of_selectivity(fits),
-            ],
-            "retro": list(figures.of_reruns(plot.spaghetti, recent, advice, "in each peel")),
-            "left_out": list(
-                figures.of_reruns(plot.left_out, left_out, advice, "without each index")
-            ),
-            "ensemble": list(figures.of_ensemble(cube, advice, sweep)),
-            "failures": list(figures.of_failures(advice)),
-            "priors": list(figures.of_priors(cube)),
-            "weights": list(figures.of_weights(cube, advice, validation)),
-        }
-    estimate, unknown = f"base_{attrs['quantity']}", np.nan * advice["p"]
-    models = advice.assign(
-        base_nll=cube["base_nll"],
-        base_message=cube["base_message"],
-        base=cube.get(estimate, unknown),
-        base_se=cube.get(f"{estimate}_se", unknown),
-        parameters=("pivot", parameter_counts(cube)),
-    )
-    p = advice["p"].to_series().to_dict()
+        sections, no_options = _sections(store, unmoved, analysis, advice), why_not_stepped(cube)
+        if is_ofl(attrs["quantity"]) and not no_options:
+            options = catch_options(unmoved, advice).compute()
+            option_notes, sections["options"] = options_section(options, advice, ["b_bmsy"])
     return {
-        "title": f"Advice from {name}",
-        "name": name,
+        "title": summary.title(advice, "Advice", store),
         "advice": advice,
         "settings": attrs,
+        "units": summary.units_of(advice, "\u00a0{}"),
         "is_ofl": is_ofl(attrs["quantity"]),
-        "timeline": summary.timeline(attrs),
-        "catch_line": summary.catch_line(advice),
-        "buffer_words": summary.buffer_words,
-        "model_error_line": summary.model_error_line(advice),
-        "max_abc_line": summary.max_abc_line(advice),
+        "summary": summary,
         "status": list(summary.status_lines(cube, advice)),
-        "caution": summary.caution(advice),
         "warnings": grouped_warnings(advice),
-        "checklist": checklist(unmoved, advice),
-        "options": section,
+        "sections": sections,
+        "option_notes": option_notes,
         "no_options": no_options,
-        "checks": fit_checks(fits) if has_residuals(fits) else None,
-        "has_surveys_by_age": "level_residual" in fits,
-        "retro": retro,
-        "rhos": reruns.rhos_of(retro) if retro else None,
-        "missing": list(reruns.missing_statistics(retro)) if retro else [],
-        "left_out": reruns.left_out_tables(left_out, p) if left_out else {},
-        "failed_reruns": list(reruns.failed_fits(left_out)) if left_out else [],
-        "models": models,
-        "priors": prior_rows(cube),
-        "decisions": decision_table(advice),
-        "pictures": pictures,
-        "store": cube.attrs,
-        "versions": json.loads(cube.attrs["versions"]),
-        "fingerprints": json.loads(cube.attrs["data_fingerprints"]),
+        "has_surveys_by_age": "level_residual" in part_of(cube, "fits"),
+        "retro": part_of(cube, "retrospective"),
+        "has_advice_left_out": "advice_ofl" in part_of(cube, "left_out"),
+        "study": cube.attrs["study"],
     }

@@ -1,5 +1,6 @@
 """Filling a template, and writing the page over nothing but an earlier page."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from ccda_dask.advice.wording import percent
 from ccda_dask.core.errors import InputError
 from ccda_dask.core.files import replace_files
 from ccda_dask.core.version import __version__
+from ccda_dask.report import tables
 from ccda_dask.report.numbers import fixed, number, percentile
 
 _MARK = b'<meta name="generator" content="ccda-dask'
@@ -29,8 +31,13 @@ _ENVIRONMENT.filters |= {
 _ENVIRONMENT.filters["share"] = lambda value, digits=0: f"{float(value):.{digits}%}"
 _ENVIRONMENT.globals |= {
     "version": __version__,
-    "along": lambda whole, dim: [whole.isel({dim: at}) for at in range(whole.sizes[dim])],
+    "along": tables.along,
+    "as_cell": tables.as_cell,
+    "panels": tables.panels,
+    "widest": tables.WIDEST,
+    "longest_word": tables.LONGEST_WORD,
 }
+_ENVIRONMENT.tests["breakable"] = re.compile(r"\w[^\w.,%)]+\w|[^\x00-\x7f]").search
 
 
 def _unwritable(path: Path, error: OSError) -> InputError:

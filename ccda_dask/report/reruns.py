@@ -59,12 +59,50 @@ def mean_left_out(left_out: xr.Dataset, p: Mapping[str, float] | None) -> xr.Dat
     return mean.assign({f"{name}_change": changes[name] for name in _ESTIMATES})
 
 
-def _with_changes(result: xr.Dataset, name: str, digits: int) -> list[str]:
-    values, changes = result[name].values, result[f"{name}_change"].values
+def _with_changes(values: xr.DataArray, digits: int = 4) -> list[str]:
+    """Write values on ``left_out``, each with its change from the first."""
+    changes = (values / values[0] - 1).values
     return [
         number(value, digits) + (f" ({percent(change)})" if at and np.isfinite(change) else "")
-        for at, (value, change) in enumerate(zip(values, changes, strict=True))
+        for at, (value, change) in enumerate(zip(values.values, changes, strict=True))
     ]
+
+
+def _warning_changes(left_out: xr.Dataset) -> Iterator[str]:
+    """Say why any advice is missing, and which warnings come or go without an index."""
+    columns = (left_out[name].values for name in ("left_out", "advice_reason", "advice_warnings"))
+    (*_, usual), *others = zip(*(column.tolist() for column in columns), strict=True)
+    for name, reason, topics in others:
+        if reason:
+            yield f"There is no advice without {name!r}. {reason}"
+            continue
+        changes = [
+            f"It {verb} “{topic}”."
+            for verb, these, those in (("gains", topics, usual), ("loses", usual, topics))
+            for topic in these.split(". ")
+            if topic not in those
+        ]
+        if changes:
+            yield f"Without {name!r}, the advice has other warnings. {' '.join(changes)}"
+
+
+def advice_table(left_out: xr.Dataset) -> tuple[str, list[tuple[str, ...]], list[str]]:
+    """Return the title of the advice without each index, its header and rows, and its notes."""
+    columns = {"Left out": left_out["left_out"].values.tolist()}
+    columns["OFL"] = _with_changes(left_out["advice_ofl"])
+    columns["Its error"] = [number(error, 2) for error in left_out["advice_ofl_se"]]
+    for ra in (ra for ra in left_out["ra"].values if ra > 0):
+        columns[f"ABC, ra = {ra:g}"] = _with_changes(left_out["advice_abc"].sel(ra=ra))
+    for name in (name for name in ("b_bmsy", "f_fmsy") if f"advice_{name}" in left_out):
+        columns[_ESTIMATES[name]] = [number(v, 3) for v in left_out[f"advice_{name}"]]
+    replicates = left_out["advice_replicates"].item()
+    title = f"The ensemble's advice without each index, from {replicates} replicates"
+    notes = [
+        "The ratios are medians. The error is the Monte Carlo error, and a change of less than "
+        "three times the larger of two rows' errors may be chance alone.",
+        *_warning_changes(left_out),
+    ]
+    return title, [tuple(columns), *zip(*columns.values(), strict=True)], notes
 
 
 def left_out_tables(
@@ -74,11 +112,11 @@ def left_out_tables(
     labels, mean = left_out["left_out"].values.tolist(), mean_left_out(left_out, p)
     models = left_out["model"].values.tolist()
     means = {
-        label: _with_changes(mean, name, 4 if name == "ofl" else 3)
+        label: _with_changes(mean[name], 4 if name == "ofl" else 3)
         for name, label in _ESTIMATES.items()
         if mean[name].notnull().any()
     }
-    ofls = {name: _with_changes(left_out.sel(model=name), "ofl", 4) for name in models}
+    ofls = {name: _with_changes(left_out["ofl"].sel(model=name)) for name in models}
     tables = {"The base fit without each index": means}
     if len(models) > 1:
         title = f"The base fits without each index, averaged by {weights}"

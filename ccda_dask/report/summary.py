@@ -26,6 +26,18 @@ _GRAVE = {
 }
 
 
+def units_of(advice: xr.Dataset, form: str = "{}") -> str:
+    """Return the units of the catch in some form, such as ``" ({})"``, or nothing if not known."""
+    units = advice.attrs.get("stock_units", "")
+    return form.format(units) if units else ""
+
+
+def title(advice: xr.Dataset, subject: str, store: str) -> str:
+    """Head a page with the stock's name, or failing that the store's."""
+    name = advice.attrs.get("stock_name")
+    return f"{subject} for {name}" if name else f"{subject} from {store}"
+
+
 def caution(advice: xr.Dataset) -> str:
     """Say that the advice should not be taken as it stands, if a grave warning says so."""
     is_grave = bool(_GRAVE & set(advice.attrs["warning_codes"].split()))
@@ -40,9 +52,10 @@ def catch_line(advice: xr.Dataset) -> str:
     last, recent = advice["catch_series"].dropna("year")[-1], float(advice["recent_catch"])
     when = f" in {last['year'].item():g}" if "status_year" in advice.attrs else ""
     ratio = f" The OFL is {float(advice['ofl']) / recent:.2f} times that mean." if recent else ""
+    units = units_of(advice, " {}")
     return (
-        f"The last catch was {number(last)}{when}, and the mean of the last {RECENT_YEARS} was "
-        f"{number(recent)}.{ratio}"
+        f"The last catch was {number(last)}{units}{when}, and the mean of the last {RECENT_YEARS} "
+        f"was {number(recent)}{units}.{ratio}"
     )
 
 

@@ -1,3 +1,4 @@
+import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -120,7 +121,8 @@ def test_a_peel_goes_on_without_a_thin_index_and_the_store_keeps_the_result(clie
     )
     assert ccda_here("run", table, *flags, "--replicates", 8).status == 0
     page = ccda.write_report(store, tmp_path / "a.html").read_text()
-    assert f"<td>{found['mohns_rho'][0]:.3f}</td><td>{found['mase'][0][0]:.3f}</td>" in page
+    for column, value in ("Biomass", found["mohns_rho"][0]), ("schaefer", found["mase"][0][0]):
+        assert re.search(f'data-label="{column}"[^>]*>(<[^>]*>)?{value:.3f}<', page)
     assert "the data changed" in ccda_here("retro", CASES / "collapse.csv", *flags).err
 
 

@@ -179,9 +179,11 @@ def test_the_report_needs_only_the_store_and_keeps_names_as_text(store, retro, l
     )
     page = (tmp_path / "a.html").read_text()
     rhos = (retro[name].item() for name in ("mohns_rho", "fbar_rho", "recruitment_rho"))
-    assert "".join(f"<td>{rho:.3f}</td>" for rho in rhos) in page
-    assert f"({left_out['ofl_change'].values[0, 2]:+.1%})</td>" in page
-    assert '<th>The base fits follow their indices</th><td class="">pass' in page
+    text = " ".join(re.sub("<[^>]*>", " ", page).split())
+    assert " ".join(f"{rho:.3f}" for rho in rhos) in text.replace(" outside the limits", "")
+    assert f"({left_out['ofl_change'].values[0, 2]:+.1%})" in text
+    assert "The base fits follow their indices pass" in text
+    assert "Bmsy is a spawning biomass. No model gives MSY, K or r." in text
     assert "Fmsy stands for F35%" in page.partition("Acceptance checklist")[0]
     images = [base64.b64decode(text).decode() for text in re.findall('base64,([^"]+)', page)]
     assert not any("<script" in text for text in (page, *images))
