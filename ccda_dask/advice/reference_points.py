@@ -134,7 +134,8 @@ def reference_points(cube: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
             unpooled.append(f"{POINTS[point].label} is not pooled, since {reason}.")
             continue
         # A value that the user set is no estimate, and has no error.
-        error = Error(0, log_sd * (POINTS[point].is_weight and np.ptp(refits[at]) > 0))
+        is_set = np.ptp(refits[at]) == 0 and mixture.usable.sum() > 1
+        error = Error(0, log_sd * (POINTS[point].is_weight and not is_set))
         values = values_of(cube, point)
         pooled[:, at] = [mixed.quantiles(values, LEVELS, error).values for mixed in mixtures]
     variables = {

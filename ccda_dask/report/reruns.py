@@ -69,9 +69,11 @@ def _with_changes(values: xr.DataArray, digits: int = 4) -> list[str]:
 
 
 def _warning_changes(left_out: xr.Dataset) -> Iterator[str]:
-    """Say why any advice is missing, and which warnings come or go without an index."""
+    """Name the warnings, those that come or go without an index, and why any advice is missing."""
     columns = (left_out[name].values for name in ("left_out", "advice_reason", "advice_warnings"))
     (*_, usual), *others = zip(*(column.tolist() for column in columns), strict=True)
+    if usual:
+        yield f"With all the data, the advice has these warnings. {usual}."
     for name, reason, topics in others:
         if reason:
             yield f"There is no advice without {name!r}. {reason}"

@@ -26,7 +26,7 @@ def _estimate(statistics: Any, base: Any = np.nan) -> Cell:
     middle = base if np.isfinite(base) else median
     if np.isnan(lower):
         return Cell(number(middle, 3))
-    interval = f"({number(lower, 3)} to {number(upper, 3)})" if lower < upper else "(fixed)"
+    interval = f"({number(lower, 3)} to {number(upper, 3)})" if lower < upper else "(no spread)"
     return Cell(number(middle, 3), interval)
 
 
@@ -54,13 +54,10 @@ def of_reference_points(points: xr.Dataset, advice: xr.Dataset) -> Iterator[Tabl
     notes = [basis, advice.attrs["status_basis"], " ".join(points.attrs["notes"].splitlines())]
     if TOPICS["spread"].heading in grouped_warnings(advice):
         notes.append("The warning that the ensemble may be too certain holds for these intervals.")
-    levels = points["statistic"].values
-    parts = [
-        frame_of(points[names], **{f"{names[-1]}_{level}": level for level in levels}).assign(
-            source=source
-        )
-        for source, names in {"model": ["base", "refits"], **{n: [n] for n in _POOLED}}.items()
-    ]
+    levels, parts = points["statistic"].values, []
+    for source, names in (("model", ["base", "refits"]), *((name, [name]) for name in _POOLED)):
+        columns = {f"{names[-1]}_{level}": level for level in levels}
+        parts.append(frame_of(points[names], **columns).assign(source=source))
     data = pd.concat(parts)[["source", "model", "point", "base", *levels]]
     title = "Reference points, with 90% intervals"
     notes = list(filter(None, notes))

@@ -62,7 +62,7 @@ def test_a_stock_that_now_fails_loses_its_page_and_the_others_have_their_names(r
     def titles():
         assert ccda_here("report", tmp_path / "out", "-o", tmp_path / "all.html").status == 0
         pages = (page.read_text() for page in (tmp_path / "all-reports").iterdir())
-        return {re.search("<title>Advice from (.*)</title>", page)[1] for page in pages}
+        return {re.search("<title>Advice for (.*)</title>", page)[1] for page in pages}
 
     assert len(before := titles()) == 2
     assert "the data changed" in run_by(cod=run_by.good[:-1]).err
