@@ -40,8 +40,8 @@ def index_fit(fits: xr.Dataset, ax: Axes | None = None, *, index: str | None = N
     if has_bars := has_errors(fits):
         ends = fits["observed"].values * np.exp(np.outer([-1, 1], style.Z_90 * fits["index_se"]))
         ax.vlines(fits["year"], *ends, color="0.45", linewidth=0.8, zorder=1)
-    ax.set(xlabel="Year", ylabel=f"Index of abundance: {style.text(fits['index'].item())}")
-    ax.set_ylim(bottom=0)
+    ax.set(xlabel="Year", ylabel="Index of abundance", ylim=(0, None))
+    ax.set_title(style.text(fits["index"].item()), loc="left", fontsize="medium")
     style.legend(ax, [*dots, *drawn], ["observed" + ", 90%" * has_bars, *fits["model"].values])
     return ax
 

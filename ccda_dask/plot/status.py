@@ -43,7 +43,7 @@ def status_by_year(course: xr.Dataset, ax: Axes | None = None, *, ratio: str = "
     ax.axhline(1, color="0.3", linewidth=0.8, linestyle="--")
     style.legend(ax, handles, names)
     # A band that is wider than this would flatten the lines.
-    top = min(ax.get_ylim()[1], 3 * max(np.nanmax(bases), 1))
+    top = min(ax.get_ylim()[1], 3 * np.nanmax(bases.values, initial=1))
     ax.set(xlabel="Year", ylabel=RATIOS[ratio], ylim=(0, top))
     return ax
 

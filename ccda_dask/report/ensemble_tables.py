@@ -48,7 +48,7 @@ def of_ensemble(advice: xr.Dataset) -> Iterator[Table]:
     """Yield the optimum at each risk aversion."""
     digits = {"optimum": 4, "optimum_se": 2, "median": 4, "risk": 3}
     rows = [
-        [f"{float(level['ra']):g}", *(number(level[name], digits[name]) for name in digits)]
+        [f"ra = {float(level['ra']):g}", *(number(level[name], digits[name]) for name in digits)]
         for level in along(advice, "ra")
     ]
     header = ["Risk aversion", "Optimum", "Monte Carlo error", "Median", "Expected loss"]
@@ -106,8 +106,11 @@ def of_models(cube: xr.Dataset, advice: xr.Dataset) -> Iterator[Table]:
         for row in data.itertuples()
     ]
     header = ["Model", "Probability", f"Base {'OFL' if quantity == 'ofl' else quantity}"]
-    header += ["Its error", "NLL", "Effective parameters", "ΔAIC", "Usable replicates"]
-    notes = ["The error is a standard error, and NLL is the negative log-likelihood."]
+    header += ["Its error", "NLL", "Effective parameters", "ΔAIC", "Usable"]
+    notes = [
+        "The error is a standard error, and NLL is the negative log-likelihood. The last column "
+        "counts the usable replicates."
+    ]
     notes += [f"{row.model}: {row.message}" for row in data.itertuples() if row.message]
     if quantity == "ofl":
         data = data.rename(columns={"base": "base_ofl", "base_se": "base_ofl_se"})

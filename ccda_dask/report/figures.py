@@ -153,11 +153,13 @@ def of_status(
 ) -> Iterator[Picture]:
     """Yield a result of `status_by_year` and the Kobe plot, where they are known."""
     models, status = fits.sizes.get("model", 0), advice if "b_bmsy" in advice else None
-    for ratio, label in RATIOS.items() if course else ():
+    for ratio, label in RATIOS.items():
+        if not models_with(course, f"base_{ratio}"):
+            continue
         caption = f"{label} by year. The lines are the base fits."
         if course[ratio].notnull().any():
-            error = ", with the model error" * bool(advice.attrs["model_error"])
-            caption += f" The dot is the ensemble's median, and its interval is of 90%{error}."
+            error = ", which includes the model error" * bool(advice.attrs["model_error"])
+            caption += f" The dot is the ensemble's median, with its 90% interval{error}."
         yield picture(
             plot.status_by_year, course, style.tall(models + 2, 2.6), caption, ratio=ratio
         )

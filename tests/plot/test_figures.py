@@ -182,19 +182,17 @@ def test_each_kobe_quadrant_has_its_colour_and_its_chance(released):
     ax = drawn("kobe", cube)
     pixels = np.asarray(ax.figure.canvas.buffer_rgba())[::-1]
     corners = {(text.get_ha(), text.get_va()): text.get_text() for text in ax.texts}
-    overfished = cube["b_bmsy"] < 1, "left"
+    is_low, is_high = cube["b_bmsy"] < 1, cube["f_fmsy"] > 1
     masses = advice["p"] * advice["ofl_weight"] / cube.sizes["replicate"]
     assert (cube["status"] == 1).all()
-    for (is_low, side), (is_high, end), hue in (
-        ((~overfished[0], "right"), (cube["f_fmsy"] <= 1, "bottom"), 115),
-        (overfished, (cube["f_fmsy"] <= 1, "bottom"), 55),
-        ((~overfished[0], "right"), (cube["f_fmsy"] > 1, "top"), 33),
-        (overfished, (cube["f_fmsy"] > 1, "top"), 3),
+    for is_within, side, end, place, hue in (
+        (~is_low & ~is_high, "right", "bottom", (0.995, 0.15), 115),
+        (is_low & ~is_high, "left", "bottom", (0.005, 0.15), 55),
+        (~is_low & is_high, "right", "top", (0.995, 0.85), 33),
+        (is_low & is_high, "left", "top", (0.005, 0.85), 3),
     ):
-        assert corners[side, end] == chance((masses * (is_low & is_high)).sum())
-        x, y = ax.transAxes.transform(
-            (0.995 if side == "right" else 0.005, 0.85 if end == "top" else 0.15)
-        )
+        assert corners[side, end] == chance((masses * is_within).sum())
+        x, y = ax.transAxes.transform(place)
         assert 360 * rgb_to_hsv(pixels[int(y), int(x), :3] / 255)[0] == pytest.approx(hue, abs=8)
 
 

@@ -1,4 +1,4 @@
-"""The page on study files lists the keys that the code takes, each where it applies, and no more."""
+"""The page on study files lists the keys that the code takes, where they apply, and no more."""
 
 import re
 from dataclasses import replace
