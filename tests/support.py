@@ -16,6 +16,7 @@ import xarray as xr
 
 import ccda_dask
 from ccda_dask.cli import invoke
+from ccda_dask.cube.trials import YEARLY
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = Path(ccda_dask.__file__).parent / "examples"
@@ -97,6 +98,20 @@ def random_estimates(seed, models=4, replicates=60, failed=0.03, spread=0.25):
     values = np.where(rng.random(log.shape) < failed, np.nan, np.exp(log))
     names = [f"m{at}" for at in range(models)]
     return xr.DataArray(values, {"pivot": names, "candidate": names}, DIMS)
+
+
+def random_trials(seed, trials=9, years=6, rules=("a", "b")):
+    """Trials of a closed loop, with no sense in them."""
+    rng, shape = np.random.default_rng(seed), (len(rules), trials, years)
+    dims = "rule", "trial", "year"
+    values = {name: (dims, rng.lognormal(-0.3, 0.8, shape)) for name in YEARLY}
+    values["failed"] = dims, rng.choice([0, 1, np.nan], shape)
+    labels = {
+        "rule": list(rules),
+        "year": 2000 + np.arange(years),
+        "ra": ("rule", rng.random(shape[0])),
+    }
+    return xr.Dataset(values | {"done": (dims[:2], np.ones(shape[:2], bool))}, labels)
 
 
 def assert_same_fits(first, second):

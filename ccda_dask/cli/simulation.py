@@ -148,7 +148,6 @@ def simulate(source: str, output: Path | None, **flags: Any) -> None:
     shared.warm_up(flags)
     from ccda_dask.cli import printing
     from ccda_dask.cli.analysis import opened
-    from ccda_dask.cube.folders import shown_name
     from ccda_dask.experiments.management.simulation import simulate_management
     from ccda_dask.forecast.management_measures import check_terms, management_measures
     from ccda_dask.report.rendering import check_replaceable
@@ -176,8 +175,7 @@ def simulate(source: str, output: Path | None, **flags: Any) -> None:
             if output:
                 from ccda_dask.report.management_page import write_simulation
 
-                title = f"Harvest rules for {shown_name(source)}, in a closed loop"
-                tell(f"Wrote {write_simulation(trials, output, measures, title=title)}.")
+                tell(f"Wrote {write_simulation(trials, output, measures)}.")
     if flags["as_json"]:
         about = {"store": store, "fits_run": trials.encoding["fits_run"]}
         printing.print_json(_document(measures) | about | notices.as_json())

@@ -30,6 +30,22 @@ def analyze(store: str, **options: Any) -> None:
         present(opened(store, options), store, options, notices, scheduler=options["scheduler"])
 
 
+def _report_trials(store: str, output: Path, options: dict[str, Any]) -> None:
+    from ccda_dask.cube.trials import open_simulation
+    from ccda_dask.forecast.management_measures import management_measures
+    from ccda_dask.report.management_page import write_simulation
+
+    flags = [*shared.among(shared.advice), *["--models"] * bool(options["models"])]
+    if fixed := [flag for flag in flags if flag != "--overfished-below"]:
+        raise click.UsageError(
+            f"{store} holds trials that have been run, which {fixed[0]} cannot change. Give such "
+            "settings to `ccda simulate`, with another --store."
+        )
+    trials = open_simulation(store)
+    measures = management_measures(trials, overfished_below=options["overfished_below"])
+    write_simulation(trials, output, measures, **shared.given(options, "name", "export"))
+
+
 @click.command()
 @click.argument("store")
 @click.option(
@@ -49,11 +65,15 @@ def analyze(store: str, **options: Any) -> None:
 @shared.opening
 @shared.advice
 def report(store: str, output: Path | None, **options: Any) -> None:
-    """Write the advice and its evidence as one HTML file, or a page for a folder of stocks."""
+    """Write the advice and its evidence as one HTML file.
+
+    A folder of stocks, or the store of `ccda simulate`, gets a page of its own kind.
+    """
     from ccda_dask.advice.harvest import advice_of
     from ccda_dask.cli.analysis import analysis_of, chosen, opened, results_of
     from ccda_dask.cube.folders import read_index
     from ccda_dask.cube.interim import interim_of, moved_on
+    from ccda_dask.cube.trials import holds_trials
     from ccda_dask.report.document import document
     from ccda_dask.report.overview import write_overview
     from ccda_dask.report.page import write_report
@@ -65,7 +85,9 @@ def report(store: str, output: Path | None, **options: Any) -> None:
         return advice_of(analysis_of(chosen(cube, store, options), options))
 
     with Notices().caught() as notices, shared.computing(options["scheduler"]):
-        if read_index(store) is None:
+        if holds_trials(store):
+            _report_trials(store, output, options)
+        elif read_index(store) is None:
             datasets, answers = results_of(cube := opened(store, options), options)
             later = moved_on(cube, interim_of(advice := datasets["result"]))
             printed = document(later, store, datasets, answers) | notices.as_json()

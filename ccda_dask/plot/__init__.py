@@ -8,6 +8,7 @@ from ccda_dask.plot.checks import evaluation, priors, sigma_by_year
 from ccda_dask.plot.ensemble import contributions, cumulative, histograms, mass
 from ccda_dask.plot.fits import index_fit, residuals, selectivity
 from ccda_dask.plot.forecasts import catch_options, comparison, forecast
+from ccda_dask.plot.management import trade_off, trajectories
 from ccda_dask.plot.reruns import left_out, spaghetti, squid
 from ccda_dask.plot.status import kobe, status_by_year
 from ccda_dask.plot.stock import biomass, catch_history, fbar, recruitment
@@ -51,6 +52,8 @@ __all__ = [
     "squid",
     "status_by_year",
     "stock_recruitment",
+    "trade_off",
+    "trajectories",
     "weights",
     "weights_by_order",
 ]

@@ -54,9 +54,14 @@ def sigma_by_year(sigmas: xr.Dataset, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def evaluation(scores: xr.Dataset, ax: Axes | None = None, *, measure: str = "loss") -> Axes:
-    """Draw one measure of `evaluate` for each method, with its 95% Monte Carlo interval."""
-    scores = style.checked(scores, f"{measure}_se", "evaluate")
+def evaluation(
+    scores: xr.Dataset, ax: Axes | None = None, *, measure: str = "loss", ra: float | None = None
+) -> Axes:
+    """Draw one measure of `evaluate` for each method, with its 95% Monte Carlo interval.
+
+    If there are several risk aversions, it is at ``ra``, or else at the first.
+    """
+    scores = style.one(style.checked(scores, f"{measure}_se", "evaluate"), "ra", ra)
     ax, values = style.axes(ax, height=2.4), scores[measure]
     reach = 1.96 * scores[f"{measure}_se"].values
     ax.errorbar(values, np.arange(values.size), xerr=reach, fmt="o", color=style.COLOURS[0])

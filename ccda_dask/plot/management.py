@@ -67,9 +67,9 @@ def trajectories(
     ``"yearly_catch_msy"``, and ``top`` ends its axis. A colour is the same truth under every rule.
     """
     check_known([value], _VALUES, "A closed loop has no value")
-    if isinstance(trials, xr.Dataset):
-        trials = style.one(trials, "rule", rule)
-    values = yearly_values(style.checked(trials, "msy", "simulate_management"))[value]
+    chosen = style.one(trials, "rule", rule) if isinstance(trials, xr.Dataset) else None
+    trials = style.checked(chosen, "estimated_ofl", "simulate_management")
+    values = yearly_values(trials)[value]
     ax, years = style.axes(ax, height=2.6), values["year"].values
     lower, median, upper = values.quantile([0.05, 0.5, 0.95], "trial").values
     band = ax.fill_between(years, lower, upper, color="0.88", linewidth=0)

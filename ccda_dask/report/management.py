@@ -18,7 +18,7 @@ HEADER = (
     "failed",
 )
 _SHARES = "p_overfishing", "p_overfished", "p_collapse", "catch_change", "failed_assessments"
-_TERMS = {"near": "The near term", "long": "The long term", "all": "All years"}
+TERMS = {"near": "The near term", "long": "The long term", "all": "All years"}
 
 
 def _cell(measures: xr.Dataset, name: str) -> str:
@@ -32,7 +32,7 @@ def _cell(measures: xr.Dataset, name: str) -> str:
 def measure_tables(measures: xr.Dataset) -> dict[str, list[list[str]]]:
     """Return the rows of each term by its title, under `HEADER`."""
     tables = {}
-    for term, words in _TERMS.items():
+    for term, words in TERMS.items():
         of_term = measures.sel(term=term)
         title = f"{words}, {of_term['first_year']:.0f} to {of_term['last_year']:.0f}"
         tables[f"{title} (Monte Carlo error)"] = [

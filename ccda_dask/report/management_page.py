@@ -1,16 +1,19 @@
 """The page of a closed loop, as one HTML file that needs no network."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import xarray as xr
 
-from ccda_dask.forecast.management_measures import management_measures
+import ccda_dask.plot as plot
+from ccda_dask.forecast.management_measures import MEASURES, management_measures
 from ccda_dask.plot import style
-from ccda_dask.plot.management import trade_off, trajectories
 from ccda_dask.report import management
-from ccda_dask.report.figures import picture
+from ccda_dask.report.export_folder import files_of, write_export
+from ccda_dask.report.figures import Picture, picture
 from ccda_dask.report.rendering import check_replaceable, write_page
+from ccda_dask.report.tables import Cell, Table, frame_of
 
 _TRADE_OFFS = {
     ("p_overfishing", "all"): "the chance of overfishing, over all the years",
@@ -18,9 +21,44 @@ _TRADE_OFFS = {
     ("p_overfished", "long"): "the chance of being overfished, in the long term",
 }
 _COURSES = {
-    "b_bmsy": "Biomass at the end of the year over Bmsy,",
-    "yearly_catch_msy": "Catch over MSY,",
+    "b_bmsy": "The biomass at the end of each year, over Bmsy",
+    "yearly_catch_msy": "The catch over MSY",
 }
+
+
+def _trade_offs(measures: xr.Dataset) -> Iterator[Picture]:
+    height = style.tall(measures.sizes["rule"], 3)
+    for (risk, term), words in _TRADE_OFFS.items():
+        caption = (
+            f"Yield against {words}. Up and to the left is better. The bars are 95% Monte Carlo "
+            "intervals, and the grey line joins the risk aversions."
+        )
+        yield picture(plot.trade_off, measures, height, caption, risk=risk, term=term)
+
+
+def _tables(measures: xr.Dataset) -> Iterator[Table]:
+    names = [name + end for name in MEASURES for end in ("", "_se")]
+    header = [words[0].upper() + words[1:] for words in management.HEADER]
+    for term, (title, rows) in zip(
+        management.TERMS, management.measure_tables(measures).items(), strict=True
+    ):
+        cells = [[row[0], *(Cell(*cell.split(" ")) for cell in row[1:])] for row in rows]
+        yield Table(
+            f"measures {term}", title, frame_of(measures[names].sel(term=term)), header, cells
+        )
+    yearly = frame_of(measures[[*_COURSES, "f_fmsy"]])
+    yield Table("rules by year", "Each rule's median and 90% interval, by year", yearly)
+
+
+def _courses(trials: xr.Dataset, measures: xr.Dataset) -> Iterator[Picture]:
+    # The rules share each axis, so that they can be compared by eye.
+    tops = 1.2 * measures[list(_COURSES)].sel(statistic="upper").max().clip(min=1)
+    for rule in measures["rule"].values[measures["trials"].values > 0].tolist():
+        own = trials.sel(rule=[rule]).compute()
+        for name, words in _COURSES.items():
+            options = {"rule": rule, "value": name, "top": float(tops[name])}
+            figure = picture(plot.trajectories, own, 2.2, f"{words}, under {rule}.", **options)
+            yield figure._replace(name=f"trajectories {name} {rule}")
 
 
 def write_simulation(
@@ -28,53 +66,36 @@ def write_simulation(
     path: str | os.PathLike[str],
     measures: xr.Dataset | None = None,
     *,
-    title: str = "Harvest rules in a closed loop",
+    name: str | None = None,
+    export: str | os.PathLike[str] | None = None,
 ) -> Path:
-    """Write the page of `simulate_management`'s trials, with these `management_measures` of them.
+    """Write the page of the trials of `simulate_management`.
 
     It replaces an earlier page, but no other file.
+
+    Parameters
+    ----------
+    measures
+        Their `management_measures`, by default under that function's own options.
+    name
+        The stock's name, in place of any that the assessed store had.
+    export
+        A folder in which to write every table as CSV, and every figure as SVG and PNG.
     """
     check_replaceable(Path(path))
     measures = (management_measures(trials) if measures is None else measures).compute()
-    rules, height = measures["rule"].values.tolist(), style.tall(measures.sizes["rule"], 3)
-    pictures = [
-        picture(
-            trade_off,
-            measures,
-            height,
-            f"Yield against {words}. Up and to the left is better. The bars are 95% Monte Carlo "
-            "intervals, and the grey line joins the risk aversions.",
-            risk=risk,
-            term=term,
-        )
-        for (risk, term), words in _TRADE_OFFS.items()
-    ]
-    # The rules share each axis, so that they can be compared by eye.
-    tops = 1.2 * measures[list(_COURSES)].sel(statistic="upper").max().clip(min=1)
-    courses = {
-        rule: [
-            picture(
-                trajectories,
-                trials,
-                2.2,
-                f"{words} under {rule}.",
-                rule=rule,
-                value=name,
-                top=float(tops[name]),
-            )
-            for name, words in _COURSES.items()
-        ]
-        for rule in rules
-        if measures["trials"].sel(rule=rule)
+    sections = {
+        "trade_offs": list(_trade_offs(measures)),
+        "tables": list(_tables(measures)),
+        "courses": list(_courses(trials, measures)),
     }
+    if export is not None:
+        write_export(Path(export), files_of(item for items in sections.values() for item in items))
+    name = measures.attrs.get("stock_name") if name is None else name
     values = {
-        "title": title,
+        "title": f"Harvest rules{f' for {name}' * bool(name)}, in a closed loop",
         "lines": list(management.setting_lines(measures)),
         "doubts": measures.attrs["doubts"],
-        "header": management.HEADER,
-        "tables": management.measure_tables(measures),
         "meanings": management.meanings(measures),
-        "pictures": pictures,
-        "courses": courses,
     }
-    return write_page(Path(path), "management.html", values)
+    return write_page(Path(path), "management.html", values | sections)

@@ -13,7 +13,7 @@ import ccda_dask as ccda
 from ccda_dask import plot
 from ccda_dask.advice.wording import chance
 from ccda_dask.plot import style
-from tests.support import ROOT, random_estimates
+from tests.support import ROOT, random_estimates, random_trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
 AWKWARD = ["_hidden", r"$\undefined{$ cost"]
@@ -66,6 +66,7 @@ def results_for(count):
         **dict.fromkeys(["index_fit", "residuals", "biomass", "kobe", "selectivity"], fits),
         **dict.fromkeys(["fbar", "recruitment", "catch_fit", "stock_recruitment"], ages),
         **dict.fromkeys(["age_fit", "age_residuals"], ages),
+        **dict.fromkeys(["trade_off", "trajectories"], random_trials(0, rules=names)),
         "left_out": left_out,
         "status_by_year": xr.Dataset(
             {"base_b_bmsy": fits["b_bmsy"], "b_bmsy": ends * fits["b_bmsy"].mean("model")}
@@ -163,6 +164,7 @@ def test_every_figure_takes_a_cube_or_says_what_it_needs(released):
         "left_out": "ccda leave-out",
         "sigma_by_year": "projection_sigma",
         "weights_by_order": "quantity_sweep",
+        **dict.fromkeys(["trade_off", "trajectories"], "simulate_management"),
     }
     assert needs.keys() - by_age == {"stock_recruitment", *makers}
     assert all(maker in needs[name] for name, maker in makers.items())

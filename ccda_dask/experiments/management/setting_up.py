@@ -6,11 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from ccda_dask.analysis.stored_options import study_of
 from ccda_dask.compute.base import Base
 from ccda_dask.compute.model_runs import Caller
 from ccda_dask.core.errors import InputError, listing
 from ccda_dask.cube.dynamics import checked_dynamics
 from ccda_dask.cube.evidence import catches_of
+from ccda_dask.cube.labels import label_attrs
 from ccda_dask.experiments.management.assessments import Assessor, kept_of
 from ccda_dask.experiments.management.loop import Loop, Settings
 from ccda_dask.experiments.management.members import base_fits
@@ -126,6 +128,7 @@ class SetUp:
             notes["surveys"] = listing(name for names in running for name in names.values())
         doubts = [*self.assessed.doubts, *(self.true.doubts if self.true else ())]
         notes["doubts"] = ". ".join(dict.fromkeys(doubts))
+        notes |= label_attrs(study_of(self.assessed.cube))
         return {key: value for key, value in notes.items() if value is not None}
 
     def usual_batch(self) -> int:

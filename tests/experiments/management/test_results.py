@@ -8,14 +8,15 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ccda_dask as ccda
-from ccda_dask.cube.trials import DIMS, YEARLY
-from tests.support import ROOT, ccda_here, files_of, interruptible, wait_until
+from ccda_dask.cube.trials import YEARLY
+from tests.support import ROOT, ccda_here, files_of, interruptible, random_trials, wait_until
 
 pytestmark = pytest.mark.filterwarnings("ignore::ccda_dask.CcdaWarning")
 NOISY = {"model_error": 0.3, "implementation_error": 0.1}
@@ -116,14 +117,6 @@ def test_the_first_format_opens_whole():
     assert ccda.management_measures(trials)["catch_msy"].notnull().all()
 
 
-def random_trials(seed, trials=9, years=6):
-    rng, shape = np.random.default_rng(seed), (2, trials, years)
-    values = {name: (DIMS, rng.lognormal(-0.3, 0.8, shape)) for name in YEARLY}
-    values["failed"] = DIMS, rng.choice([0, 1, np.nan], shape)
-    labels = {"rule": ["a", "b"], "year": 2000 + np.arange(years)}
-    return xr.Dataset(values | {"done": (DIMS[:2], np.ones(shape[:2], bool))}, labels)
-
-
 @settings(max_examples=6)
 @given(st.integers(0, 999), st.integers(1, 9), st.integers(2, 6))
 def test_the_measures_are_plain_means_however_the_trials_are_chunked(seed, chunk, long):
@@ -190,6 +183,12 @@ def test_the_command_and_its_page(pair, client, tmp_path):
         assert text in shown.out
         assert text in page
     assert page.count("<img") == 3 + 2 * 2
+    again = "report", tmp_path / "a.zarr", "-o", tmp_path / "again.html"
+    assert ccda_here(*again, "--export", tmp_path / "export").status == 0
+    assert (tmp_path / "again.html").read_text() == page
+    exported = pd.read_csv(tmp_path / "export" / "measures_all.csv", index_col="rule")
+    assert exported.loc["ra=2", "catch_msy_se"] == pytest.approx(ours["catch_msy_se"])
+    assert "which --ra cannot change" in ccda_here(*again, "--ra", 3).err
     assert "long cannot be 7" in ccda_here(*flags, "--long", 7).err
 
 
