@@ -36,13 +36,18 @@ def _trade_offs(measures: xr.Dataset) -> Iterator[Picture]:
         yield picture(plot.trade_off, measures, height, caption, risk=risk, term=term)
 
 
+def _over_its_error(words: str) -> Cell:
+    value, _, error = words.partition(" ")
+    return Cell(value, error)
+
+
 def _tables(measures: xr.Dataset) -> Iterator[Table]:
     names = [name + end for name in MEASURES for end in ("", "_se")]
     header = [words[0].upper() + words[1:] for words in management.HEADER]
     for term, (title, rows) in zip(
         management.TERMS, management.measure_tables(measures).items(), strict=True
     ):
-        cells = [[row[0], *(Cell(*cell.split(" ")) for cell in row[1:])] for row in rows]
+        cells = [[Cell(row[0]), *map(_over_its_error, row[1:])] for row in rows]
         yield Table(
             f"measures {term}", title, frame_of(measures[names].sel(term=term)), header, cells
         )
@@ -84,7 +89,7 @@ def write_simulation(
     """
     check_replaceable(Path(path))
     measures = (management_measures(trials) if measures is None else measures).compute()
-    sections = {
+    sections: dict[str, list[Table | Picture]] = {
         "trade_offs": list(_trade_offs(measures)),
         "tables": list(_tables(measures)),
         "courses": list(_courses(trials, measures)),

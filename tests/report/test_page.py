@@ -134,6 +134,9 @@ def test_the_other_pages_fit_too(opened, tmp_path):
     assert "continued" in opened(tmp_path / "o.html").inner_text("body")
     assert ccda_here("compare", store, store, "-o", tmp_path / "c.html").status == 0
     assert "New weights" in opened(tmp_path / "c.html").inner_text("table")
+    trials = ROOT / "tests" / "cube" / "simulation_1" / "trials.zarr"
+    assert ccda_here("report", trials, "-o", tmp_path / "t.html").status == 0
+    assert "Catch over MSY" in opened(tmp_path / "t.html").inner_text("table")
 
 
 @pytest.mark.parametrize("flags", [[], ["--method", "ccma", "--target", "mean", "--ra", "0"]])
