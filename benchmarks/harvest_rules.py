@@ -1,6 +1,6 @@
 """Each rule's yield and risks on swordfish and albacore, and what keeping the buffers changes.
 
-Give a folder, which keeps the stores so that a run can resume, and then any of: rules, buffers.
+Give a folder, which keeps the stores so that a run can resume, and then any of `PARTS`.
 """
 
 import sys
@@ -59,10 +59,10 @@ def buffers(folder, client, bars):
     for name, (count, every, replicates) in cases.items():
         cube, both = cube_of(name, folder, client), {}
         anew = {"bootstrap_every": every, "replicates": replicates}
-        for way, options in {"kept": {}, "anew": anew}.items():
+        for way, settings in {"kept": {}, "anew": anew}.items():
             store = folder / f"{name}-{way}.zarr"
             trials = ccda.simulate_management(
-                cube, "ra=2", store, 20, count, client=client, **options
+                cube, "ra=2", store, 20, count, client=client, **settings
             )
             both[way] = trials.compute()
             show(f"{name}, {way}", ccda.management_measures(both[way]))
@@ -79,10 +79,28 @@ def buffers(folder, client, bars):
             print(f"Anew less kept, {words}: {gaps.mean():+.3f} ({error:.3f})")
 
 
+def options(folder, client, bars):
+    """Compare a constant catch's risks in the loop with those of `catch_options`."""
+    for name in STUDIES:
+        advice = ccda.advise(cube := cube_of(name, folder, client))
+        catch, store = f"{advice['ofl'].item():.3g}", folder / f"{name}-constant.zarr"
+        trials = ccda.simulate_management(
+            cube, f"catch={catch}", store, 20, 10_000, batch=2500, client=client
+        )
+        measures = ccda.management_measures(trials).sel(term="all").squeeze().compute()
+        forecast = ccda.catch_options(cube, advice, [float(catch)], 20).mean().compute()
+        for risk in "p_overfishing", "p_overfished":
+            print(
+                f"{name}, {risk}: {measures[risk]:.3f} in the loop, {forecast[risk]:.3f} forecast"
+            )
+
+
+PARTS = {"rules": rules, "buffers": buffers, "options": options}
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ccda.CcdaWarning)
     checks = Bars()
     with LazyClient(None, None) as cluster:
-        for part in sys.argv[2:] or ("rules", "buffers"):
-            {"rules": rules, "buffers": buffers}[part](Path(sys.argv[1]), cluster, checks)
+        for part in sys.argv[2:] or PARTS:
+            PARTS[part](Path(sys.argv[1]), cluster, checks)
     checks.finish()
