@@ -45,10 +45,13 @@ def rules(folder, client, bars):
         risks = measures["p_overfishing"].where(measures["ra"].notnull(), drop=True)
         bars.check(f"Overfishing falls as ra rises, for {name}", (risks.diff("rule") < 0).all())
         has_failed = (trials["failed"] == 1).values
-        is_gone = (trials["b_bmsy"].cumulative("year").min() < 0.05).values
+        is_gone = (trials["b_bmsy"].cumulative("year").min().shift(year=1) < 0.05).values
         print(f"{(has_failed & is_gone).sum()} of {has_failed.sum()} failures follow 0.05 of Bmsy")
         if name in TITLES:
             ccda.plot.trade_off(measures, axes[list(TITLES).index(name)]).set_title(TITLES[name])
+    cube, store = cube_of("albacore", folder, client), folder / "albacore-ceiling.zarr"
+    trials = ccda.simulate_management(cube, "ra=2", store, max_f=3, client=client)
+    show("albacore, with F at most 3 times Fmsy", ccda.management_measures(trials).compute())
     with plt.rc_context({"svg.fonttype": "none", "svg.hashsalt": "ccda"}):
         figure.savefig(folder / "trade-off.svg", metadata={"Date": None, "Creator": None})
 

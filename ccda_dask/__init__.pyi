@@ -4,7 +4,9 @@ from .advice.comparison import compare as compare
 from .advice.decision_table import decision_table as decision_table
 from .advice.harvest import advise as advise
 from .advice.implied_ra import implied_ra as implied_ra
+from .advice.reference_points import reference_points as reference_points
 from .advice.residual_checks import fit_checks as fit_checks
+from .advice.status_by_year import status_by_year as status_by_year
 from .advice.stock_status import stock_status as stock_status
 from .analysis.mass import mass_function as mass_function
 from .analysis.methods import average as average
@@ -65,6 +67,7 @@ from .pstar.sigma import projection_sigma as projection_sigma
 from .readers.lowestoft.config import read_sam_config as read_sam_config
 from .readers.lowestoft.folder import read_lowestoft as read_lowestoft
 from .readers.series import read_series as read_series
+from .report.advice_summary import advice_summary as advice_summary
 from .report.export import export_tables as export_tables
 from .report.forecast_pages import write_comparison as write_comparison
 from .report.management_page import write_simulation as write_simulation
@@ -72,5 +75,6 @@ from .report.overview import write_overview as write_overview
 from .report.page import write_report as write_report
 from .study.assessments import read_assessments as read_assessments
 from .study.folders import folder_study as folder_study
+from .study.loading import Study as Study
 from .study.loading import load_study as load_study
 from .study.tables import table_study as table_study

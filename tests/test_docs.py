@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
@@ -14,16 +15,10 @@ from ccda_dask.cli import ccda as commands
 from ccda_dask.cube import schema
 from ccda_dask.study.model_types import TYPES
 from ccda_dask.study.spec import AnalysisSpec, DataSpec, RunSpec
-from tests.support import ROOT, ccda_here, public_data, simulated_stock
+from tests.manual import PAGES, blocks
+from tests.support import EXAMPLES, ROOT, ccda_here, public_data, simulated_stock
 
-PAGES = {
-    path.name: path.read_text() for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))
-}
 MANUAL = "\n".join(PAGES.values())
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.S)
 
 
 def store_tables():
@@ -51,8 +46,10 @@ def test_the_store_is_documented_from_its_schema():
 
 def test_every_name_command_and_key_is_documented():
     assert all(getattr(ccda, name).__doc__ for name in ccda.__all__)
-    names = [*ccda.__all__, *(f"ccda {name}" for name in commands.commands)]
-    assert [name for name in names if f"`{name}" not in PAGES["reference.md"]] == []
+    assert [name for name in ccda.__all__ if f"`{name}`" not in PAGES["api.md"]] == []
+    assert [
+        name for name in commands.commands if f"`ccda {name}" not in PAGES["reference.md"]
+    ] == []
     assert [name for name in ccda.plot.__all__ if f"`{name}" not in PAGES["report.md"]] == []
     keys = {
         key
@@ -60,6 +57,14 @@ def test_every_name_command_and_key_is_documented():
         for key in spec.model_fields
     }
     assert [key for key in (*keys, *TYPES) if f"`{key}" not in MANUAL] == []
+
+
+def test_the_parameters_of_a_logistic_selectivity_are_documented():
+    study = ccda.load_study(EXAMPLES / "selectivity" / "study.toml")
+    logistic = replace(study.models[0].selectivity, form="logistic")
+    names = logistic.parameters(study.data)
+    assert names
+    assert [name for name in names if f"`{name}`" not in PAGES["catch-at-age.md"]] == []
 
 
 def test_links_and_flags_exist():
@@ -98,8 +103,8 @@ def test_the_readme_leads_from_a_table_to_advice(client, tmp_path, monkeypatch, 
             assert output.status == 0, output.err
         exec(blocks("README.md", "python")[0].replace("500", "40"), {})
         resumed = blocks("real-stocks.md", "python")[0].replace(', resilience="medium"', "")
-        exec(resumed.replace("study.run", 'study.run | {"replicates": 40}'), {})
-    assert "optimum_se" in capsys.readouterr().out
+        exec(resumed.replace('"cod.zarr"', '"cod.zarr", 40'), {})
+    assert "CCDA of ofl: 8 models, 40 replicates" in capsys.readouterr().out
     assert "The overfishing limit" in (tmp_path / "cod.html").read_text()
     for page in ("report.md", "status.md"):
         exec(blocks(page, "python")[0], {})

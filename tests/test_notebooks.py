@@ -4,7 +4,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from tests.support import ROOT
+from tests.support import ROOT, public_data
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
@@ -17,7 +17,11 @@ def test_a_notebook_runs(path, client, tmp_path, monkeypatch):
         size.source += (
             f"\nimport distributed\nkept = distributed.Client({client.scheduler.address!r})"
         )
+    if "CCDA_ALBACORE" in path.read_text():
+        monkeypatch.setenv("CCDA_ALBACORE", str(public_data("production/pol_albacore.txt")))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    shown = [each.get("data", {}) for cell in notebook.cells for each in cell.get("outputs", ())]
-    assert any("image/png" in each for each in shown)
+    shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", ())]
+    assert any("image/png" in data for data in shown)
+    if "advice_summary" in path.read_text():
+        assert any(">Base fits, and usable" in data.get("text/html", "") for data in shown)

@@ -18,7 +18,7 @@ _KNOTS = 1024
 
 
 def mass_function(cube: xr.Dataset, result: xr.Dataset, *, tolerance: float = 0.001) -> xr.Dataset:
-    """Bin the ensemble of a result of `decide` or `average`. It computes at once.
+    """Make a histogram of the ensemble behind a result of `decide` or `average`. It is not lazy.
 
     The number of bins is doubled from 4 until the interpolated median changes by less than the
     relative ``tolerance``, and is that close to the exact median. Smoothing averages over as many

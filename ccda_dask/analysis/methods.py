@@ -38,7 +38,11 @@ def decide(
     min_eigenvalue: float = MIN_EIGENVALUE,
     interim: float | Sequence[float] = (),
 ) -> xr.Dataset:
-    """Cross-conditional decision analysis: one vector of weights for all the pivots.
+    """Cross-conditional decision analysis: find one set of weights for all the pivots.
+
+    Each model in turn is the pivot, which is taken as true. The weights are those with which a
+    blend of the models' refits has the least expected loss over all the pivots (Thompson 2019).
+    For an OFL and an ABC, with any caps, model error and warnings, use `advise`.
 
     If ``quantity``, ``ra``, ``p`` or ``interim`` is left out, it comes from the ``[analysis]`` of
     the store's study, if that has it.
@@ -55,7 +59,7 @@ def decide(
         The models' probabilities: ``"equal"``, ``"aic"``, ``"bic"``, ``"updated"`` (the study's
         times the AIC likelihoods), a sequence, or a mapping by name. A list of groups, each like
         ``{"p": 0.5, "models": ["a", "b"]}``, has AIC share each probability within its group. By
-        default the study's if the cube holds them, else equal ones.
+        default they are the study's if the cube holds them, and otherwise equal.
     weights
         Weights to apply instead of the optimal ones, such as the ``weight`` of another quantity
         or of last year's cube. They are matched by name.
@@ -66,16 +70,16 @@ def decide(
     max_gradient, min_eigenvalue
         The convergence rule, applied to the stored diagnostics.
     interim
-        The catches assumed for the years after the data. Each refit is stepped through them with
+        The catches assumed for the years after the data. Each refit is projected through them with
         its own process error, and the quantity is that of the year that follows. An empty list
-        lifts the study's.
+        overrides any catches that the study assumes.
 
     Returns
     -------
     xarray.Dataset
         ``weight``, ``risk``, ``optimum``, ``optimum_se``, ``median``, ``p_star``,
         ``pivot_optimum``, ``usable`` and more, each with its meaning in ``long_name``. It is lazy
-        when the cube is: call ``.compute()`` once, since each variable alone costs the whole.
+        when the cube is: call ``.compute()`` once, since each variable repeats all the work.
     """
     rule = keep, max_gradient, min_eigenvalue
     options = Options(quantity, ra, p, "ccda", None, weights, *rule, interim=interim)
@@ -99,7 +103,7 @@ def average(
 ) -> xr.Dataset:
     """Cross-conditional model averaging: each pivot has weights of its own.
 
-    The arguments and the result are those of `decide`, but that ``weight`` has a ``pivot``
+    The arguments and the result are those of `decide`, except that ``weight`` has a ``pivot``
     dimension. At ``ra = 0``, ``risk`` is the expected mean squared error.
 
     Parameters

@@ -17,7 +17,7 @@ def check_precision(precision: float) -> None:
 
 
 def replicates_needed(result: xr.Dataset, precision: float) -> int:
-    """Return the replicates for which every optimum's standard error is ``precision`` of it.
+    """Return how many replicates bring every optimum's relative standard error to ``precision``.
 
     ``result`` comes from `decide` or `average`, and 0.005 asks for half a percent. The error is
     taken to fall as the square root of the number of replicates.

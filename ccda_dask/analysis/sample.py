@@ -14,7 +14,7 @@ import numpy as np
 from ccda_dask.analysis.loss import deviation, displaced
 from ccda_dask.analysis.sharing import in_step, post
 from ccda_dask.core.arrays import Array
-from ccda_dask.core.errors import CcdaWarning, InputError, RunError
+from ccda_dask.core.errors import CcdaWarning, InputError, RunError, users_level
 
 Sums = dict[Any, Any]
 PENDING = np.inf
@@ -222,7 +222,7 @@ class Sample:
         """Give that notice as a warning. From a Dask worker it is passed on to the clients."""
         if notice := self.pending_notice():
             sys.modules.get("distributed", warnings).warn(
-                CcdaWarning(notice, "pending"), CcdaWarning
+                CcdaWarning(notice, "pending"), CcdaWarning, stacklevel=users_level()
             )
 
     def centres(self, ra: float) -> Array:

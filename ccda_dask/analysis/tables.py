@@ -41,9 +41,10 @@ _OUTPUTS = {
 def risk_tables(cube: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
     """Return the papers' tables for a result of `decide` or `average` on this cube.
 
-    They are Tables 1 to 4 and the risk ratios of Thompson (2019), and the relative EMSE of the
-    CCMA paper. The dimension ``approach`` holds each model alone, equal weights, weights equal
-    to ``p``, conventional averaging (each pivot's own model), and the result's weights.
+    They are Tables 1 to 4 and the risk ratios of Thompson (2019), and the CCMA paper's relative
+    expected mean squared error (EMSE). The dimension ``approach`` holds each model alone, equal
+    weights, weights equal to ``p``, conventional averaging (each pivot's own model), and the
+    result's weights.
 
     Returns
     -------

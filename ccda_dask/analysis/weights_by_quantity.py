@@ -10,7 +10,21 @@ from ccda_dask.analysis.tables import risk_tables
 
 
 def quantity_sweep(cube: xr.Dataset, quantities: Sequence[str], **options: Any) -> xr.Dataset:
-    """Return ``weight`` and ``relative_emse`` for each quantity. ``options`` go to `average`."""
+    """Apply cross-conditional model averaging to each of several quantities.
+
+    Parameters
+    ----------
+    quantities
+        The names of quantities in the cube.
+    **options
+        Passed to `average`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each quantity's ``weight``, and its ``relative_emse``: the relative change in the expected
+        mean squared error from that of each other approach.
+    """
     rows = []
     for quantity in quantities:
         result = average(cube, quantity, ra=0, **options).compute()

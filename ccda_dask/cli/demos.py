@@ -41,7 +41,8 @@ def _sweep(values: xr.Dataset, dim: str) -> Section:
         others = values["relative_emse"].drop_sel(
             baseline=["equal weights", "weights p", "optimal"]
         )
-        matrix("CCMA's change in EMSE from", others.transpose(dim, ...), fixed)
+        title = "How CCMA changes the expected mean squared error, relative to each other approach"
+        matrix(title, others.transpose(dim, ...), fixed)
 
     return Section("sweep", values, show)
 
@@ -72,20 +73,25 @@ def _selectivity(demo: Demo) -> list[Section]:
     store = f"{demo.store.rstrip('/').removesuffix('.zarr')}-trials.zarr"
     options = given(demo.flags, "trials", "seed", "retry", "wait")
     trials = options.pop("trials", 40)
-    found = selectivity_experiment(demo.models, demo.data, store, trials, demo.cluster, **options)
+    experiment = selectivity_experiment(
+        demo.models, demo.data, store, trials, demo.cluster, **options
+    )
 
     def show() -> None:
-        for truth, count in zip(found["truth"].values, found["trials"].values, strict=True):
-            one = found.drop_vars(["rank", "trials"]).sel(truth=truth).to_dataarray("statistic")
-            matrix(f"{truth}: DIC of the first trial, and the rest over {count} trials", one, fixed)
-        ordered = found["model"].values[found["rank"].values.argsort(axis=-1)]
+        for truth, count in zip(
+            experiment["truth"].values, experiment["trials"].values, strict=True
+        ):
+            statistics = experiment.drop_vars(["rank", "trials"]).sel(truth=truth)
+            title = f"True state {truth}: DIC is from the first trial, and the rest from {count}"
+            matrix(title, statistics.to_dataarray("statistic"), fixed)
+        ordered = experiment["model"].values[experiment["rank"].values.argsort(axis=-1)]
         rows = (
             [name, *map(", ".join, row)]
-            for name, row in zip(found["criterion"].values, ordered, strict=True)
+            for name, row in zip(experiment["criterion"].values, ordered, strict=True)
         )
-        table("The models, best first", ["criterion", *found["truth"].values], rows)
+        table("The models, best first", ["criterion", *experiment["truth"].values], rows)
 
-    return [Section("experiment", found, show)]
+    return [Section("experiment", experiment, show)]
 
 
 EXTRAS = {"order-means": _order_means, "recruitment": _recruitment, "selectivity": _selectivity}

@@ -73,7 +73,7 @@ def _fit_and_present(
 @shared.fitting
 @shared.analysis
 def demo(name: str, **options: Any) -> None:
-    """Run a bundled study: ccda, order-means, recruitment, selectivity or r-tmb."""
+    """Run a bundled study: ccda, order-means, recruitment, selectivity, r-tmb or simulated-cod."""
     folder, notices = _example(name), Notices()
     shared.warm_up(options)
     from ccda_dask.study.loading import load_study

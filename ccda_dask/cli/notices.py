@@ -1,6 +1,5 @@
 """Warnings and errors, on stderr."""
 
-import re
 import shutil
 import sys
 import textwrap
@@ -9,12 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
+from ccda_dask.core.display import printable
 from ccda_dask.core.errors import CcdaWarning
-
-
-def printable(text: object) -> str:
-    """Escape the control characters in a user's text, which a terminal would act on."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda m: repr(m.group())[1:-1], str(text))
 
 
 def tell(*messages: str) -> None:

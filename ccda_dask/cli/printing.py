@@ -7,18 +7,16 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import xarray as xr
-from rich.cells import cell_len
 
-from ccda_dask.cli.notices import printable
+from ccda_dask.core.display import Summary, Table, printable
 from ccda_dask.core.status import Status
+from ccda_dask.report.advice_tables import matrix_table
+from ccda_dask.report.advice_tables import with_errors as with_errors
 from ccda_dask.report.document import as_lists as as_lists
 from ccda_dask.report.document import json_text
 from ccda_dask.report.export import export_all
 from ccda_dask.report.numbers import fixed, number
-
-_GAP = "  "
 
 
 class Section(NamedTuple):
@@ -34,42 +32,21 @@ def say(text: str = "") -> None:
     print(printable(text))
 
 
-def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], text: int = 1) -> None:
-    """Print a table whose first ``text`` columns are labels. Nothing is ever cut short.
+def show(shown: Table | Summary) -> None:
+    """Print tables within the width of any terminal. Nothing is ever cut short."""
+    print(shown.as_text(shutil.get_terminal_size().columns if sys.stdout.isatty() else math.inf))
 
-    A table too wide for the terminal continues below, with its labels repeated.
-    """
-    cells = [[printable(cell).replace("\n", " ") for cell in row] for row in (header, *rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
-    room = shutil.get_terminal_size().columns if sys.stdout.isatty() else math.inf
-    panels: list[list[int]] = [[]]
-    for at in range(text, len(header)):
-        needed = sum(widths[k] + len(_GAP) for k in (*range(text), *panels[-1], at))
-        if panels[-1] and needed > room:
-            panels.append([])
-        panels[-1].append(at)
-    say(f"\n{title}")
-    for panel in panels:
-        for row in cells:
-            pads = {at: " " * (widths[at] - cell_len(row[at])) for at in (*range(text), *panel)}
-            line = (row[at] + pad if at < text else pad + row[at] for at, pad in pads.items())
-            say((_GAP + _GAP.join(line)).rstrip())
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], text: int = 1) -> None:
+    """Print a table whose first ``text`` columns are labels."""
+    say()
+    show(Table(title, header, rows, labels=text))
 
 
 def matrix(title: str, values: xr.DataArray, write: Callable[[Any], str] = number) -> None:
     """Print an array of two dimensions."""
-    down, across = (
-        [f"{label:g}" if isinstance(label, float) else label for label in values[dim].values]
-        for dim in values.dims
-    )
-    rows = ([label, *map(write, row)] for label, row in zip(down, values.values, strict=True))
-    table(title, [str(values.dims[0]), *across], rows)
-
-
-def with_errors(values: xr.DataArray, errors: Any) -> xr.DataArray:
-    """Write each value with its standard error in brackets."""
-    write = np.frompyfunc(lambda value, error: f"{fixed(value)} ({fixed(error)})", 2, 1)
-    return values.copy(data=write(values.values, errors))
+    say()
+    show(matrix_table(title, values, write))
 
 
 def print_json(document: dict[Any, Any]) -> None:

@@ -20,6 +20,7 @@ from ccda_dask.compute.progress import Progress
 from ccda_dask.compute.request import Request
 from ccda_dask.compute.task_queue import PATIENCE, TaskQueue
 from ccda_dask.compute.tasks import Run
+from ccda_dask.compute.whole_study import also_taking_a_study
 from ccda_dask.core.rules import Redraw
 from ccda_dask.cube.evidence import as_tables
 from ccda_dask.cube.integrity import Inspection, inspect_store
@@ -32,6 +33,7 @@ from ccda_dask.cube.store import Store
 from ccda_dask.models.contract import Data, Job, Model
 
 
+@also_taking_a_study
 def run(
     models: Iterable[Model],
     data: Data,
@@ -56,6 +58,9 @@ def run(
     progress: bool = True,
 ) -> xr.Dataset:
     """Fit every model to data simulated from every model (Thompson 2019, steps 2a to 2f).
+
+    A study can take the place of ``models`` and ``data``, as in ``run(study, "cod.zarr")``. The
+    settings under its ``[run]`` then apply, unless an argument overrides them.
 
     Running again into the same store fits only what is pending, so it resumes a run, adds
     replicates or adds a model. A store of different data, seed or models is refused.
@@ -122,30 +127,30 @@ def run(
     with cluster, locked(location) as token, closing(Progress(progress)) as shown:
         if drop_failed and not retry and (before := read_manifest(location)):
             request = request.without(before.dropped)
-        old, found = _existing(request, shown)
+        old, inspection = _existing(request, shown)
         stored = None if old is None else old.manifest
-        work = PendingWork(request, found, retry)
+        work = PendingWork(request, inspection, retry)
         is_done = stored is not None and request.fits_in(stored) and not work.count(stored).any()
         if is_done and not complete:
-            final, fits = _commit(request, request.manifest(stored, ()), stored, found), 0
+            final, fits = _commit(request, request.manifest(stored, ()), stored, inspection), 0
             shown.note(f"Every fit is already in {location}, so no model was run.")
-            if any(each.code for each in request.fingerprints.values()):
+            if any(fingerprint.code for fingerprint in request.fingerprints.values()):
                 shown.note("If a file that your model reads has changed, use a new store.")
         else:
             with closing(TaskQueue(cluster.get(), shown, wait)) as queue:
                 bases, dropped = _base_fits(queue, request, shown, stored, drop_failed)
                 request = request.without(dropped)
-                work = PendingWork(request, found, retry)
-                if old is not None and found is not None:
-                    resuming.check_behaviour(old, found, bases)
-                final = _commit(request, request.manifest(stored, bases), stored, found)
+                work = PendingWork(request, inspection, retry)
+                if old is not None and inspection is not None:
+                    resuming.check_behaviour(old, inspection, bases)
+                final = _commit(request, request.manifest(stored, bases), stored, inspection)
                 planner = work.planner(final.manifest, bases)
                 callers = {final.manifest.names.index(b.record.name): b.caller for b in bases}
                 if not is_done:
                     fit_pending(queue, Run(final, token, callers), planner, shown)
                 fits = planner.total
                 if complete:
-                    commit = partial(_commit, request, found=None)
+                    commit = partial(_commit, request, inspection=None)
                     ready = Run(final, token, callers)
                     final, repeated = complete_store(queue, ready, bases, commit, shown)
                     fits += repeated
@@ -161,12 +166,11 @@ def _existing(request: Request, shown: Progress) -> tuple[Store | None, Inspecti
         return None, None
     store = Store(request.location, manifest)
     request.check_against(store)
-    found = inspect_store(store)
-    if found.problems:
-        shown.note(
-            f"Repairing damage to {request.location}: {len(found.damaged)} blocks are refitted."
-        )
-    return store, found
+    inspection = inspect_store(store)
+    if inspection.problems:
+        count = len(inspection.damaged)
+        shown.note(f"Repairing damage to {request.location}: {count} blocks are refitted.")
+    return store, inspection
 
 
 def _base_fits(
@@ -185,12 +189,12 @@ def _base_fits(
 
 
 def _commit(
-    request: Request, manifest: Manifest, previous: Manifest | None, found: Inspection | None
+    request: Request, manifest: Manifest, previous: Manifest | None, inspection: Inspection | None
 ) -> Store:
     """Create, grow or repair the store, unless it already is as the manifest says."""
     unchanged = previous is not None and previous.model_dump_json() == manifest.model_dump_json()
-    if not unchanged or (found is not None and found.problems):
-        damaged = () if found is None else found.damaged
+    if not unchanged or (inspection is not None and inspection.problems):
+        damaged = () if inspection is None else inspection.damaged
         write_layout(request.location, manifest, request.data, previous, damaged)
     return Store(request.location, manifest)
 

@@ -1,6 +1,7 @@
 """The errors and warnings that users are meant to read, and helpers to word them."""
 
 import difflib
+import inspect
 import itertools
 import numbers
 import warnings
@@ -42,10 +43,23 @@ listener: ContextVar[Callable[[CcdaWarning], None] | None] = ContextVar("listene
 """What takes this thread's warnings in Python's place, whose own way serves only one thread."""
 
 
+def users_level() -> int:
+    """Return the ``stacklevel``, from this function's caller, of the line that called the package.
+
+    That is the outermost such line, since the package's own calls also pass through libraries.
+    """
+    frame, level, outermost = inspect.currentframe(), 0, 0
+    while frame is not None:
+        if str(frame.f_globals.get("__name__")).partition(".")[0] == "ccda_dask":
+            outermost = level
+        frame, level = frame.f_back, level + 1
+    return outermost + 1
+
+
 def warn(code: str, message: str) -> None:
-    """Issue a `CcdaWarning`."""
+    """Issue a `CcdaWarning` that points at the user's line."""
     if (listen := listener.get()) is None:
-        warnings.warn(CcdaWarning(message, code), stacklevel=3)
+        warnings.warn(CcdaWarning(message, code), stacklevel=users_level())
     else:
         listen(CcdaWarning(message, code))
 

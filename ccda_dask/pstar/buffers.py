@@ -36,6 +36,8 @@ def p_star_buffer(
 ) -> xr.Dataset:
     """Apply the P* rule, with the Pacific Council's growth of sigma as an assessment ages.
 
+    The ABC is the ``p_star`` quantile of a lognormal distribution whose median is the OFL.
+
     Parameters
     ----------
     sigma, category

@@ -78,7 +78,9 @@ def historical_sigma(
     forecasts: bool = True,
     groups: Mapping[str, str] | None = None,
 ) -> xr.Dataset:
-    """Estimate sigma from repeated assessments' series of biomass, by equation 2.8.
+    """Estimate sigma from how much a stock's biomass differs among its past assessments.
+
+    This is equation 2.8 of Privitera-Johnson's thesis (2019).
 
     Parameters
     ----------
@@ -140,7 +142,7 @@ def historical_sigma(
 
 
 def projection_sigma(projections: xr.Dataset, quantity: str = "ofl") -> xr.Dataset:
-    """Return every sigma of the thesis's Tables 2.1 to 2.3, for a result of `project`.
+    """Estimate sigma from a result of `project`, as in Privitera-Johnson's Tables 2.1 to 2.3.
 
     ``sigma`` pools everything. Each other name lists the dimensions that it keeps, as in
     ``sigma_by_stock_start`` and ``within_by_start_projection``; those within an assessment also

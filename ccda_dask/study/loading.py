@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ccda_dask.core.arrays import Array
+from ccda_dask.core.display import Summary
 from ccda_dask.core.errors import InputError, check_known, suggestion
 from ccda_dask.core.probabilities import (
     checked_groups,
@@ -23,6 +24,7 @@ from ccda_dask.readers.stock.arrays import reading_of
 from ccda_dask.readers.stock.sources import Reader
 from ccda_dask.readers.tables import files
 from ccda_dask.study.by_age import folder_of
+from ccda_dask.study.description import description
 from ccda_dask.study.model_spec import ModelSpec
 from ccda_dask.study.model_types import TYPES
 from ccda_dask.study.own_models import with_own_data
@@ -30,9 +32,9 @@ from ccda_dask.study.spec import AnalysisSpec, StudySpec, checked
 from ccda_dask.study.timing import tell_of_timing, with_averages_timed, with_timing_settled
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Study:
-    """Models and their data.
+    """Models and their data, ready for `run`. It displays as a short description of both.
 
     Attributes
     ----------
@@ -59,9 +61,24 @@ class Study:
         """The defaults under ``[analysis]``, as arguments of `advise`."""
         return tomllib.loads(self.models.study).get("analysis", {})
 
+    def _description(self) -> Summary:
+        return description(self.models, self.p, self.summary, self.run, self.analysis)
+
+    def __repr__(self) -> str:
+        return self._description().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._description().as_html()
+
 
 def load_study(path: str | os.PathLike[str]) -> Study:
-    """Read a study file and its tables. A study file that names code will run that code."""
+    """Read a study file and its tables. A study file that names code will run that code.
+
+    Returns
+    -------
+    Study
+        The models and their data, for `run`.
+    """
     path = Path(path)
     text = files.decoded(path, files.read_bytes(path))
     try:

@@ -100,3 +100,35 @@ def test_defaults_factorials_and_probabilities(load):
 def test_a_bad_study_file_names_the_place_and_the_remedy(load, models, head, message):
     with pytest.raises(ccda.InputError, match=message):
         load(*models, head=head)
+
+
+def test_the_tutorials_stock_has_the_default_ensemble():
+    folder = EXAMPLES / "simulated-cod"
+    written = ccda.load_study(folder / "study.toml")
+    default = ccda.table_study(folder / "cod.csv", resilience="medium", index_se="survey_log_se")
+    assert written.models == default.models
+    assert (written.run, written.analysis) == (default.run, default.analysis)
+
+
+def test_a_study_displays_its_models_data_and_settings():
+    study = ccda.load_study(EXAMPLES / "simulated-cod" / "study.toml")
+    for shown in repr(study), study._repr_html_():
+        for words in ("A study of 4 models", "32 years, 1993 to 2024", "replicates = 500"):
+            assert words in shown
+        assert "p = 0.4, shared by AIC among moderate-high, moderate-low" in shown
+        assert "None" not in shown
+
+
+def test_a_study_of_many_models_displays_briefly(load):
+    models = (f'name = "fox {number}"\ntype = "fox"\np = 0.02' for number in range(50))
+    shown = repr(load(*models))
+    assert shown.startswith("A study of 50 models, of which these are the first 12")
+    assert "fox 11  Fox    0.020" in shown
+    assert len(shown) < 1000
+
+
+def test_a_models_name_displays_as_text(load):
+    study = load('name = "<img src=x> & co"\ntype = "fox"')
+    assert "<img src=x> & co" in repr(study)
+    assert "&lt;img src=x&gt; &amp; co" in study._repr_html_()
+    assert "<img" not in study._repr_html_()
