@@ -3,6 +3,7 @@
 import re
 import shutil
 from dataclasses import replace
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
@@ -97,13 +98,18 @@ def test_the_readme_leads_from_a_table_to_advice(client, tmp_path, monkeypatch, 
     monkeypatch.chdir(tmp_path)
     pd.DataFrame(simulated_stock()).to_csv("cod.csv", index=False)
     with client.as_current():
-        for line in blocks("README.md", "sh")[2].splitlines():
+        smaller = {"run": ["--replicates", 40], "simulate": ["--trials", 2, "--years", 3]}
+        for line in (blocks("README.md", "sh")[2] + blocks("closed-loop.md", "sh")[0]).splitlines():
             _, *arguments = line.partition("#")[0].split()
-            output = ccda_here(*arguments, *["--replicates", 40] * (arguments[0] == "run"))
+            output = ccda_here(*arguments, *smaller.get(arguments[0], ()))
             assert output.status == 0, output.err
         exec(blocks("README.md", "python")[0].replace("500", "40"), {})
         resumed = blocks("real-stocks.md", "python")[0].replace(', resilience="medium"', "")
         exec(resumed.replace('"cod.zarr"', '"cod.zarr", 40'), {})
+        short = partial(ccda.simulate_management, years=3, trials=2)
+        monkeypatch.setattr(ccda, "simulate_management", short)
+        exec("".join(blocks("closed-loop.md", "python")), space := {"ccda": ccda, "client": client})
+    assert space["trials"]["rule"].values.tolist() == ["ra=2", "hockey_stick"]
     assert "CCDA of ofl: 8 models, 40 replicates" in capsys.readouterr().out
     assert "The overfishing limit" in (tmp_path / "cod.html").read_text()
     for page in ("report.md", "status.md"):

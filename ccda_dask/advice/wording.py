@@ -26,7 +26,7 @@ def chance(share: Any, is_exact: Any = False) -> str:
 
 def amount(value: Any) -> str:
     """Write a catch without an exponent."""
-    return f"{float(value):.4g}" if abs(value) < 1e4 else f"{float(value):,.0f}"
+    return f"{float(value):.4g}" if abs(value) < 999.5 else f"{float(value):,.0f}"
 
 
 def names_of(options: "xr.Dataset") -> list[str]:

@@ -35,7 +35,10 @@ def _report_trials(store: str, output: Path, options: dict[str, Any]) -> None:
     from ccda_dask.forecast.management_measures import management_measures
     from ccda_dask.report.management_page import write_simulation
 
-    flags = [*shared.among(shared.advice), *["--models"] * bool(options["models"])]
+    flags = [
+        *shared.among(shared.advice),
+        *(f"--{key}" for key in shared.given(options, "models", "simulation")),
+    ]
     if fixed := [flag for flag in flags if flag != "--overfished-below"]:
         raise click.UsageError(
             f"{store} holds trials that have been run, which {fixed[0]} cannot change. Give such "
@@ -61,6 +64,11 @@ def _report_trials(store: str, output: Path, options: dict[str, Any]) -> None:
     metavar="DIR",
     help="Also write every table as CSV, every figure as SVG and PNG, and advice.json.",
 )
+@click.option(
+    "--simulation",
+    metavar="STORE",
+    help="Also show the harvest rules that `ccda simulate` tested with these fits.",
+)
 @shared.labels
 @shared.opening
 @shared.advice
@@ -79,7 +87,7 @@ def report(store: str, output: Path | None, **options: Any) -> None:
     from ccda_dask.report.page import write_report
 
     output = output or Path(f"{Path(store).absolute().name.removesuffix('.zarr')}.html")
-    settings = shared.given(options, "export", *shared.LABELS)
+    settings = shared.given(options, "export", "simulation", *shared.LABELS)
 
     def advised(cube: "xr.Dataset") -> "xr.Dataset":
         return advice_of(analysis_of(chosen(cube, store, options), options))
@@ -94,6 +102,8 @@ def report(store: str, output: Path | None, **options: Any) -> None:
             write_report(store, output, advice, cube=cube, document=printed, **settings)
         elif options["interim"]:
             raise click.UsageError(shared.ONE_INTERIM)
+        elif options["simulation"]:
+            raise click.UsageError("A simulation is of one stock. Give that stock's own store.")
         else:
             write_overview(store, output, advised, **settings)
     exported = f", and its tables and figures in {options['export']}" * ("export" in settings)

@@ -57,6 +57,8 @@ def setting_lines(measures: xr.Dataset) -> Iterator[str]:
             "a refit from another store" if notes["other_truth"] else "one of the store's refits"
         )
         yield f"Each truth is {whose}, with a model error of {notes['truth_error']:g}."
+    if "surveys" in notes:
+        yield f"The rules' buffers allow for a model error of {notes['model_error']:g}."
     if interim := list(map(number, np.atleast_1d(notes["interim"]))):
         yield f"The catches before {years[0]} are taken to be {', then '.join(interim)}."
     often = _years(notes["assess_every"]).removeprefix("1 ")

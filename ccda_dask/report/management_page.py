@@ -7,6 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 import ccda_dask.plot as plot
+from ccda_dask.core.errors import InputError
 from ccda_dask.forecast.management_measures import MEASURES, management_measures
 from ccda_dask.plot import style
 from ccda_dask.report import management
@@ -64,6 +65,18 @@ def _courses(trials: xr.Dataset, measures: xr.Dataset) -> Iterator[Picture]:
             options = {"rule": rule, "value": name, "top": float(tops[name])}
             figure = picture(plot.trajectories, own, 2.2, f"{words}, under {rule}.", **options)
             yield figure._replace(name=f"trajectories {name} {rule}")
+
+
+def rules_section(trials: xr.Dataset, cube: xr.Dataset) -> tuple[list[str], list[Table | Picture]]:
+    """Return the sentences, the trade-offs and the tables of trials, for their store's report."""
+    measures = management_measures(trials).compute()
+    if measures.attrs.get("assessed_store_id") != cube.attrs.get("store_id"):
+        raise InputError(
+            "Those trials assess with the fits of another store, so they say nothing of this "
+            "advice. Run `ccda simulate` on this store, or give the trials a page of their own."
+        )
+    lines = [" ".join(management.setting_lines(measures)), management.meanings(measures)]
+    return lines, [*_trade_offs(measures), *_tables(measures)]
 
 
 def write_simulation(

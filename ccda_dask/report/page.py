@@ -24,6 +24,7 @@ from ccda_dask.cube.dynamics import why_not_stepped
 from ccda_dask.cube.evidence import part_of
 from ccda_dask.cube.folders import shown_name
 from ccda_dask.cube.reading import open_cube
+from ccda_dask.cube.trials import open_simulation
 from ccda_dask.forecast.catch_options import catch_options
 from ccda_dask.report import (
     age_figures,
@@ -38,6 +39,7 @@ from ccda_dask.report.document import document_of, json_text
 from ccda_dask.report.export_folder import files_of, write_export
 from ccda_dask.report.figures import Picture
 from ccda_dask.report.forecast_pages import options_section
+from ccda_dask.report.management_page import rules_section
 from ccda_dask.report.rendering import check_replaceable, write_page
 from ccda_dask.report.tables import Table
 
@@ -55,6 +57,7 @@ def write_report(
     name: str | None = None,
     units: str | None = None,
     export: str | os.PathLike[str] | None = None,
+    simulation: str | os.PathLike[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
     cube: xr.Dataset | None = None,
     document: Mapping[str, Any] | None = None,
@@ -70,6 +73,8 @@ def write_report(
     export
         A folder in which to write every table as CSV, every figure as SVG and PNG, and
         ``advice.json``. They replace an earlier export, but no other file.
+    simulation
+        The store of `simulate_management` on these fits, whose harvest rules are then shown too.
     cube
         The store's, if it has been given your own models' steps by `with_steps`.
     document
@@ -86,7 +91,10 @@ def write_report(
     labelled = advice.assign_attrs(
         {key: words for key, words in labels.items() if words is not None}
     )
+    rules = None if simulation is None else open_simulation(simulation, storage_options)
+    rule_notes, rule_items = ([], []) if rules is None else rules_section(rules, cube)
     contents = _contents(shown_name(store), cube, labelled)
+    contents["rule_notes"], contents["sections"]["rules"] = rule_notes, rule_items
     if export is not None:
         text = json_text(document or document_of(cube, os.fspath(store), advice))
         files = files_of(chain.from_iterable(contents["sections"].values()))

@@ -128,6 +128,7 @@ class SetUp:
             notes["surveys"] = listing(name for names in running for name in names.values())
         doubts = [*self.assessed.doubts, *(self.true.doubts if self.true else ())]
         notes["doubts"] = ". ".join(dict.fromkeys(doubts))
+        notes["assessed_store_id"] = self.assessed.cube.attrs.get("store_id")
         notes |= label_attrs(study_of(self.assessed.cube))
         return {key: value for key, value in notes.items() if value is not None}
 

@@ -189,6 +189,13 @@ def test_the_command_and_its_page(pair, client, tmp_path):
     exported = pd.read_csv(tmp_path / "export" / "measures_all.csv", index_col="rule")
     assert exported.loc["ra=2", "catch_msy_se"] == pytest.approx(ours["catch_msy_se"])
     assert "which --ra cannot change" in ccda_here(*again, "--ra", 3).err
+    joined = "-o", tmp_path / "report.html", "--simulation", tmp_path / "a.zarr"
+    assert ccda_here("report", pair[1], *joined).status == 0
+    assert (
+        f"{ours['catch_msy']:.3f}" in (tmp_path / "report.html").read_text().split('id="rules"')[1]
+    )
+    other = ROOT / "tests" / "cube" / "format_2" / "store.zarr"
+    assert "fits of another store" in ccda_here("report", other, *joined).err
     assert "long cannot be 7" in ccda_here(*flags, "--long", 7).err
 
 
