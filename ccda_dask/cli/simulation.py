@@ -37,7 +37,8 @@ def _document(measures: "xr.Dataset") -> dict[str, Any]:
             if "statistic" in values.dims
             for statistic in own["statistic"].values.tolist()
         }
-        rules[rule] = {**terms.pop("all"), **yearly, **terms, "trials": own["trials"]}
+        rules[rule] = {**terms.pop("all"), **yearly, **terms}
+        rules[rule] |= {name: own[name] for name in ("trials", "multiplier", "failed_bootstraps")}
     return {"rules": rules, **measures.attrs, "years": measures["year"]}
 
 

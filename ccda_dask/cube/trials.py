@@ -37,6 +37,7 @@ YEARLY = {
     "estimated_b_bmsy": "the assessment's B/Bmsy at the start of such a year",
     "failed": "1 if the year's assessment failed, 0 if it did not, and NaN if none was made",
     "failed_fits": "the share of the models whose fit failed in that assessment",
+    "failed_bootstrap": "as `failed`, for a new bootstrap that was made in that assessment",
 }
 _DONE = Variable("done", DIMS[:2], "bool", "whether the trial is finished")
 _OF_TRIALS = (
@@ -219,8 +220,9 @@ class TrialStore:
             variables[variable.name] = variable.dims, values, variable.attrs
         rules = np.array(list(experiment.rules), object)
         labels = rules, np.arange(experiment.trials), experiment.years
-        ras = [rule.get("ra", np.nan) for rule in experiment.rules.values()]
-        coordinates = dict(zip(DIMS, labels, strict=True)) | {"ra": ("rule", np.array(ras, float))}
+        coordinates: dict[str, Any] = dict(zip(DIMS, labels, strict=True))
+        for key in "ra", "multiplier":
+            coordinates[key] = "rule", [rule.get(key, np.nan) for rule in experiment.rules.values()]
         return xr.Dataset(variables, coordinates, experiment.notes)
 
 

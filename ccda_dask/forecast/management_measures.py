@@ -107,7 +107,9 @@ def management_measures(
 
     yearly = yearly_values(trials)
     catch, biomass = yearly["yearly_catch_msy"], yearly["b_bmsy"]
-    earlier, years = catch.shift(year=1), total(1.0)
+    # Rolling is safe for a single year, where a lazy shift is not.
+    is_later, years = trials["year"] > trials["year"][0], total(1.0)
+    earlier = catch.roll(year=1).where(is_later)
     sums = {
         "catch_msy": (total(catch), years),
         "p_overfishing": (total(~(trials["f_fmsy"] <= ABOVE_FMSY)), years),
@@ -123,12 +125,16 @@ def management_measures(
             # No number of trials shows that something never happens, or always does.
             error = error.where((value != 0) & (value != 1), 1 / counts)
         if name == "catch_change":
-            is_steady = (sums[name][0].sum("trial") == 0) & (counts > 0)
+            is_steady = (sums[name][0].sum("trial") == 0) & (total(is_later).sum("trial") > 0)
             value, error = value.where(~is_steady, 0), error.where(~is_steady, 0)
         for key, values, words in (name, value, meaning), (f"{name}_se", error, "its error"):
             result[key] = (
                 values.transpose("rule", "term").drop_attrs().assign_attrs(long_name=words)
             )
+    shares = trials["failed_bootstrap"].mean(["trial", "year"])
+    result["failed_bootstraps"] = shares.assign_attrs(
+        long_name="the share of any new bootstraps that failed"
+    )
 
     for variable, values in yearly.data_vars.items():
         whole = values.chunk(trial=-1, year="auto") if values.chunks else values

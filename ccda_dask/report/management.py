@@ -46,41 +46,58 @@ def _years(count: Any) -> str:
     return "1 year" if count == 1 else f"{count} years"
 
 
-def setting_lines(measures: xr.Dataset) -> Iterator[str]:
-    """Say what the trials took for true, and how the stocks were managed."""
-    notes, years, own = measures.attrs, measures["year"].values, measures.attrs["own_steps"].split()
-    ends = {int(measures["trials"].min()), int(measures["trials"].max())}
-    counts = " to ".join(f"{count:,}" for count in sorted(ends))
-    yield f"Each rule has {counts} trials, from {years[0]} to {years[-1]}, with the same draws."
-    if "truth" not in own:
-        whose = (
-            "a refit from another store" if notes["other_truth"] else "one of the store's refits"
-        )
-        yield f"Each truth is {whose}, with a model error of {notes['truth_error']:g}."
-    if "surveys" in notes:
-        yield f"The rules' buffers allow for a model error of {notes['model_error']:g}."
-    if interim := list(map(number, np.atleast_1d(notes["interim"]))):
-        yield f"The catches before {years[0]} are taken to be {', then '.join(interim)}."
-    often = _years(notes["assess_every"]).removeprefix("1 ")
-    yield f"New advice is given every {often}."
-    if "surveys" in notes:
-        yield (
-            f"The data have a lag of {_years(notes['lag'])}, and the surveys that go on are "
-            f"{notes['surveys']}."
+def _assessment_lines(measures: xr.Dataset) -> Iterator[str]:
+    notes = measures.attrs
+    yield (
+        f"The data have a lag of {_years(notes['lag'])}, and the surveys that go on are "
+        f"{notes['surveys']}."
+    )
+    cap = f" and a cap at {notes['cap']}" if "cap" in notes else ""
+    yield (
+        f"The advice is by {notes['method'].upper()} of {notes['models']}, with a model error of "
+        f"{notes['model_error']:g}{cap}."
+    )
+    if every := notes.get("bootstrap_every"):
+        share = np.nanmax(measures["failed_bootstraps"].values, initial=0)
+        failed = (
+            f" Under one rule {share:.1%} of those bootstraps failed, which left the last ones."
         )
         yield (
             f"The weights and buffers are found afresh after each {_years(every)} of new data, "
-            f"from {notes['replicates']} replicates."
-            if (every := notes.get("bootstrap_every"))
-            else "Every assessment keeps the weights and buffers of the store's own bootstrap."
+            f"from {notes['replicates']} replicates.{failed * bool(share)}"
         )
+        return
+    pairs = zip(measures["rule"].values, 1 - measures["multiplier"].values, strict=True)
+    buffers = ", ".join(f"{buffer:.0%} for {rule}" for rule, buffer in pairs if buffer > 0)
+    yield "Every assessment keeps the weights and buffers of the store's own bootstrap."
+    if buffers:
+        yield f"Before any cap, those buffers are {buffers}."
+
+
+def setting_lines(measures: xr.Dataset) -> Iterator[str]:
+    """Say what the trials took for true, and how the stocks were managed."""
+    notes, years = measures.attrs, measures["year"].values
+    ends = {int(measures["trials"].min()), int(measures["trials"].max())}
+    counts = " to ".join(f"{count:,}" for count in sorted(ends))
+    yield f"Each rule has {counts} trials, from {years[0]} to {years[-1]}, with the same draws."
+    if "true_models" in notes:
+        store = " in another store" * notes["other_truth"]
+        yield (
+            f"Each truth is a refit of one of {notes['true_models']}{store}, with a model error of "
+            f"{notes['truth_error']:g}."
+        )
+    if interim := list(map(number, np.atleast_1d(notes["interim"]))):
+        yield f"The catches before {years[0]} are taken to be {', then '.join(interim)}."
+    yield f"New advice is given every {_years(notes['assess_every']).removeprefix('1 ')}."
+    if "surveys" in notes:
+        yield from _assessment_lines(measures)
     if "max_change" in notes:
         yield f"The advice changes by at most {100 * notes['max_change']:g}% at a time."
     if error := notes["implementation_error"]:
         yield f"The catch misses the advice with a log-sd of {error:g}."
     if "max_f" in notes:
         yield f"The fleet can fish at no more than {notes['max_f']:g} times Fmsy."
-    if own:
+    if own := notes["own_steps"].split():
         yield f"These steps are the user's own code: {', '.join(own)}."
 
 

@@ -12,7 +12,7 @@ from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError, whole_number
 from ccda_dask.core.seeds import generator
 from ccda_dask.cube.trials import YEARLY
-from ccda_dask.experiments.management.assessments import Assessments, Assessor
+from ccda_dask.experiments.management.assessments import FAILURES, Assessments, Assessor, Kept
 from ccda_dask.experiments.management.observations import Observations, Surveying
 from ccda_dask.experiments.management.own_code import of_trial
 from ccda_dask.experiments.management.rules import Rule, Seen
@@ -84,7 +84,7 @@ class Loop:
     surveying: Surveying | None
     assessor: Assessor
     rules: Mapping[str, Rule]
-    kept: Mapping[str, Arrays]
+    kept: Mapping[str, Kept]
     next_year: int
     last_catch: float
 
@@ -117,7 +117,7 @@ class _Management:
             known = settings.known[year]
             shared, own = self.observations.data(known)
             estimates = self.assessments(shared, own, known, self.advised[known:])
-            told = {n: estimates[n] for n in estimates if n not in ("failed", "failed_fits")}
+            told = {n: estimates[n] for n in estimates if n not in FAILURES}
             told |= {"year": np.full(count, self._loop.next_year + year), "last_advice": last}
 
             def data(trial: int) -> Arrays:
@@ -129,7 +129,7 @@ class _Management:
         catch = settings.limited(self._rule(seen), last)
         self.advised.append(np.where(np.isnan(estimates.get("ofl", 0) + catch), last, catch))
         return {f"estimated_{name}": estimates[name] for name in estimates} | {
-            name: estimates[name] for name in estimates.keys() & {"failed", "failed_fits"}
+            name: estimates[name] for name in estimates.keys() & FAILURES
         }
 
 

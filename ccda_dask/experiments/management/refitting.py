@@ -1,6 +1,7 @@
 """Refitting every model to each trial's data, from where its last fit to that trial ended."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from ccda_dask.core.errors import InputError
 from ccda_dask.core.rules import CURRENT
 from ccda_dask.core.status import Status
 from ccda_dask.cube.schema import axis_of
+from ccda_dask.experiments.management.own_code import of_trial
 from ccda_dask.fitting.solvers.quasi_newton import STATES
 from ccda_dask.models.bases.likelihood import LikelihoodModel
 from ccda_dask.models.engine.batch import refit_in_batches
@@ -53,14 +55,18 @@ class Refitter:
         shapes = _kept(caller) | {"status": ()}
         return {name: np.full((self._trials, *shapes[name]), np.nan) for name in shapes}
 
-    def _in_batches(self, shared: Arrays, own: Arrays, known: int, fits: list[Arrays]) -> None:
-        for ends in (ends for ends in self._ends.values() if STATES in ends):
-            later = known - self._known
-            ends[STATES] = last_years(ends[STATES], ends[STATES].shape[2] + later, later)
-        trial, model = (
-            grid.ravel() for grid in np.meshgrid(range(self._trials), list(self._models))
-        )
-        work = self._models, self.padded(shared, known), own, model, trial, _RULES, (), self._ends
+    def _search(
+        self,
+        data: Arrays,
+        own: Arrays,
+        chosen: Array,
+        starts: dict[int, Arrays],
+        fits: list[Arrays],
+    ) -> None:
+        """Fit the pairs that are ``chosen`` on (trial, model), and keep the ends that converge."""
+        trial, model = np.nonzero(chosen)
+        models = {at: self._models[at] for at in np.unique(model).tolist()}
+        work = models, data, own, model, trial, _RULES, (), starts
         for done, values, _ in list(refit_in_batches(*work)):
             for at in np.unique(model[done]).tolist():
                 lanes = np.flatnonzero(model[done] == at)
@@ -71,6 +77,36 @@ class Refitter:
                     ends[STATES] = last_years(ends[STATES], values[STATES].shape[2])
                 for name, array in ends.items():
                     array[trial[done[lanes]]] = values[name][lanes]
+
+    def _fresh_starts(self, at: int, data: Arrays, own: Arrays, trials: Array) -> Arrays:
+        """Return a model's starts, with the rough guesses of a first fit in these trials."""
+        starts = {name: values.copy() for name, values in self._ends[at].items()}
+        for trial in trials.tolist():
+            with suppress(InputError):
+                bound = bind(self._models[at][0].specify(data | of_trial(own, trial)))
+                starts[POSITION][trial] = bound.layout.pack({})
+                if STATES in starts:
+                    years = starts[STATES].shape[2]
+                    starts[STATES][trial] = last_years(bound.lane[STATES][None], years)[0]
+        return starts
+
+    def _in_batches(self, shared: Arrays, own: Arrays, known: int, fits: list[Arrays]) -> None:
+        for ends in (ends for ends in self._ends.values() if STATES in ends):
+            later = known - self._known
+            ends[STATES] = last_years(ends[STATES], ends[STATES].shape[2] + later, later)
+        data, chosen = self.padded(shared, known), np.zeros((self._trials, len(fits)), bool)
+        chosen[:, list(self._models)] = True
+        self._search(data, own, chosen, self._ends, fits)
+        # After a crash in the stock or in the catch, last year's fit is too far off to start from.
+        # An optimum that is impossible, as that of an emptied stock is, is found from any start.
+        statuses = np.transpose([values["status"] for values in fits])
+        chosen &= ~np.isin(statuses, [Status.CONVERGED, Status.IMPOSSIBLE])
+        if chosen.any():
+            starts = {
+                at: self._fresh_starts(at, data, own, np.flatnonzero(chosen[:, at]))
+                for at in self._models
+            }
+            self._search(data, own, chosen, starts, fits)
 
     def _one_by_one(
         self, caller: Caller, shared: Arrays, own: Arrays, known: int, fits: Arrays

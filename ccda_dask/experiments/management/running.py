@@ -30,7 +30,10 @@ _TASKS_PER_THREAD = 4
 
 def _differing(stored: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     now = json.loads(json.dumps(now))
-    return [key for key in {**stored, **now} if not is_close(stored.get(key), now.get(key))]
+    pairs = {key: (stored.get(key), now.get(key)) for key in {**stored, **now}}
+    return [
+        key for key, (a, b) in pairs.items() if a != b and (None in (a, b) or not is_close(a, b))
+    ]
 
 
 def grown(location: Location, wanted: Experiment) -> tuple[Experiment, Experiment | None]:

@@ -9,7 +9,7 @@ import numpy as np
 from ccda_dask.analysis.stored_options import study_of
 from ccda_dask.compute.base import Base
 from ccda_dask.compute.model_runs import Caller
-from ccda_dask.core.errors import InputError, listing
+from ccda_dask.core.errors import InputError, listing, warn
 from ccda_dask.cube.dynamics import checked_dynamics
 from ccda_dask.cube.evidence import catches_of
 from ccda_dask.cube.labels import label_attrs
@@ -28,6 +28,10 @@ from ccda_dask.population.production import Continuous, Discrete
 
 # A batch's last fits leave lanes idle, so the quicker the fits, the more trials share a task.
 _BATCH_OF_WHOLE_YEARS, _BATCH_OF_STATES, _BATCH_OF_SLOW_FITS = 500, 50, 8
+_OF_THE_ADVICE = (
+    "method", "target", "cap", "cap_at_median", "sigma", "model_error", "keep", "max_gradient",
+    "min_eigenvalue",
+)  # fmt: skip
 
 
 def assessor_of(
@@ -76,6 +80,13 @@ class SetUp:
                 links = links_between(calendar, of_truth, seen, is_completed=observe is not None)
                 stocks = replace(stocks, later_data=of_truth.with_later_row())
             surveying = Surveying(calendar, links, observe, settings.seed)
+            if not settings.lag and calendar.has_lead:
+                warn(
+                    "timing",
+                    "A survey is made in the year after the last catch, which with no lag is the "
+                    "year of the advice. A later assessment cannot see a year that has yet to be "
+                    "fished, so it gets that survey a year later, and knows less than a real one.",
+                )
             if settings.lag and assessor.assess is None:
                 assessed.check_lag()
         if true is not None:
@@ -97,26 +108,35 @@ class SetUp:
             "assess": assessor.assess and digest(assessor.assess),
             "bootstrap_every": assessor.bootstrap_every,
             "replicates": assessor.bootstrap_every and assessor.replicates,
-            "cap": assessor.options.cap,
+            "the assessment's p": assessed.analysis.solve(0).p.tolist(),
+            **{key: getattr(assessor.options, key) for key in _OF_THE_ADVICE},
         }
         return cls(loop, assessed, true, identity)
 
     def rule_identities(self) -> dict[str, Any]:
         """Return all that each rule's trials depend on, besides the shared ``identity``."""
-        return {
-            name: rule.identity()
-            | {key: value.tolist() for key, value in self.loop.kept.get(name, {}).items()}
-            for name, rule in self.loop.rules.items()
-        }
+        identities = {name: rule.identity() for name, rule in self.loop.rules.items()}
+        for name, kept in self.loop.kept.items():
+            identities[name] |= {key: value.tolist() for key, value in kept.later.items()}
+        return identities
 
     def notes(self) -> dict[str, Any]:
         """Return what a reader of the results should know, as attributes that netCDF can hold."""
         loop, surveying = self.loop, self.loop.surveying
-        shown = "truth_error", "max_f", "bootstrap_every", "replicates"
+        shown = (
+            "truth_error",
+            "max_f",
+            "bootstrap_every",
+            "replicates",
+            "method",
+            "cap",
+            "model_error",
+        )
         notes = asdict(loop.settings) | {key: self.identity[key] for key in shown}
-        notes |= {
-            key: getattr(loop.assessor.options, key) for key in ("model_error", "overfished_below")
-        }
+        notes["overfished_below"] = loop.assessor.options.overfished_below
+        notes["models"] = listing(self.assessed.cube["pivot"].values)
+        if isinstance(loop.truth, StoredTruth):
+            notes["true_models"] = listing(pivot.name for pivot in loop.truth.pivots)
         notes["interim"] = list(notes["interim"])
         notes["own_steps"] = " ".join(
             ["truth"] * (self.true is None)

@@ -140,6 +140,11 @@ class Calendar:
         goes_on: Any = by_series(array, self.due[array]).any(axis=(0, 2))
         return {at: name for at, name in enumerate(survey_names(self.real, array)) if goes_on[at]}
 
+    @property
+    def has_lead(self) -> bool:
+        """Whether a survey that goes on is reported ahead of the catch."""
+        return any((self.leads[name][is_due] > 0).any() for name, is_due in self.due.items())
+
     def cut(self, arrays: Arrays, known: int) -> Arrays:
         """Return arrays on (trial, year, ...) as they are once ``known`` later catches are in."""
         length, cut = len(self.real["year"]) + known, {}

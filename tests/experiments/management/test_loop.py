@@ -180,3 +180,19 @@ def test_one_program_serves_every_year(model):
     programs = [bind(model.specify(data)).program for data in (*data_sets, STOCK)]
     compiled = [np.ravel(np.array(program.kind, object))[0] for program in programs]
     assert compiled[0] == compiled[1] == compiled[2] != compiled[3]
+
+
+def test_the_buffer_of_a_dangerous_interim_catch_lasts_for_one_year(pair, simulate):
+    interim = [1.9 * pair[0]["base_ofl"].mean().item()] * 2
+    urgent, usual = (
+        ccda.advise(pair[0], interim=i)["buffer"].sel(ra=2).item() for i in (interim, ())
+    )
+    assert urgent > usual + 0.1
+    trials = simulate(pair[0], "ra=2", 4, 2, interim=interim).isel(rule=0, trial=0)
+    buffers = 1 - trials["advice"] / trials["estimated_ofl"]
+    np.testing.assert_allclose(buffers, [urgent, usual, usual, usual])
+
+
+def test_an_assessment_survives_a_catch_that_all_but_stops(with_states, simulate):
+    trials = simulate(with_states, {"tiny": lambda estimates: 0.03}, 3, 8, lag=0)
+    assert (trials["failed"].isel(year=[1, 2]) == 0).all()

@@ -177,3 +177,12 @@ def test_a_store_that_cannot_be_stepped_or_is_no_truth_of_this_stock_is_refused(
 def test_a_step_that_misbehaves_is_named(pair, simulate, rules, options, message):
     with pytest.raises(ccda.InputError, match=message):
         simulate(pair[0], rules, **options)
+
+
+def test_a_bootstrap_that_fails_is_counted_and_tried_again(run, simulate):
+    models = [Level("sound"), Level("frail", fails_above=0)]
+    options = {"lag": 0, "models": models, "bootstrap_every": 2, "replicates": 3}
+    trials = simulate(run(models, 10, STOCK), "ra=0", 4, 2, **options)
+    np.testing.assert_array_equal(trials["failed_bootstrap"][0, 0], [np.nan, np.nan, 1, 1])
+    page = ccda.write_simulation(trials, run.store.with_name("page.html")).read_text()
+    assert "100.0% of those bootstraps failed" in page

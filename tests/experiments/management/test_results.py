@@ -74,22 +74,25 @@ def test_a_killed_run_on_one_worker_resumes_to_the_result_of_two(pair, simulate)
 def test_another_experiment_or_kind_of_store_is_refused_and_left(
     pair, with_states, simulate, client
 ):
-    simulate(pair[0], {"mine": lambda estimates: 50, "ours": "ra=2"}, seed=5)
+    simulate(pair[0], {"mine": lambda estimates: 50, "ours": "ra=2"}, seed=5, max_f=3)
     before = files_of(simulate.store)
     changes = [
         ("'lag' changed", pair[0], "perfect", {"lag": 2}),
         ("'seed' changed", pair[0], "perfect", {"seed": 1}),
         ("'years' changed", pair[0], "perfect", {"years": 6}),
-        ("'truth_error' changed", pair[0], "perfect", {"model_error": 0.2}),
-        ("'p' changed", pair[0], "perfect", {"p": [0.1, 0.9]}),
+        ("'truth_error' changed", pair[0], "perfect", {"truth_error": 0.2}),
+        ("'p', ", pair[0], "perfect", {"p": [0.1, 0.9]}),
         ("'the true store'", pair[0], "perfect", {"truth": with_states}),
         ("'the assessed store'", pair[0].isel(replicate=slice(100)), "perfect", {}),
         ("rule 'mine' now has", pair[0], {"mine": lambda estimates: 60}, {}),
-        ("rule 'ours' now has", pair[0], {"ours": "ra=2"}, {"method": "ccma"}),
+        ("rule 'ours' now has", pair[0], {"ours": "ra=3"}, {}),
+        ("'method'", pair[0], "ra=3", {"method": "ccma"}),
+        ("'model_error' changed", pair[0], "ra=3", {"model_error": 0.2, "truth_error": 0}),
+        ("'max_f' changed", pair[0], "perfect", {"max_f": None}),
     ]
     for message, cube, rules, options in changes:
         with pytest.raises(ccda.InputError, match=message):
-            simulate(cube, rules, **options)
+            simulate(cube, rules, **{"max_f": 3} | options)
     assert "ccda simulate" in ccda_here("analyze", simulate.store).err
     assert files_of(simulate.store) == before
     with pytest.raises(ccda.InputError, match="holds the fits of a run"):
@@ -139,6 +142,12 @@ def test_the_measures_are_plain_means_however_the_trials_are_chunked(seed, chunk
     np.testing.assert_allclose(
         measures["b_bmsy"].sel(statistic="median"), own["b_bmsy"].median("trial")
     )
+
+
+def test_one_year_has_no_change_of_catch():
+    measures = ccda.management_measures(random_trials(0, years=1).chunk())
+    assert measures["catch_msy"].notnull().all()
+    assert measures["catch_change"].isnull().all()
 
 
 def test_the_stated_errors_are_the_scatter_among_seeds(pair, simulate, no_computing):

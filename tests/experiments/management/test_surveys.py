@@ -23,6 +23,7 @@ def test_a_survey_keeps_its_rhythm_its_lead_and_its_recent_error():
     data["index_se"] = index * np.r_[np.full(15, 9), 0.1, 0.2, 0.3, 0.4, 0.9][:, None]
     calendar = Calendar.of(data, 2020, 6, ["index"])
     assert list(calendar.running("index").values()) == ["yearly", "biennial", "spring"]
+    assert calendar.has_lead
     later = calendar.template(3)
     is_seen = ~np.isnan(np.vstack([later["index"], later["next_index"]]))[20:].T
     assert is_seen.astype(int).tolist() == [[1, 1, 1, 0], [0] * 4, [1, 0, 1, 0], [1] * 4]
@@ -32,6 +33,7 @@ def test_a_survey_keeps_its_rhythm_its_lead_and_its_recent_error():
         np.testing.assert_array_equal(calendar.template(0)[name], values)
     chosen = Calendar.of(data, 2020, 6, ["index"], ["ended"])
     assert list(chosen.running("index").values()) == ["ended"]
+    assert not chosen.has_lead
 
 
 def _as_one_fit(fit):
