@@ -138,7 +138,10 @@ def test_the_band_is_eliminated_as_its_dense_matrix(size, totals, steps):
     with jax.enable_x64(True):
         lists = [[jnp.array(each[:, None]) for each in flow] for flow in flows]
         matrix = band.Band(upper(blocks), lists, upper(weights), ends[:, None] if totals else None)
-        solution, positive = band.solve(matrix, list(vector.T[..., None]))
+        # A quarter of each entry is given by the step after it.
+        before = np.vstack([np.ones(size), vector[:-1] / 4])
+        own = vector - np.vstack([before[1:], np.zeros(size)])
+        solution, positive = band.solve(matrix, list(np.hstack([own, before]).T[..., None]))
         volume = band.log_determinant(matrix, size)[0]
     assert positive.all()
     np.testing.assert_allclose(volume, np.linalg.slogdet(dense)[1], rtol=1e-12)

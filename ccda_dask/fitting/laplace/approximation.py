@@ -47,11 +47,17 @@ class Chain(NamedTuple):
     fixed: Callable[[Any, Lanes], Any]
 
 
-def moved(values: Any, steps: int) -> Any:
-    """Give each step the values of the one before it (1) or after it (-1), or zero."""
+class Stop(NamedTuple):
+    """The longest last step, and how many lanes may be left unfinished."""
+
+    tolerance: Any
+    spare: Any
+
+
+def lagged(values: Any) -> Any:
+    """Give each step the values of the one before it, or zero."""
     flat = values.reshape(-1, values.shape[-1])
-    edges = [(steps, -steps, 0), (0, 0, 0)]
-    return jax.lax.pad(flat, 0.0, edges).reshape(values.shape)
+    return jax.lax.pad(flat, 0.0, [(1, -1, 0), (0, 0, 0)]).reshape(values.shape)
 
 
 def _gradients(function: Callable[[list[Any]], Any], values: list[Any]) -> list[Any]:
@@ -75,26 +81,33 @@ def _totals(chain: Chain, points: Any, data: Lanes, states: States) -> list[Any]
     return [flow.sum(axis=1) for flow in chain.flows(points, data, states)]
 
 
-def joint(chain: Chain, points: Any, data: Lanes, states: States) -> Any:
+def _paired(states: States) -> States:
+    """Return the states, and then those of the step before."""
+    return states + list(map(lagged, states))
+
+
+def _joint(chain: Chain, points: Any, data: Lanes, both: States) -> Any:
     """Return each lane's negative log joint density, without the terms that hold no state."""
-    local = chain.local(points, data, states, [moved(state, 1) for state in states])
+    states = both[: len(both) // 2]
+    local = chain.local(points, data, states, both[len(states) :])
     yearly = chain.yearly(points, data, _totals(chain, points, data, states))
-    return (local.sum(axis=1) + yearly).sum(axis=0)
+    # XLA works out a product's operands in vectors, but the terms of a sum one at a time.
+    return jnp.tensordot(jnp.ones(local.shape[:2]), local) + jnp.atleast_1d(yearly).sum(axis=0)
 
 
 def _ends(states: States, totals: Sequence[Any]) -> Any:
     years, steps, _ = states[0].shape
-    return np.arange(years * steps)[:, None] % steps == steps - 1 if totals else None
+    return np.indices((years, steps, 1))[1] == steps - 1 if totals else None
 
 
 def _expanded(
-    chain: Chain, points: Any, data: Lanes, states: States, exact: Any = 1.0
+    chain: Chain, points: Any, data: Lanes, both: States, exact: Any = 1.0
 ) -> tuple[States, Band]:
-    """Return the joint density's gradient and Hessian in the states, on (step, lane).
+    """Return the joint density's gradient and Hessian in the `_paired` states.
 
     In lanes that are not ``exact``, the Hessian takes the totals for linear (Gauss-Newton).
     """
-    size, (_, steps, width) = len(states), states[0].shape
+    states = both[: (size := len(both) // 2)]
     totals, yearly = _totals(chain, points, data, states), partial(chain.yearly, points, data)
     prices = _gradients(yearly, totals) if totals else []
 
@@ -103,57 +116,47 @@ def _expanded(
         paid = sum(price[:, None] * flow for price, flow in flows)
         return chain.local(points, data, both[:size], both[size:]) + share * paid
 
-    both = states + [moved(state, 1) for state in states]
-    gradients, is_end = _gradients(local, both), np.arange(steps)[:, None] == steps - 1
-    pairs = zip(gradients[:size], gradients[size:], strict=True)
-    parts = (
-        [now + moved(later, -1) for now, later in pairs],
+    ends = _ends(states, totals)
+    return _gradients(local, both), Band(
         _curvatures(partial(local, share=exact), both),
         [
             _gradients(lambda at, k=k: chain.flows(points, data, at)[k], states)  # type: ignore[misc]
             for k in range(len(totals))
         ],
-        {key: jnp.where(is_end, w[:, None], 0) for key, w in _curvatures(yearly, totals).items()},
+        {key: jnp.where(ends, w[:, None], 0) for key, w in _curvatures(yearly, totals).items()},
+        ends,
     )
-    gradient, *hessian = jax.tree.map(lambda part: part.reshape(-1, width), parts)
-    return gradient, Band._make([*hessian, _ends(states, totals)])
-
-
-def solved(hessian: Band, vector: States, like: States) -> tuple[States, Any]:
-    """Return the inverse Hessian times a vector, and whether it is positive definite."""
-    by_step = [entry.reshape(-1, entry.shape[-1]) for entry in vector]
-    solution, positive = band.solve(hessian, by_step)
-    return [entry.reshape(like[0].shape) for entry in solution], positive
 
 
 def settle(
-    chain: Chain, points: Any, data: Lanes, states: Any, force: Any, tolerance: Any
+    chain: Chain, points: Any, data: Lanes, states: Any, force: Any, stop: Stop
 ) -> tuple[Any, Any]:
-    """Find the states by Newton's method, and say in which lanes they were found.
+    """Find the states by Newton's method, and return what `descended` does.
 
     ``force`` times the states is taken from the joint density, which moves them by the inverse
-    Hessian times it. The last step is within ``tolerance``.
+    Hessian times it.
     """
 
     def newton(trial: States, exact: Any) -> tuple[Any, States, Any]:
-        gradients, hessian = _expanded(chain, points, data, trial, exact)
-        gradient = [g - f.reshape(g.shape) for g, f in zip(gradients, force, strict=True)]
-        return joint(chain, points, data, trial), *solved(hessian, gradient, trial)
+        gradient, hessian = _expanded(chain, points, data, both := _paired(trial), exact)
+        gradient[: len(trial)] = map(jnp.subtract, gradient, force)
+        return _joint(chain, points, data, both), *band.solve(hessian, gradient)
 
-    mode, is_found = descended(newton, list(states), list(force), tolerance)
-    return jnp.stack(mode), is_found
+    mode, is_cut = descended(newton, list(states), list(force), stop)
+    return jnp.stack(mode), is_cut
 
 
 def descended(
     step_at: Callable[[States, Any], tuple[Any, States, Any]],
     states: States,
     force: States,
-    tolerance: Any,
+    stop: Stop,
 ) -> tuple[States, Any]:
     """Take damped steps. A lane that has settled stands still, so that no other affects its result.
 
     Given states and the lanes that want the exact Hessian, ``step_at`` returns the joint density,
-    Newton's step, and whether that Hessian is positive definite.
+    Newton's step, and whether that Hessian is positive definite. The result is the states, which
+    are NaN where they were not found, and which lanes were cut short.
     """
 
     def iterate(carry: Any) -> Any:
@@ -173,19 +176,21 @@ def descended(
         )
         shorter = length / jnp.where(done, 1, 4)
         length = jnp.where(better, jnp.minimum(1, _LONGEST_STEP / size), shorter)
-        done |= better & exact & positive & (size < tolerance)
+        done |= better & exact & positive & (size < stop.tolerance)
         exact = better & ~is_wild & (size < _NEAR)
         return best, step, jnp.where(better, value, lowest), length, exact, done, count + 1
 
     def is_busy(carry: Any) -> Any:
         _, _, lowest, length, _, done, count = carry
         hopeless = (count > 0) & jnp.isinf(lowest) | (length < _STUCK)
-        return (count < _ITERATIONS) & ~(done | hopeless).all()
+        return (count < _ITERATIONS) & ~(done | hopeless)
 
     ones = jnp.ones(states[0].shape[-1])
     start = states, list(map(jnp.zeros_like, states)), np.inf * ones, ones, ones > 0, ones < 0, 0
-    best, step, *_, done, _ = jax.lax.while_loop(is_busy, iterate, start)
-    return [x - jnp.where(done, move, 0) for x, move in zip(best, step, strict=True)], done
+    end = jax.lax.while_loop(lambda carry: is_busy(carry).sum() > stop.spare, iterate, start)
+    best, step, *_, done, _ = end
+    mode = [jnp.where(done, x - move, jnp.nan) for x, move in zip(best, step, strict=True)]
+    return mode, is_busy(end)
 
 
 def value_and_gradient(chain: Chain, points: Any, data: Lanes, states: Any) -> tuple[Any, Any]:
@@ -194,21 +199,21 @@ def value_and_gradient(chain: Chain, points: Any, data: Lanes, states: Any) -> t
     The states follow the parameters, which by the implicit function theorem costs one solve.
     """
     states = list(states)
-    count = len(states) * states[0].shape[0] * states[0].shape[1]
+    both, count = _paired(states), len(states) * states[0].shape[0] * states[0].shape[1]
 
     def expanded(at: Any, path: States) -> Any:
-        value = joint(chain, at, data, path) + chain.fixed(at, data)
+        value = _joint(chain, at, data, path) + chain.fixed(at, data)
         return value, _expanded(chain, at, data, path)[1]._replace(ends=None)
 
-    (value, hessian), pull_back = jax.vjp(expanded, points, states)
+    (value, hessian), pull_back = jax.vjp(expanded, points, both)
     hessian = hessian._replace(ends=_ends(states, hessian.flows))
     volume, gradients = band.log_determinant(hessian, len(states))
     halves = jax.tree.map(lambda part: part / 2, gradients._replace(ends=None))
     direct, through_states = pull_back((jnp.ones_like(value), halves))
-    follow = solved(hessian, through_states, states)[0]
+    follow = band.solve(hessian, through_states)[0]
 
     def along(at: Any) -> Any:
-        return jax.jvp(partial(joint, chain, at, data), (states,), (follow,))[1].sum()
+        return jax.jvp(partial(_joint, chain, at, data), (both,), (_paired(follow),))[1].sum()
 
     indirect = jax.grad(along)(points)
     return value + (volume - count * np.log(2 * np.pi)) / 2, direct - indirect

@@ -2,7 +2,7 @@
 
 The Hessian is block tridiagonal, plus a term of low rank for each year whose totals are observed.
 Carrying the year's running totals beside the states keeps each block small, however many steps a
-year has. Every entry is its own array on (step, lane), so all is arithmetic across lanes.
+year has. Each entry is its own array on (year, step, lane), so all is arithmetic across lanes.
 """
 
 from collections.abc import Sequence
@@ -42,6 +42,11 @@ def _add(entries: Entries, row: int, column: int, value: Any) -> None:
     entries[key] = entries[key] + value if key in entries else value
 
 
+def _by_step(arrays: Any) -> Any:
+    """Join the years' steps. Outside a kernel, XLA would lose its vectors in all that led here."""
+    return jax.tree.map(lambda array: array.reshape(-1, array.shape[-1]), arrays)
+
+
 def _sweep(band: Band, gradient: Sequence[Any], size: int) -> tuple[Any, Any]:
     """Eliminate the steps from the last to the first, and return the pivots and the multipliers.
 
@@ -77,8 +82,10 @@ def _sweep(band: Band, gradient: Sequence[Any], size: int) -> tuple[Any, Any]:
                     _add(form, b, c, -factor * form[a, c])
         return {key: form[key] for key in kept}, (pivots, rows if gradient else [])
 
-    nothing = dict.fromkeys(kept, jnp.zeros_like(band.blocks[0, 0][0]))
-    return jax.lax.scan(step, nothing, (band, list(gradient)), reverse=True)[1]
+    nothing = dict.fromkeys(kept, jnp.zeros(band.blocks[0, 0].shape[-1]))
+    # For a derivative, doing each step again is quicker than keeping all that it worked out.
+    repeated = jax.checkpoint(step, prevent_cse=False)
+    return jax.lax.scan(repeated, nothing, _by_step((band, list(gradient))), reverse=True)[1]
 
 
 def log_determinant(band: Band, size: int) -> tuple[Any, Band]:
@@ -97,8 +104,11 @@ def log_determinant(band: Band, size: int) -> tuple[Any, Band]:
 
 @one_kernel
 def solve(band: Band, vector: Sequence[Any]) -> tuple[list[Any], Any]:
-    """Return the inverse times a vector, and in which lanes the Hessian is positive definite."""
-    size, totals = len(vector), len(band.flows)
+    """Return the inverse times a vector, and in which lanes the Hessian is positive definite.
+
+    Like the blocks, the vector has each step's part in its own states and in those before.
+    """
+    size, totals = len(vector) // 2, len(band.flows)
     pivots, rows = _sweep(band, vector, size)
 
     def step(earlier: list[Any], inputs: Any) -> tuple[list[Any], list[Any]]:
@@ -113,6 +123,7 @@ def solve(band: Band, vector: Sequence[Any]) -> tuple[list[Any], Any]:
         ]
         return states + sums, states
 
-    start = [jnp.zeros_like(vector[0][0])] * (size + totals)
-    solution = jax.lax.scan(step, start, (rows, band.flows, band.ends))[1]
+    start = [jnp.zeros(vector[0].shape[-1])] * (size + totals)
+    solution = jax.lax.scan(step, start, (rows, *_by_step((band.flows, band.ends))))[1]
+    solution = [entry.reshape(vector[0].shape) for entry in solution]
     return solution, jnp.all(jnp.stack([(pivot > 0).all(axis=0) for pivot in pivots]), axis=0)

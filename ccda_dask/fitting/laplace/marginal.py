@@ -8,9 +8,9 @@ import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.fitting.laplace import approximation, paths
-from ccda_dask.fitting.laplace.approximation import SETTLED
+from ccda_dask.fitting.laplace.approximation import SETTLED, Stop
 from ccda_dask.fitting.solvers.newton import Point
-from ccda_dask.fitting.solvers.program import in_batches
+from ccda_dask.fitting.solvers.batches import batched, in_batches, joined
 from ccda_dask.fitting.solvers.quasi_newton import STATES, Search, descend
 from ccda_dask.fitting.xla.compiler import Executables
 from ccda_dask.fitting.xla.libraries import jax, jnp
@@ -19,7 +19,11 @@ from ccda_dask.fitting.xla.tracing import Identity
 # A search takes the Hessian when its steps are this short, and again if it then moves on.
 _NEAR, _MOVED, _ARRIVED = 1e-2, 3e-2, 1e-7
 _ROUNDS = 6
+# With fewer batches than this, their slowest lanes would not fill enough of another.
+_FEWEST = 4
 _DIFFERENCE = 1e-5
+# After such a move one Newton step is enough, since its error is no larger than the difference's.
+_FOLLOWED = 10 * _DIFFERENCE
 
 
 def _inverses(hessians: Array, free: Array, least: float) -> Array:
@@ -44,12 +48,11 @@ class MarginalProgram:
     ) -> None:
         self.has_blocks = isinstance(chain, paths.Path)
         method: Any = paths if self.has_blocks else approximation
-        # Lanes stand idle while a batch's last fits finish, so a batch refills them many times.
+        # Lanes stand idle while a batch's last fits finish, so a batch is many times as wide.
         self.width, self.room = (16, 256) if self.has_blocks else (32, 2048)
 
-        def settle(points: Any, data: Any, force: Any, tolerance: Any) -> Any:
-            states, has_optimum = method.settle(chain, points, data, data[STATES], force, tolerance)
-            return jnp.where(has_optimum, states, jnp.nan)
+        def settle(points: Any, data: Any, force: Any, stop: Stop) -> Any:
+            return method.settle(chain, points, data, data[STATES], force, stop)
 
         def sensitivities(points: Any, data: Any) -> Any:
             def single(states: Any) -> Any:
@@ -73,22 +76,35 @@ class MarginalProgram:
         self, points: Array, data: Arrays, force: Array | None = None, tolerance: float = SETTLED
     ) -> Arrays:
         force = np.zeros(data[STATES].shape) if force is None else force
-        return data | {STATES: self._call("settle", points, data, force, np.float64(tolerance))}
+        stop = Stop(np.float64(tolerance), np.int64(0))
+        return data | {STATES: self._call("settle", points, data, force, stop)[0]}
 
-    def _evaluate(
-        self, points: Array, data: Arrays, tolerance: float = SETTLED
-    ) -> tuple[Array, Array, Array]:
-        data = self._settled(points, data, tolerance=tolerance)
-        value, gradient = self._call("gradient", points, data)
-        return np.asarray(value), np.asarray(gradient), np.asarray(data[STATES])
+    def evaluate(self, points: Array, data: Arrays, lanes: Array | None = None) -> Any:
+        """Return the value, the gradient and the states. All are NaN if those have no optimum.
 
-    def value_and_gradient(
-        self, points: Array, data: Mapping[str, Array], lanes: Array | None = None
-    ) -> Any:
-        """Return the value and the gradient, which are NaN where the states have no optimum."""
-        return in_batches(
-            lambda *batch: self._evaluate(*batch)[:2], self.width, points, data, lanes
-        )
+        A few lanes' states take several times as long as the others'. So they are left, and then
+        found afresh in batches of their own, which changes no result.
+        """
+        lanes = np.arange(points.shape[-1]) if lanes is None else lanes
+        batches = list(batched(self.width, points, data, lanes))
+        stop = Stop(np.float64(SETTLED), np.int64(self.width // 8 * (len(batches) >= _FEWEST)))
+        force = np.zeros(batches[0][1][STATES].shape)
+        ends = [self._call("settle", *batch, force, stop) for batch in batches]
+        states, is_cut = np.stack([end[0] for end in ends]), np.hstack([end[1] for end in ends])
+        if (cut := np.flatnonzero(is_cut[: lanes.size])).size:
+            found = in_batches(
+                lambda *batch: self._settled(*batch)[STATES],
+                self.width,
+                points[:, cut],
+                data,
+                lanes[cut],
+            )
+            states[cut // self.width, ..., cut % self.width] = np.moveaxis(found, -1, 0)
+        results = [
+            (*self._call("gradient", at, batch | {STATES: own}), own)
+            for (at, batch), own in zip(batches, states, strict=True)
+        ]
+        return joined(results, lanes.size)
 
     def quantities(self, points: Array, data: Mapping[str, Array]) -> Arrays:
         """Return the quantities, at the states that go with each point."""
@@ -155,14 +171,13 @@ class MarginalProgram:
     ) -> Array:
         """Return the gradient of ``jobs[lane]``, after the tiny ``moves[lane, :, axis]``."""
         points = position[:, jobs[lane]] + moves[lane, :, axis].T
-        if not self.has_blocks:
-            return self.value_and_gradient(points, data, jobs[lane])[1]
         gradients = np.zeros(points.shape)
         for first in range(0, jobs.size, self.width):
             batch = np.minimum(np.arange(first, first + self.width), jobs.size - 1)
             lanes = {name: array.take(jobs[batch], axis=-1) for name, array in data.items()}
-            arguments = position[:, jobs[batch]], lanes, np.ascontiguousarray(moves[batch].T)
-            states = np.asarray(self._call("followed", *arguments))
+            if self.has_blocks:
+                arguments = position[:, jobs[batch]], lanes, np.ascontiguousarray(moves[batch].T)
+                states = np.asarray(self._call("followed", *arguments))
             # With one axis of every job in each call, a whole batch's data need no new copy.
             wanted = np.flatnonzero((lane >= first) & (lane <= batch[-1]))
             wanted, held = wanted[np.argsort(axis[wanted], kind="stable")], np.arange(self.width)
@@ -171,8 +186,11 @@ class MarginalProgram:
                 chosen = wanted.take(np.arange(start, start + self.width), mode="clip")
                 if not np.array_equal(own := lane[chosen] - first, held):
                     inputs, held = {n: array.take(own, axis=-1) for n, array in lanes.items()}, own
-                moved = {STATES: np.moveaxis(states[axis[chosen], ..., own], 0, -1)}
-                gradients[:, chosen] = self._call("gradient", points[:, chosen], inputs | moved)[1]
+                if self.has_blocks:
+                    moved = inputs | {STATES: np.moveaxis(states[axis[chosen], ..., own], 0, -1)}
+                else:
+                    moved = self._settled(points[:, chosen], inputs, tolerance=_FOLLOWED)
+                gradients[:, chosen] = self._call("gradient", points[:, chosen], moved)[1]
         return gradients
 
     def _hessians(self, now: Search, data: Arrays, jobs: Array, *, central: bool) -> Array:
@@ -211,11 +229,14 @@ class MarginalProgram:
         size, count = start.shape
         first = np.zeros(self.width, int)
         batch = jax.tree.map(lambda array: array.take(first, axis=-1), (start, data))
-        settling = (*batch, batch[1][STATES], np.float64(SETTLED))
-        following = {"followed": (*batch, np.zeros((size, size, self.width)))}
-        examples = {"settle": settling, "gradient": batch, "quantities": batch}
-        self._call.prepare(examples | following if self.has_blocks else examples)
+        settling = (*batch, batch[1][STATES], Stop(np.float64(SETTLED), np.int64(0)))
+        examples = {"gradient": batch, "settle": settling, "quantities": batch}
         is_first = hessians[0] is None
+        if self.has_blocks:
+            examples["followed"] = *batch, np.zeros((size, size, self.width))
+        elif is_first:
+            examples["sensitivities"] = jax.tree.map(lambda array: array[..., :1], batch)
+        self._call.prepare(examples)
         guess = 10 * np.eye(size)
         known = np.stack([guess if hessian is None else hessian for hessian in hessians], -1)
         curvature = np.where(free & free[:, None], known, np.eye(size)[..., None])
@@ -224,7 +245,7 @@ class MarginalProgram:
 
         def advance(jobs: Array, tolerance: float) -> Array:
             limits: dict[str, Any] = {"iterations": iterations, "tolerance": tolerance}
-            return descend(self._evaluate, now, data, jobs, width=self.width, **limits)
+            return descend(self.evaluate, now, data, jobs, width=self.width, **limits)
 
         at_rest = advance(np.arange(count), _NEAR)
         jobs = np.flatnonzero(np.isfinite(now.value))

@@ -11,7 +11,7 @@ import scipy
 
 from ccda_dask.core.arrays import Array
 from ccda_dask.fitting.laplace import blocks
-from ccda_dask.fitting.laplace.approximation import Lanes, descended
+from ccda_dask.fitting.laplace.approximation import Lanes, Stop, descended
 from ccda_dask.fitting.xla.libraries import jax, jnp
 from ccda_dask.fitting.xla.logarithm import log
 
@@ -99,7 +99,7 @@ def followed(path: Path, points: Any, data: Lanes, states: Any, moves: Any) -> A
 
 
 def settle(
-    path: Path, points: Any, data: Lanes, states: Any, force: Any, tolerance: Any
+    path: Path, points: Any, data: Lanes, states: Any, force: Any, stop: Stop
 ) -> tuple[Any, Any]:
     """Do as `approximation.settle`, for states on (entry, year, step, lane)."""
     setting = path.prepare(points, data)
@@ -110,8 +110,8 @@ def settle(
         step = blocks.solved(factors, gradient - by_year(force))
         return value, [step], pivots.min(axis=(0, 1)) > 0
 
-    (mode,), is_found = descended(newton, [by_year(states)], [by_year(force)], tolerance)
-    return mode.swapaxes(0, 1).reshape(states.shape), is_found
+    (mode,), is_cut = descended(newton, [by_year(states)], [by_year(force)], stop)
+    return mode.swapaxes(0, 1).reshape(states.shape), is_cut
 
 
 def value_and_gradient(path: Path, points: Any, data: Lanes, states: Any) -> tuple[Any, Any]:

@@ -1,6 +1,6 @@
 """A likelihood and its exact derivatives, in every lane at once."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -64,7 +64,7 @@ class _Standardised(NamedTuple):
         count = _by_sd(seen.astype(float), term.sd)
         # Masking comes first: a NaN that is masked only afterwards still poisons the derivatives.
         sd = jnp.where(count > 0, term.sd, 1.0)
-        return cls(jnp.where(seen, term.observed - term.mean, 0.0), 1 / sd, jnp.log(sd), count)
+        return cls(jnp.where(seen, term.observed - term.mean, 0.0), 1 / sd, log(sd), count)
 
     def squares(self) -> Any:
         return _by_sd(self.residual**2, self.count) * self.precision**2
@@ -78,6 +78,14 @@ def value_of(term: Any) -> Any:
     """Return what one lane's term adds to the objective."""
     term = jax.tree.map(lambda field: jnp.asarray(field, float)[..., None], _aligned(term))
     return (_Standardised.of(term).value() if isinstance(term, Normal) else term)[0]
+
+
+def total_of(terms: Sequence[Any]) -> Any:
+    """Return what many small terms of one lane add. As one `Normal`, they compile far quicker."""
+    normal = [jnp.broadcast_arrays(*term) for term in terms if isinstance(term, Normal)]
+    fields = [jnp.hstack(list(map(jnp.ravel, field))) for field in zip(*normal, strict=True)]
+    others = [term for term in terms if not isinstance(term, Normal)]
+    return sum(map(value_of, [*others, Normal(*fields)] if fields else others), jnp.zeros(()))
 
 
 def _by_sd(values: Any, sd: Any) -> Any:

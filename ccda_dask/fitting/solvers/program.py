@@ -8,6 +8,7 @@ import numpy as np
 
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.fitting.solvers import derivatives
+from ccda_dask.fitting.solvers.batches import in_batches
 from ccda_dask.fitting.solvers.derivatives import PRIORS, ROWS, Problem
 from ccda_dask.fitting.solvers.newton import Point
 from ccda_dask.fitting.solvers.search import Limits, search
@@ -196,16 +197,3 @@ class Program:
                 position = end[0].position
             parts.append(jax.tree.map(lambda queue, count=count: np.asarray(queue)[:count], end))
         return jax.tree.map(lambda *queues: np.moveaxis(np.concatenate(queues), 0, -1), *parts)
-
-
-def in_batches(
-    function: Any, width: int, points: Array, data: Mapping[str, Array], lanes: Array | None = None
-) -> Any:
-    """Apply a function of ``width`` lanes to any number of points, each with its lane of data."""
-    count, batches = points.shape[-1], []
-    lanes = np.arange(count) if lanes is None else lanes
-    for first in range(0, count, width):
-        at = np.minimum(np.arange(first, first + width), count - 1)
-        batch = {name: array.take(lanes[at], axis=-1) for name, array in data.items()}
-        batches.append(function(points.take(at, axis=-1), batch))
-    return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *batches)

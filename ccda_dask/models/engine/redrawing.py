@@ -6,6 +6,7 @@ is its curvature. For a quadratic penalty the two are the same.
 """
 
 import json
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -17,7 +18,7 @@ from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.core.errors import InputError
 from ccda_dask.core.rules import Replicate
 from ccda_dask.core.seeds import generator
-from ccda_dask.fitting.solvers.derivatives import value_of
+from ccda_dask.fitting.solvers.derivatives import total_of
 from ccda_dask.fitting.terms import Normal, Penalty
 from ccda_dask.fitting.xla.libraries import jax, jnp
 
@@ -95,14 +96,14 @@ def described(
 ) -> dict[str, Any]:
     """Describe the penalties among some terms, of which the last are parameters' own ``priors``."""
     marked = shifted([term for term in terms if isinstance(term, Penalty)], shapes, lane)
-    values, split = list(map(value_of, marked)), len(marked) - priors
+    split = len(marked) - priors
     pairs = [
         jnp.stack(jnp.broadcast_arrays(term.observed - term.mean, term.sd)).reshape(2, -1)
         for term in marked
         if isinstance(term, Normal)
     ]
     return {
-        PENALTIES: [sum(values[split:]), sum(values[:split])],
+        PENALTIES: [total_of(marked[split:]), total_of(marked[:split])],
         RESIDUALS: jnp.nan_to_num(jnp.hstack([jnp.zeros((2, 0)), *pairs])),
     }
 
@@ -115,18 +116,27 @@ def tilt(bounded: Array, points: Any, lanes: Mapping[str, Any]) -> Any:
     return -(gradient * (within + xp.tanh(move - within))).sum(axis=0)
 
 
-@lru_cache(maxsize=1 << 14)
-def _normals(replicate: Replicate, kind: str, name: str, shape: tuple[int, ...]) -> Array:
-    label = json.dumps([replicate.pivot, kind, name, shape])
-    return generator(replicate.seed, label, replicate.number).standard_normal(shape).ravel()
+@lru_cache(maxsize=64)
+def _normals(
+    replicates: tuple[Replicate, ...], kind: str, name: str, shape: tuple[int, ...]
+) -> Array:
+    """Return one term's draws on (entry, replicate). The next candidate wants the same."""
+    pivots = {replicate.pivot for replicate in replicates}
+    labels = {pivot: json.dumps([pivot, kind, name, shape]) for pivot in pivots}
+    streams = (generator(seed, labels[pivot], number) for seed, pivot, number in replicates)
+    return np.transpose([stream.standard_normal(math.prod(shape)) for stream in streams])
 
 
-def _draws(replicates: Sequence[Replicate], kind: str, shapes: Shapes) -> Array:
-    """Return standard normal draws on (entry, replicate), which no candidate's name enters."""
-    rows = (
-        [_normals(replicate, kind, *term) for replicate in replicates] for term in shapes.items()
-    )
-    return np.vstack(list(map(np.transpose, rows)))
+def _draws(replicates: Sequence[Replicate], kind: str, shapes: Shapes, is_needed: Array) -> Array:
+    """Return standard normal draws on (entry, replicate), which no candidate's name enters.
+
+    A term of which no entry ``is_needed`` gets zeros.
+    """
+    draws, first = np.zeros((is_needed.size, len(replicates))), 0
+    for name, shape in shapes.items():
+        if is_needed[rows := slice(first, first := first + math.prod(shape))].any():
+            draws[rows] = _normals(tuple(replicates), kind, name, shape)
+    return draws
 
 
 @dataclass(frozen=True)
@@ -161,11 +171,13 @@ class Centre:
 
     def lanes(self, replicates: Sequence[Replicate]) -> Arrays:
         """Return the inputs of each replicate's refit."""
-        lanes = {SHIFTS: self.shifts(_draws(replicates, "term", self.terms))} if self.terms else {}
+        draws = _draws(replicates, "term", self.terms, self.sds != 0)
+        lanes = {SHIFTS: self.shifts(draws)} if self.terms else {}
         if self.pull is not None:
             gradient = np.repeat(self.pull[:, None], len(replicates), axis=1)
             if self.root is not None:
-                gradient += self.root @ _draws(replicates, "tilt", self.parameters)
+                is_tilted = self.root.any(axis=0)
+                gradient += self.root @ _draws(replicates, "tilt", self.parameters, is_tilted)
             lanes[TILT] = np.stack(np.broadcast_arrays(gradient, self.position[:, None]))
         return lanes
 

@@ -201,7 +201,7 @@ class StateBound(Bound):
             rows = {name: np.stack([arrays[name] for arrays in drawn]) for name in drawn[0]}
             shifts = centre.shifts(rng.standard_normal((sds.size, width)))
             lanes = self.lanes(width) | self.simulated(rows) | self.placed({SHIFTS: shifts})
-            gradients.append(self.program.value_and_gradient(points, lanes)[1])
+            gradients.append(self.program.evaluate(points, lanes)[1])
         pull = np.ma.masked_invalid(np.hstack(gradients)).mean(axis=1).filled(0)
         return replace(self._tilted(centre, fit, self.part) if self.part else centre, pull=pull)
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ccda_dask.fitting.laplace.approximation import Chain, Lanes, moved
+from ccda_dask.fitting.laplace.approximation import Chain, Lanes, lagged
 from ccda_dask.fitting.laplace.paths import Path, by_year
-from ccda_dask.fitting.solvers.derivatives import value_of
+from ccda_dask.fitting.solvers.derivatives import total_of
 from ccda_dask.fitting.solvers.quasi_newton import STATES
 from ccda_dask.fitting.terms import Penalty, as_terms
 from ccda_dask.fitting.xla.libraries import jax, jnp
@@ -70,8 +70,7 @@ class StateEquations(ABC):
 
     def _fixed(self, penalties: Shapes, points: Any, data: Lanes) -> Any:
         def one(natural: Any, lane: Lanes) -> Any:
-            terms = redrawing.shifted(self.fixed_terms(natural, lane), penalties, lane)
-            return sum(map(value_of, terms), jnp.zeros(()))
+            return total_of(redrawing.shifted(self.fixed_terms(natural, lane), penalties, lane))
 
         terms = jax.vmap(one, -1)(self.layout.natural(points), data)
         return terms + redrawing.tilt(self.layout.bounded, points, data)
@@ -108,7 +107,7 @@ class StateEquations(ABC):
                 own = isinstance(self.states, Paths) and self.states.curvature
                 blocks = chain.curvature(setting, states, points[0]) if own else []
                 return chain.joint(setting, states), blocks, chain.fixed(points, data)
-            local = chain.local(points, data, entries, [moved(entry, 1) for entry in entries])
+            local = chain.local(points, data, entries, list(map(lagged, entries)))
             flows = chain.flows(points, data, entries)
             yearly = chain.yearly(points, data, [flow.sum(axis=1) for flow in flows])
             return local, flows, yearly, chain.fixed(points, data)

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ccda_dask.core.errors import InputError, listing
-from ccda_dask.fitting.laplace.approximation import Chain, Lanes, moved
+from ccda_dask.fitting.laplace.approximation import Chain, Lanes, lagged
 from ccda_dask.fitting.laplace.blocks import inverted
 from ccda_dask.fitting.laplace.paths import Path, differentiated
 from ccda_dask.fitting.solvers.derivatives import value_of
 from ccda_dask.fitting.solvers.quasi_newton import STATES
 from ccda_dask.fitting.terms import Penalty, as_terms
 from ccda_dask.fitting.xla.libraries import jax, jnp
+from ccda_dask.fitting.xla.logarithm import log
 from ccda_dask.models.engine.redrawing import Shapes
 from ccda_dask.models.engine.state_equations import ERRORS, PADDING, StateEquations, by_name
 from ccda_dask.models.terms.specification import States
@@ -125,7 +126,7 @@ class StepEquations(StateEquations):
 
     def _errors(self, points: Any, data: Lanes) -> Any:
         entries = list(data[STATES])
-        process = self._process(points, data, entries, [moved(entry, 1) for entry in entries])
+        process = self._process(points, data, entries, list(map(lagged, entries)))
         return jnp.array([(counts * error, counts * sd) for error, sd, counts in process])
 
     def _correlated(self, points: Any, data: Lanes, scores: list[Any]) -> Any:
@@ -153,7 +154,7 @@ class StepEquations(StateEquations):
         scores = []
         for (error, sd, counts), target in errors:
             scores.append((error - target) / sd)
-            term = scores[-1] ** 2 / 2 + jnp.log(sd) + np.log(2 * np.pi) / 2
+            term = scores[-1] ** 2 / 2 + log(sd) + np.log(2 * np.pi) / 2
             total += term if counts is True else counts * term
         return total + self._correlated(points, data, scores) if self.states.correlations else total
 
@@ -162,7 +163,7 @@ class StepEquations(StateEquations):
         def joint(setting: Any, states: Any) -> Any:
             points, data = setting
             entries = list(states.swapaxes(0, 1).reshape(data[STATES].shape))
-            before = [moved(entry, 1) for entry in entries]
+            before = list(map(lagged, entries))
             return self._local(points, data, entries, before).sum(axis=(0, 1))
 
         fixed = partial(self._fixed, penalties)
