@@ -41,14 +41,28 @@ def write_store(path, replicates):
         group["status"][part] = np.where(rng.random(shape, np.float32) < 0.02, 5, 1)
 
 
+def write_array(path, replicates):
+    """Write the estimates of such a store as a plain array, as another program might."""
+    write_store(store := path.with_suffix(".store"), replicates)
+    cube = ccda.open_cube(store)
+    estimates = cube["ofl"].where(cube["status"] == 1).drop_encoding().drop_vars(cube.coords)
+    estimates.to_dataset(name="ofl").to_zarr(path, consolidated=False)
+
+
 def analyse(path):
     """Time a plain sum of the estimates before and after `decide`, and give its peak memory."""
+
+    def estimates():
+        return xr.open_zarr(path, consolidated=False)["ofl"]
+
+    def decided():
+        is_plain = path.endswith("plain.zarr")
+        cube = ccda.from_estimates({"ofl": estimates()}) if is_plain else ccda.open_cube(path)
+        return ccda.decide(cube, ra=[0, 2])
+
     times = []
-    for work in (
-        lambda: xr.open_zarr(path)["ofl"].sum(),
-        lambda: ccda.decide(ccda.open_cube(path), ra=[0, 2]),
-        lambda: xr.open_zarr(path)["ofl"].sum(),
-    ):
+    estimates().sum().compute()  # The first reading also imports and fills caches.
+    for work in (lambda: estimates().sum(), decided, lambda: estimates().sum()):
         began = time.perf_counter()
         work().compute()
         times.append(time.perf_counter() - began)
@@ -69,12 +83,16 @@ def main(folder):
         "10 x 10-fold cross-validation (2)",
         validated <= 2 * plain,
     )
-    for replicates in (REPLICATES // 10, REPLICATES):
-        write_store(large := folder / f"{replicates}.zarr", replicates)
+    for name, write, replicates in (
+        ("plain", write_array, REPLICATES // 10),
+        ("store", write_store, REPLICATES // 10),
+        ("store", write_store, REPLICATES),
+    ):
+        write(large := folder / f"{replicates}-{name}.zarr", replicates)
         command = [sys.executable, __file__, large]
         seconds, plain, megabytes = map(float, subprocess.check_output(command).split())
         bars.check(
-            f"8 x 8 x {replicates:,} takes {seconds:.1f} s, {seconds / plain:.1f} times a plain "
+            f"{name}, 8 x 8 x {replicates:,}: {seconds:.1f} s, {seconds / plain:.1f} times a "
             f"sum (12), and {megabytes:.0f} MB (1,000)",
             seconds <= 12 * plain and megabytes < 1000,
         )

@@ -17,11 +17,16 @@ _FEW_ENOUGH = 1 << 22
 _TIE = 1e-12
 
 
+def _counts(rows: Array) -> Array:
+    """Count in each row, which NumPy does several times as fast as along an axis."""
+    return np.array([np.count_nonzero(row) for row in rows])
+
+
 def cumulative(sample: Sample, mass: Array, limits: Sequence[float]) -> Array:
     """Return the probability of an estimate no greater than each limit."""
 
     def sums(part: Part) -> Sums:
-        return {"below": np.array([(part.rows <= limit).sum(axis=0) for limit in limits])}
+        return {"below": np.array([_counts(part.rows.T <= limit) for limit in limits])}
 
     return np.minimum(np.einsum("pkj,pj->k", sample.reduce(sums)["below"], mass), 1)
 
@@ -75,7 +80,7 @@ def _look_into(sample: Sample, mass: Array, brackets: Sequence[_Bracket]) -> Sum
             is_below = every < low
             inside = np.flatnonzero((every <= high) ^ is_below)
             values, masses = every.take(inside), each_mass[inside // max(every.shape[1], 1)]
-            found[f"below{at}"] = np.array([np.count_nonzero(row) for row in is_below]) @ each_mass
+            found[f"below{at}"] = _counts(is_below) @ each_mass
             found[f"within{at}"] = masses.sum()
             if bracket.is_final:
                 some = slice(1 if bracket.low == bracket.high else None)

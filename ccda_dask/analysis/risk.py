@@ -11,6 +11,7 @@ from ccda_dask.analysis.sample import Part, Sample, Sums
 from ccda_dask.core.arrays import Array
 
 _CELLS_AT_ONCE = 1 << 18
+_CACHED_CELLS = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -117,8 +118,8 @@ def conditional_risks(sample: Sample, weights: Array, targets: Array, ra: float)
 
     def sums(part: Part) -> Sums:
         choices = weights[part.pivot]
-        pieces = np.array_split(choices, 1 + len(choices) * len(part.rows) // _CELLS_AT_ONCE)
+        pieces = np.array_split(choices, 1 + len(choices) * len(part.rows) // _CACHED_CELLS)
         errors = (deviation(piece @ part.rows.T, targets[part.pivot], ra) for piece in pieces)
-        return {"squares": np.concatenate([(each**2).sum(axis=1) for each in errors])}
+        return {"squares": np.concatenate([np.einsum("ij,ij->i", each, each) for each in errors])}
 
     return sample.reduce(sums)["squares"] / sample.usable[:, None]

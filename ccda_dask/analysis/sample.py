@@ -43,7 +43,8 @@ def _parts(block: Array, pivot: int, first: int) -> Iterator[Part]:
         for start in range(0, plane.shape[1], length):
             cells = plane[:, start : start + length]
             usable = np.isfinite(cells).all(axis=0)
-            yield Part(pivot + offset, first + start, cells, cells.compress(usable, axis=1).T)
+            kept = cells if usable.all() else cells.compress(usable, axis=1)
+            yield Part(pivot + offset, first + start, cells, kept.T)
 
 
 def _add(totals: dict[int, Sums], pivot: int, sums: Sums) -> None:

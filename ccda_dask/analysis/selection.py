@@ -61,7 +61,7 @@ class Rule:
             kept &= ~(gradient > self.max_gradient) & ~(eigenvalue < self.min_eigenvalue)
         elif self.keep == "converged":
             kept &= status == Status.CONVERGED.value
-        marked = np.where(kept, values, np.nan)
+        marked = values.astype(float, copy=False) if kept.all() else np.where(kept, values, np.nan)
         return marked if status.all() else np.where(status == Status.PENDING, PENDING, marked)
 
 

@@ -15,6 +15,7 @@ from ccda_dask.analysis.sample import Part, Sample, Sums
 from ccda_dask.core.arrays import Array
 
 HANDFUL = 5
+_RUN = 512
 
 
 class Solved(NamedTuple):
@@ -38,18 +39,18 @@ class Solved(NamedTuple):
         return (self.p / sample.usable)[:, None] * self.weights[self.problem]
 
 
-def _largest(values: Array) -> list[float]:
-    flat = values.ravel()
-    return (flat if flat.size <= HANDFUL else np.partition(flat, -HANDFUL)[-HANDFUL:]).tolist()
+def _top(values: Array) -> Array:
+    """Return the places of the largest few in a row of values."""
+    # They are no less than the largest few peaks of short runs, and few other values are.
+    peaks = np.sort(np.maximum.reduceat(values, np.arange(0, values.size, _RUN)))
+    at = np.flatnonzero(~(values < (peaks[-HANDFUL] if peaks.size >= HANDFUL else -np.inf)))
+    return at[values[at].argsort()[-HANDFUL:]]
 
 
 def _extremes(deviations: Array, weights: Array) -> list[tuple[float, float]]:
-    """Return the largest weighted deviations, each with its candidate's weight."""
-    # Only the replicates with the largest maxima can hold them.
-    pulls = deviations * weights
-    peaks = pulls.max(axis=1)
-    pulls = pulls[np.argpartition(peaks, -min(HANDFUL, peaks.size))[-HANDFUL:]].ravel()
-    return [(pulls[at], weights[at % weights.size]) for at in pulls.argsort()[-HANDFUL:]]
+    """Return the largest weighted deviations, each with the size of its candidate's weight."""
+    pulls = (deviations.T * weights[:, None]).ravel()
+    return [(pulls[at], abs(weights[at // len(deviations)])) for at in _top(pulls)]
 
 
 def influences(sample: Sample, solved: Solved) -> Sums:
@@ -65,14 +66,15 @@ def influences(sample: Sample, solved: Solved) -> Sums:
         offsets, used = deviation(rows[:, weights > 0], solved.optimum, ra), weights[weights > 0]
         moves = deviation(rows[:, own[part.pivot]], target, ra) * solved.targets_vary
         each = np.vstack([offsets @ used, moves, edges.T * (2 * error * derivative)]).T
+        losses = error**2
         return {
             "first": each.sum(axis=0),
             "second": each.T @ each,
             "with_target": -2 * derivative @ edges,
-            "squares": (error**2).sum(),
-            "losses": _largest(error**2),
+            "squares": losses.sum(),
+            "losses": losses[_top(losses)].tolist(),
             "highs": _extremes(offsets, used),
-            "lows": _extremes(-offsets, used),
+            "lows": _extremes(offsets, -used),
         }
 
     return sample.reduce(sums)
