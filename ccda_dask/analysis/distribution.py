@@ -26,7 +26,7 @@ def cumulative(sample: Sample, mass: Array, limits: Sequence[float]) -> Array:
     """Return the probability of an estimate no greater than each limit."""
 
     def sums(part: Part) -> Sums:
-        return {"below": np.array([_counts(part.rows.T <= limit) for limit in limits])}
+        return {"below": np.array([_counts(limit >= part.rows.T) for limit in limits])}
 
     return np.minimum(np.einsum("pkj,pj->k", sample.reduce(sums)["below"], mass), 1)
 

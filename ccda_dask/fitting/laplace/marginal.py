@@ -9,11 +9,11 @@ import numpy as np
 from ccda_dask.core.arrays import Array, Arrays
 from ccda_dask.fitting.laplace import approximation, paths
 from ccda_dask.fitting.laplace.approximation import SETTLED, Stop
-from ccda_dask.fitting.solvers.newton import Point
 from ccda_dask.fitting.solvers.batches import batched, in_batches, joined
+from ccda_dask.fitting.solvers.newton import Point
 from ccda_dask.fitting.solvers.quasi_newton import STATES, Search, descend
 from ccda_dask.fitting.xla.compiler import Executables
-from ccda_dask.fitting.xla.libraries import jax, jnp
+from ccda_dask.fitting.xla.libraries import jax
 from ccda_dask.fitting.xla.tracing import Identity
 
 # A search takes the Hessian when its steps are this short, and again if it then moves on.
