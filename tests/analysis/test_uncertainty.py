@@ -38,3 +38,18 @@ def test_the_reported_error_of_the_demo_matches_a_bootstrap_of_its_replicates(de
     spread = np.std([ccda.decide(cube, p=demo_cube["p"].values)["optimum"] for cube in cubes], 0)
     # The spread of 100 values is itself known to 7%.
     np.testing.assert_allclose(ccda.decide(demo_cube)["optimum_se"], spread, rtol=0.2)
+
+
+@pytest.mark.parametrize("replicates", [3, 40, 6000])
+def test_the_influence_of_the_most_extreme_estimates_is_that_of_a_plain_sort(replicates):
+    values = np.asarray(random_estimates(1, 3, replicates, failed=0))
+    weights = np.array([0.7, 0.05, 0.25])
+    cube = ccda.from_estimates({"ofl": values}, names=list("abc"))
+    result = ccda.decide(cube, ra=0, weights=weights).squeeze()
+    masses = np.broadcast_to(weights[:, None] / (3 * replicates), values.shape).ravel()
+    order = np.argsort(masses * (values.ravel() - result["optimum"].item()))
+    means = [np.average(values.ravel()[at], weights=masses[at]) for at in (order[5:], order[:-5])]
+    shift = max(np.array(means) / result["optimum"].item() - 1, key=abs)
+    assert result["optimum_shift_by_few"] == pytest.approx(shift)
+    losses = np.sort((weights @ values - values.mean(axis=2).diagonal()[:, None]) ** 2, axis=None)
+    assert result["risk_share_of_few"] == pytest.approx(losses[-5:].sum() / losses.sum())

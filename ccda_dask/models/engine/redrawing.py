@@ -176,7 +176,7 @@ class Centre:
         if self.pull is not None:
             gradient = np.repeat(self.pull[:, None], len(replicates), axis=1)
             if self.root is not None:
-                is_tilted = self.root.any(axis=0)
+                is_tilted = np.count_nonzero(self.root, axis=0) > 0
                 gradient += self.root @ _draws(replicates, "tilt", self.parameters, is_tilted)
             lanes[TILT] = np.stack(np.broadcast_arrays(gradient, self.position[:, None]))
         return lanes

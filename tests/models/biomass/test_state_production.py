@@ -10,8 +10,9 @@ from scipy import stats
 
 import ccda_dask as ccda
 from ccda_dask.analysis.mixture import Mixture
-from ccda_dask.core.rules import Rules, fitting_under
+from ccda_dask.core.rules import Replicate, Rules, fitting_under
 from ccda_dask.forecast.ices_rule import ices_advice
+from ccda_dask.models.engine.batch import refit_in_batches
 from tests.support import REFERENCE, public_data, simulated_stock
 
 STOCK = simulated_stock()
@@ -200,3 +201,23 @@ def test_a_users_priors_replace_the_defaults_that_say_the_same():
 def test_bad_input_is_refused(settings, changes, words):
     with pytest.raises(ccda.InputError, match=words):
         ccda.StateSpaceProduction(**settings).fit(STOCK | changes)
+
+
+def test_a_refit_is_the_same_to_the_last_bit_whichever_others_share_its_batches():
+    model, rows = ccda.StateSpaceProduction(shape=2), np.arange(160)
+    with fitting_under(Rules()):
+        base = model.fit(STOCK)
+    drawn = [model.simulate(base, STOCK, np.random.default_rng(row)) for row in rows]
+    simulated = {name: np.stack([each[name] for each in drawn]) for name in drawn[0]}
+    labels = [Replicate(1, "a", row) for row in rows.tolist()]
+
+    def refitted(chosen):
+        work = STOCK, simulated, 0 * chosen, chosen, Rules(), labels
+        (batch,) = refit_in_batches({0: (model, base)}, *work)
+        return np.array([batch.values[name] for name in ("status", "ofl", "min_eigenvalue")])
+
+    # Among so many, the slowest states are left for batches of their own. Among few they are not.
+    whole = refitted(rows)
+    assert (whole[0] == 1).all()
+    for chosen in (*np.split(rows[::-1], 2), rows[7:8]):
+        np.testing.assert_array_equal(refitted(chosen), whole[:, chosen])
