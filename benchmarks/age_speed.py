@@ -56,7 +56,7 @@ def against_tmb(folder):
 
     shutil.copytree(Path(__file__).parent / "tmb", folder, dirs_exist_ok=True)
     bars, rng = Bars(), np.random.default_rng(0)
-    for model, bar in zip(STUDY.models[::2], (14, 12), strict=True):
+    for model in STUDY.models[::2]:
         began, working = time.perf_counter(), working_seconds()
         base = model.fit(STUDY.data)
         compiling = time.perf_counter() - began - (working_seconds() - working)
@@ -75,8 +75,8 @@ def against_tmb(folder):
         each = 1e3 / (ROUNDS * REFITS)
         bars.check(
             f"a refit: {each * ours:.0f} ms against {each * theirs:.0f} ms, "
-            f"1/{theirs / ours:.1f} (1/{bar})",
-            theirs >= bar * ours,
+            f"1/{theirs / ours:.1f} (1/20)",
+            theirs >= 20 * ours,
         )
     bars.finish()
 

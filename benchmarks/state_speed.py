@@ -110,8 +110,8 @@ def on_one_core(folder):
         ours, theirs = 1e3 * np.mean(times, axis=0)
         bars.check(
             f"{steps} steps: a refit takes {ours:.1f} ms against {theirs:.0f} ms, "
-            f"1/{theirs / ours:.0f} (1/20)",
-            theirs >= 20 * ours,
+            f"1/{theirs / ours:.0f} (1/55)",
+            theirs >= 55 * ours,
         )
     both = Refits(40, 4), Refits(400, 4)
     short, long = 1e3 * np.mean([[each.ours(n)[0] for each in both] for n in range(ROUNDS)], axis=0)
