@@ -44,6 +44,8 @@ def rules(folder, client, bars):
         show(name, measures := ccda.management_measures(trials))
         risks = measures["p_overfishing"].where(measures["ra"].notnull(), drop=True)
         bars.check(f"Overfishing falls as ra rises, for {name}", (risks.diff("rule") < 0).all())
+        cuts = 1 - (trials["advice"] / trials["estimated_ofl"]).median(["trial", "year"])
+        print("The median buffers:", cuts.to_series().dropna().round(2).to_dict())
         has_failed = (trials["failed"] == 1).values
         is_gone = (trials["b_bmsy"].cumulative("year").min().shift(year=1) < 0.05).values
         print(f"{(has_failed & is_gone).sum()} of {has_failed.sum()} failures follow 0.05 of Bmsy")
