@@ -55,7 +55,7 @@ def test_the_advice_and_the_check_warn_of_an_odd_catch_and_a_stale_index(run, tm
     model = ccda.Schaefer(priors={"r": (0.4, 0.2), "k": (4000, 0.2)})
     cube = run([model], 10, study.data)
     words = warnings_of(ccda.advise(cube))
-    assert "1250 in 2005, among 100 to 150" in words["odd_catch"]
+    assert "1,250 in 2005, among 100 to 150" in words["odd_catch"]
     assert "of 2005, 15 years before" in words["stale_index"]
     assert words["odd_catch"] in checked
     assert words["stale_index"] in checked

@@ -59,7 +59,8 @@ class MarginalProgram:
                 values = quantities(points, data | {STATES: states})
                 return {name: value.sum() for name, value in values.items() if value.ndim == 1}
 
-            return jax.jacrev(single)(data[STATES])
+            has_any = jax.eval_shape(single, data[STATES])
+            return jax.jacrev(single)(data[STATES]) if has_any else {}
 
         functions: dict[str, Callable[..., Any]] = {
             "settle": settle,

@@ -183,7 +183,7 @@ def test_one_program_serves_every_year(model):
 
 
 def test_the_buffer_of_a_dangerous_interim_catch_lasts_for_one_year(pair, simulate):
-    interim = [1.9 * pair[0]["base_ofl"].mean().item()] * 2
+    interim = [5.5 * pair[0]["base_ofl"].mean().item()] * 2
     urgent, usual = (
         ccda.advise(pair[0], interim=i)["buffer"].sel(ra=2).item() for i in (interim, ())
     )
