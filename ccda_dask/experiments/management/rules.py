@@ -1,6 +1,7 @@
 """The fourth step: from an assessment to a catch."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -40,7 +41,7 @@ class Seen(NamedTuple):
     true_ofl: Array
 
 
-class Rule:
+class Rule(ABC):
     """A harvest rule. One that ``assesses`` needs data and fits."""
 
     assesses: ClassVar[bool] = True
@@ -49,9 +50,9 @@ class Rule:
         """Return what the rule keeps of a bootstrap, whose base fits are these ``members``."""
         return {}
 
+    @abstractmethod
     def __call__(self, seen: Seen) -> Array:
         """Return each trial's catch."""
-        raise NotImplementedError
 
     def identity(self) -> dict[str, Any]:
         """Return what the rule is, whatever its name."""
